@@ -1,53 +1,141 @@
-"""Turns a user's columns into features in [0, 1]."""
+"""Turns a user's columns into features in [0, 1], the same way in training and live."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+
+from torchbandit.data import limits
+from torchbandit.data.column import Column, column_name, in_natural_order
+from torchbandit.data.features import Category, Number
+from torchbandit.data.inference import infer
+from torchbandit.data.options import ReadOptions
+from torchbandit.data.roles import by_name
+from torchbandit.data.sheet import frame_sheet
+from torchbandit.errors import InputError
+
+_VERSION = 1
+_KINDS: dict[str, type[Number] | type[Category]] = {"number": Number, "category": Category}
 
 
 class FeatureEncoder:
-    """An intercept, then scaled numbers and indicators of categories."""
+    """An intercept, then each usable column in order of name. Made by `fit` or `from_state`.
 
-    def __init__(self, columns: list[dict[str, Any]], notes: list[str]) -> None:
-        self._columns, self.notes = columns, notes
-        self.names = ["intercept"]
-        for column in columns:
-            name = column["name"]
-            self.names += [f"{name}={level}" for level in column["levels"]] if "levels" in column else [name]
+    Attributes:
+        names: The name of each feature.
+        columns: The columns that it reads.
+        notes: A line for each column that it was fitted on, saying what was done with it.
+
+    Example:
+        >>> frame = pd.DataFrame({"Age": [20, 30, 70], "plan": ["free", "paid", "free"]})
+        >>> encoder = FeatureEncoder.fit(frame)
+        >>> encoder.names
+        ['intercept', 'age', 'plan=free', 'plan=paid']
+        >>> encoder.transform_row({"age": 50, "plan": "paid"}).tolist()
+        [1.0, 0.75, 0.0, 1.0]
+    """
+
+    def __init__(self, parts: Sequence[Number | Category], notes: Sequence[str]) -> None:
+        self._parts = list(parts)
+        self.names = ["intercept", *(name for part in parts for name in part.names)]
+        self.columns = [part.column for part in parts]
+        self.notes = list(notes)
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame, scaling: str = "rank") -> "FeatureEncoder":
-        columns, notes = [], []
-        for name, values in frame.items():
-            if pd.api.types.is_numeric_dtype(values):
-                knots = np.unique(np.quantile(values, np.linspace(0, 1, 65 if scaling == "rank" else 2)))
-                columns.append({"name": name, "knots": knots.tolist()})
-                notes.append(f"{name}: number")
-            elif values.nunique() <= 100:
-                columns.append({"name": name, "levels": sorted(values.dropna().unique())})
-                notes.append(f"{name}: category")
-            else:
-                notes.append(f"{name}: left out, an id")
-        return cls(columns, notes)
+    def fit(
+        cls, frame: pd.DataFrame, scaling: str = "rank", *, options: ReadOptions | None = None
+    ) -> "FeatureEncoder":
+        """Learns each column's kind and scale.
+
+        Args:
+            frame: Features only, with no outcomes among them.
+            scaling: "rank" maps a number to its quantile, which tames outliers and skew.
+                "linear" maps its range, which keeps coefficients meaningful.
+            options: Overrules the kind inferred for a column.
+        """
+        sheet = frame_sheet(frame, "the DataFrame", options or ReadOptions())
+        return fit_columns(by_name(sheet.columns), scaling)
 
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
-        parts = [np.ones(len(frame))]
-        for column in self._columns:
-            values = frame[column["name"]]
-            if "levels" in column:
-                parts += [(values == level).to_numpy(float) for level in column["levels"]]
-            else:
-                parts.append(np.interp(values, column["knots"], np.linspace(0, 1, len(column["knots"]))))
-        return np.stack(parts, -1)
+        """Features as float64 [rows, features]. Columns that the encoder does not read are passed over."""
+        sheet = frame_sheet(frame, "the DataFrame", ReadOptions())
+        columns = by_name([(name, column) for name, column in sheet.columns if name in self.columns])
+        return encode_columns(self, columns, sheet.rows, sheet.name)
 
     def transform_row(self, row: Mapping[str, Any]) -> np.ndarray:
-        return self.transform(pd.DataFrame([row]))[0]
+        """One row's features as float64 [features]. None or NaN is a missing value; a key must be there."""
+        values = {column_name(key): value for key, value in row.items()}
+        features = [1.0]
+        for part in self._parts:
+            if part.column not in values:
+                raise InputError(f"feature {part.column!r} is not among the keys {list(row.keys())}")
+            features += part.encode_one(values[part.column])
+        return np.array(features)
+
+    def in_user_units(self, coefficients: ArrayLike) -> np.ndarray:
+        """Coefficients [..., features] of the encoded features, as coefficients of the columns' own values.
+
+        A number's becomes the change per unit, and the intercept the value where every number is 0.
+        """
+        result = np.array(coefficients, np.float64)
+        if result.shape[-1:] != (len(self.names),):
+            raise InputError(
+                f"coefficients must have shape [..., {len(self.names)}], not {list(result.shape)}"
+            )
+        start = 1
+        for part in self._parts:
+            if isinstance(part, Number):
+                if len(part.knots) > 2:
+                    raise InputError(
+                        f"{part.column!r} is scaled by rank and has no unit; use scaling='linear'"
+                    )
+                result[..., start] /= part.knots[1] - part.knots[0]
+                result[..., 0] -= result[..., start] * part.knots[0]
+            start += len(part.names)
+        return result
 
     def state(self) -> dict[str, Any]:
-        return {"columns": self._columns, "notes": self.notes}
+        """Plain values only, fit for JSON or a weights-only checkpoint."""
+        parts = [{"kind": type(part).__name__.lower(), **asdict(part)} for part in self._parts]
+        return {"version": _VERSION, "columns": parts, "notes": list(self.notes)}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "FeatureEncoder":
-        return cls(state["columns"], state["notes"])
+        try:
+            if state["version"] != _VERSION:
+                raise ValueError(f"its version is {state['version']!r}, and this release reads {_VERSION}")
+            saved = [dict(part) for part in state["columns"]]
+            return cls([_KINDS[part.pop("kind")](**part) for part in saved], state["notes"])
+        except (KeyError, TypeError, ValueError) as error:
+            reason = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
+            raise InputError(f"cannot load the feature encoder's state: {reason}") from None
+
+
+def fit_columns(columns: Mapping[str, Column], scaling: str) -> FeatureEncoder:
+    """Fits each column on its own rows, so the columns may differ in length."""
+    if scaling not in ("rank", "linear"):
+        raise InputError(f"scaling must be 'rank' or 'linear', not {scaling!r}")
+    found = {name: infer(name, columns[name], scaling) for name in in_natural_order(columns)}
+    parts = [part for part, _ in found.values() if part]
+    return FeatureEncoder(parts, [f"{name}: {note}" for name, (_, note) in found.items()])
+
+
+def encode_columns(
+    encoder: FeatureEncoder, columns: Mapping[str, Column], rows: int, source: str
+) -> np.ndarray:
+    """Features as float64 [rows, features]."""
+    if absent := [name for name in encoder.columns if name not in columns]:
+        raise InputError(f"{source} lacks the encoder's feature columns {absent}")
+    width = len(encoder.names)
+    limits.check(source, f"cells ({rows:,} rows x {width:,} features)", rows * width, limits.CELLS)
+    features = np.zeros((rows, width))
+    features[:, 0] = 1
+    start = 1
+    for part in encoder._parts:
+        stop = start + len(part.names)
+        part.encode(columns[part.column], features[:, start:stop])
+        start = stop
+    return features

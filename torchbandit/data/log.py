@@ -2,20 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from torchbandit.data.encoder import FeatureEncoder
+from torchbandit.data import limits
+from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns
 from torchbandit.data.options import ReadOptions
+from torchbandit.data.roles import Reader
+from torchbandit.data.sheet import Source
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Log:
-    played: np.ndarray  # int64 [rows]
-    contexts: np.ndarray  # float64 [rows, features]
-    outcomes: np.ndarray  # float64 [rows, 1 + resources]
+    """Rows are in the file's order, and arms, resources and features in order of name.
+
+    Attributes:
+        played: int64 [rows], indices into `arms`.
+        contexts: float64 [rows, features].
+        outcomes: float64 [rows, 1 + resources]: the reward, then each cost.
+        notes: A line for each column, saying what was done with it.
+    """
+
+    played: np.ndarray
+    contexts: np.ndarray
+    outcomes: np.ndarray
     arms: list[str]
     resources: list[str]
     encoder: FeatureEncoder
@@ -23,7 +33,7 @@ class Log:
 
 
 def read_log(
-    source: Any,
+    source: Source,
     *,
     columns: Mapping[str, str] | None = None,
     ignore: Sequence[str] = (),
@@ -31,12 +41,36 @@ def read_log(
     options: ReadOptions | None = None,
     encoder: FeatureEncoder | None = None,
 ) -> Log:
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    frame = frame.rename(columns={theirs: ours for ours, theirs in (columns or {}).items()})
-    played, arms = pd.factorize(frame["arm"].astype(str), sort=True)
-    costs = [name for name in frame if name.startswith("cost_")]
-    features = frame.drop(columns=["round", "arm", "reward", "propensity", *costs, *ignore], errors="ignore")
-    encoder = encoder or FeatureEncoder.fit(features, scaling)
-    outcomes = frame[["reward", *costs]].to_numpy(float)
-    resources = [name.removeprefix("cost_") for name in costs]
-    return Log(played, encoder.transform(features), outcomes, list(arms), resources, encoder, encoder.notes)
+    """Reads a log with a row per play.
+
+    Args:
+        source: A path or DataFrame with `arm` and `reward`, and perhaps `round` and `cost_*` columns.
+            Its other columns are features.
+        columns: Our names mapped to the file's, as in {"arm": "offer", "reward": "clicked"}.
+        ignore: Columns to leave out.
+        scaling: How numbers are mapped to [0, 1]: "rank" or "linear".
+        options: Settles what a file leaves ambiguous.
+        encoder: Encodes its own columns, in place of an encoder fitted on this log with `scaling`.
+    """
+    reader = Reader(columns, ignore, options)
+    plays = reader.read(source, "log", ("arm", "reward"))
+    reader.refuse_unknown_names()
+
+    played, arms = plays.columns["arm"].filled().labels()
+    outcomes = plays.outcomes()
+    if encoder is None:
+        encoder = fit_columns(plays.features, scaling)
+        notes = encoder.notes
+    else:
+        said = {True: "encoded by the given encoder", False: "left out, unknown to the given encoder"}
+        notes = [f"{name}: {said[name in encoder.columns]}" for name in plays.features]
+    limits.check_model(plays.source, len(arms), len(encoder.names))
+    return Log(
+        played=played,
+        contexts=encode_columns(encoder, plays.features, plays.rows, plays.source),
+        outcomes=outcomes,
+        arms=arms,
+        resources=list(plays.costs),
+        encoder=encoder,
+        notes=plays.describe(len(arms), "left out, a log's rows need no id") + notes + plays.notes,
+    )

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from torchbandit.errors import InputError
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -23,3 +25,22 @@ class ReadOptions:
     day_first: bool | None = None
     categories: Sequence[str] = ()
     numbers: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "categories", as_names(self.categories))
+        object.__setattr__(self, "numbers", as_names(self.numbers))
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
+        if self.day_first not in (None, True, False):
+            raise InputError(f"day_first must be true or false, not {self.day_first!r}")
+        if self.separator not in (None, *"\t !#$%&*+,/:;=@^|~\x01\x1f"):
+            raise InputError(f"separator must be one character, such as ';' or a tab, not {self.separator!r}")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, UnicodeError):
+            raise InputError(f"encoding {self.encoding!r} is not a known text encoding") from None
+
+
+def as_names(names: Sequence[str]) -> tuple[str, ...]:
+    """A lone string is one name, not a list of letters."""
+    return (names,) if isinstance(names, str) else tuple(names)

@@ -2,60 +2,126 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from torchbandit.data.encoder import FeatureEncoder
+from torchbandit.data import limits
+from torchbandit.data.column import Column
+from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns
 from torchbandit.data.options import ReadOptions
+from torchbandit.data.roles import Reader, Roles
+from torchbandit.data.rounds import match_rounds, refuse_repeats, sort_rounds
+from torchbandit.data.sheet import Source
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
-    contexts: np.ndarray  # float64 [rounds, arms or 1, features]
-    outcomes: np.ndarray  # float64 [rounds, arms, 1 + resources]
-    available: np.ndarray  # bool [rounds, arms]
+    """Rounds are in order of id, and arms, resources and features in order of name.
+
+    Attributes:
+        contexts: float64 [rounds, arms or 1, features]; 1 where all arms share their features.
+        outcomes: float64 [rounds, arms, 1 + resources]: the reward, then each cost; 0 where unavailable.
+        available: bool [rounds, arms]: whether the file has that row.
+        notes: A line for each column, saying what was done with it.
+        file_order: int64 [rounds]. `outcomes[file_order]` has the rounds as the file first names them.
+            Nothing else here depends on the order of the file's rows.
+    """
+
+    contexts: np.ndarray
+    outcomes: np.ndarray
+    available: np.ndarray
     arms: list[str]
     resources: list[str]
     encoder: FeatureEncoder
     notes: list[str]
-    file_order: np.ndarray  # int64 [rounds]: outcomes[file_order] has the rounds as the file first names them
+    file_order: np.ndarray
 
 
 def read_table(
-    outcomes: Any,
-    contexts: Any = None,
+    outcomes: Source,
+    contexts: Source | None = None,
     *,
     columns: Mapping[str, str] | None = None,
     ignore: Sequence[str] = (),
     scaling: str = "rank",
     options: ReadOptions | None = None,
 ) -> Table:
-    def read(source: Any) -> pd.DataFrame:
-        frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-        frame = frame.drop(columns=list(ignore), errors="ignore")
-        return frame.rename(columns={theirs: ours for ours, theirs in (columns or {}).items()})
+    """Reads a table with a row per round and arm.
 
-    frame = read(outcomes)
-    rounds, round_ids = pd.factorize(frame["round"], sort=True)
-    arms, names = pd.factorize(frame["arm"].astype(str), sort=True)
-    costs = [name for name in frame if name.startswith("cost_")]
-    values = np.zeros((len(round_ids), len(names), 1 + len(costs)))
-    values[rounds, arms] = frame[["reward", *costs]]
-    available = np.zeros(values.shape[:2], bool)
-    available[rounds, arms] = True
-    if contexts is None:
-        features = frame.drop(columns=["round", "arm", "reward", *costs])
+    Args:
+        outcomes: A path or DataFrame with `round`, `arm`, `reward` and a `cost_*` column per resource.
+            Its other columns are features, unless `contexts` is given.
+        contexts: A path or DataFrame with `round` and the features that all arms share.
+        columns: Our names mapped to the file's, as in {"arm": "model", "cost_usd": "price"}.
+        ignore: Columns to leave out.
+        scaling: How numbers are mapped to [0, 1]: "rank" or "linear".
+        options: Settles what a file leaves ambiguous.
+    """
+    reader = Reader(columns, ignore, options)
+    plays = reader.read(outcomes, "outcomes", ("round", "arm", "reward"))
+    shared = None if contexts is None else reader.read(contexts, "contexts", ("round",))
+    reader.refuse_unknown_names()
+
+    arm, arms = plays.columns["arm"].filled().labels()
+    round_ = sort_rounds(plays.columns["round"])
+    values = plays.outcomes()
+    refuse_repeats(plays.columns["arm"], round_ * len(arms) + arm, "already has a row for this round, on {}")
+    first_rows = np.unique(round_, return_index=True)[1]
+    shape = len(first_rows), len(arms)
+
+    def spread(rows: np.ndarray) -> np.ndarray:
+        """[rows, n] to [rounds, arms, n]."""
+        what = f"cells ({shape[0]:,} rounds x {shape[1]:,} arms x {rows.shape[1]:,} values)"
+        limits.check(plays.source, what, shape[0] * shape[1] * rows.shape[1], limits.CELLS)
+        dense = np.zeros((*shape, rows.shape[1]), rows.dtype)
+        dense[round_, arm] = rows
+        return dense
+
+    dense_outcomes = spread(values)
+    notes = plays.describe(len(arms), f"{len(first_rows):,} rounds")
+    if shared:
+        features, aside = _join(plays, shared, first_rows)
     else:
-        features = read(contexts).set_index("round").loc[round_ids]
-    encoder = FeatureEncoder.fit(features, scaling)
-    encoded = encoder.transform(features)[:, None]
-    if contexts is None:
-        dense = np.zeros((*available.shape, len(encoder.names)))
-        dense[rounds, arms] = encoded[:, 0]
-        encoded = dense
-    resources = [name.removeprefix("cost_") for name in costs]
+        # One row a round for what arms share: repeated for each arm, an id would pass for a category.
+        features = {
+            name: column.take(first_rows) if _is_shared(column, first_rows[round_]) else column
+            for name, column in plays.features.items()
+        }
+        aside = []
+    encoder = fit_columns(features, scaling)
+    limits.check_model(plays.source, len(arms), len(encoder.names))
+
+    per_arm = [name for name in encoder.columns if len(features[name]) > len(first_rows)]
+    if per_arm:
+        encoded = spread(encode_columns(encoder, plays.features, plays.rows, plays.source))
+    else:
+        encoded = encode_columns(encoder, features, len(first_rows), plays.source)[:, None]
+    caution = "; differs between arms, so ignore it unless it is known before the play"
+    notes += [note + caution * (note.partition(": ")[0] in per_arm) for note in encoder.notes]
     return Table(
-        encoded, values, available, list(names), resources, encoder, encoder.notes, pd.unique(rounds)
+        contexts=encoded,
+        outcomes=dense_outcomes,
+        available=spread(np.ones((plays.rows, 1), bool))[..., 0],
+        arms=arms,
+        resources=list(plays.costs),
+        encoder=encoder,
+        notes=notes + aside + plays.notes,
+        file_order=first_rows.argsort(),
     )
+
+
+def _is_shared(column: Column, first_row_of_round: np.ndarray) -> bool:
+    codes = column.distinct[0]
+    return bool((codes == codes[first_row_of_round]).all())
+
+
+def _join(plays: Roles, shared: Roles, first_rows: np.ndarray) -> tuple[dict[str, Column], list[str]]:
+    """The contexts file's features with a row per round, and notes on what the two files hold besides."""
+    rows = match_rounds(plays.columns["round"].take(first_rows), shared.columns["round"])
+    features = {name: column.take(rows) for name, column in shared.features.items()}
+    notes = [f"{name}: left out, since features come from the contexts file" for name in plays.features]
+    misplaced = sorted(shared.columns.keys() - {"round", *features})
+    notes += [f"{name}: left out of the contexts, since it is no feature" for name in misplaced]
+    if unused := shared.rows - len(rows):
+        notes.append(f"contexts: {unused:,} rows left out, for rounds with no outcomes")
+    return features, notes + shared.notes

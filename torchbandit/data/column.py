@@ -1,0 +1,106 @@
+"""A column of a user's file, which remembers where each cell came from."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchbandit.data.options import ReadOptions
+from torchbandit.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The file or DataFrame that columns came from."""
+
+    name: str
+    options: ReadOptions
+    cells: list[pa.Array]  # every column: one may settle another's decimal mark
+    separator: str | None = None  # None unless it is a text file
+
+    def place(self, line: int) -> str:
+        return f"{'line' if self.separator else 'row'} {line}"
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    heading: str  # as the user wrote it
+    cells: pa.Array  # [rows] of numbers or trimmed text, null where empty
+    lines: np.ndarray  # [rows]
+    origin: Origin
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __str__(self) -> str:
+        return f"{self.origin.name}, column {self.heading!r}"
+
+    @property
+    def is_text(self) -> bool:
+        return not (pa.types.is_integer(self.cells.type) or pa.types.is_floating(self.cells.type))
+
+    @cached_property
+    def distinct(self) -> tuple[np.ndarray, pa.Array]:
+        """Each row's index into the distinct cells (-1 where empty), and those cells."""
+        encoded = self.cells.dictionary_encode()
+        return encoded.indices.fill_null(-1).to_numpy().astype(np.int64), encoded.dictionary
+
+    def labels(self) -> tuple[np.ndarray, list[str]]:
+        """Each row's index into the column's distinct texts (-1 where empty), and those in natural order."""
+        codes, cells = self.distinct
+        texts = [label(cell) for cell in cells.to_pylist()]
+        index = {text: i for i, text in enumerate(in_natural_order(set(texts)))}
+        return np.array([*(index[text] for text in texts), -1])[codes], list(index)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        return replace(self, cells=self.cells.take(rows), lines=self.lines[rows])
+
+    def refuse(self, bad: np.ndarray, why: str) -> None:
+        """Raises for the first row where `bad` [rows] holds. `why` follows that cell's value."""
+        if bad.any():
+            row = bad.argmax()
+            cell = self.cells[row].as_py()
+            value = "the cell" if cell is None else repr(label(cell)[:60])
+            more = f" ({bad.sum():,} such rows)" if bad.sum() > 1 else ""
+            place = self.origin.place(self.lines[row])
+            raise InputError(f"{self.origin.name}, {place}, column {self.heading!r}: {value} {why}{more}")
+
+    def filled(self) -> "Column":
+        self.refuse(as_mask(self.cells.is_null()), "is empty")
+        return self
+
+
+def as_mask(flags: pa.Array) -> np.ndarray:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def matches(texts: pa.Array, pattern: str) -> np.ndarray:
+    """Which texts match the whole pattern, in any letter case."""
+    return as_mask(pc.match_substring_regex(texts, f"(?i)^(?:{pattern})$"))
+
+
+def label(value: Any) -> str:
+    """A value as a name: the float 7.0 is "7", and an accent has one spelling."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    return unicodedata.normalize("NFC", str(value).strip())
+
+
+@lru_cache(maxsize=16_384)
+def column_name(heading: Any) -> str:
+    """The name that a heading stands for: "Cost (USD)" and "costUsd" are both cost_usd."""
+    text = unicodedata.normalize("NFKC", str(heading)).strip()
+    text = re.sub(r"(?<=^[Cc]ost)(?=[A-Z])|(?<=[a-z])(?=I[Dd]$)", "_", text)
+    return re.sub(r"[\s\ufeff_()\[\]-]+", "_", text.casefold()).strip("_")
+
+
+def in_natural_order(texts: Iterable[str]) -> list[str]:
+    """Sorts q2 before q10."""
+    digits = re.compile(r"[0-9]+")
+    return sorted(texts, key=lambda text: (digits.sub(lambda run: run[0].zfill(40), text), text))

@@ -1,0 +1,104 @@
+"""Splits CSV or TSV text into headings and columns of text."""
+
+import csv
+import io
+from collections.abc import Collection, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from torchbandit.data import limits
+from torchbandit.data.column import column_name
+from torchbandit.errors import InputError
+
+_SEPARATORS = ",;\t|"
+_TITLE_ROWS = 100  # how far down the header may be
+_BATCH_CELLS = 500_000
+
+
+class Header(NamedTuple):
+    headings: list[str]
+    separator: str
+    line: int  # its last line, counted from 1
+
+
+def find_header(name: str, data: bytes, expected: Collection[str], separator: str | None) -> Header:
+    """The row and separator that give most of the expected names; failing that, the first of the widest."""
+    head = data[:1_000_000].decode(errors="ignore")
+    candidates = []
+    for mark in separator or _SEPARATORS:
+        reader = _reader(io.StringIO(head), mark, strict=False)
+        candidates += [Header(row, mark, reader.line_num) for row in islice(reader, _TITLE_ROWS) if any(row)]
+
+    def merit(header: Header) -> tuple[int, int, int]:
+        names = {column_name(heading[:200]) for heading in header.headings} - {""}
+        return len(names.intersection(expected)), len(names), -header.line
+
+    if not candidates:
+        raise InputError(f"{name} is empty")
+    return max(candidates, key=merit)
+
+
+def split(name: str, data: bytes, header: Header) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+    """The columns below the header, and the line that each row starts on."""
+    body = b"".join(data.split(b"\n", header.line)[header.line :]).rstrip(b"\n")
+    rows = body.count(b"\n") + 1
+    limits.check(name, "lines", rows, limits.ROWS)
+    limits.check(name, "columns", len(header.headings), limits.COLUMNS)
+    limits.check(name, "cells", rows * len(header.headings), limits.CELLS)
+    table = _split_regular(body, header)
+    if table is not None and len(table) == rows:
+        return table.columns, header.line + 1 + np.arange(rows)
+
+    records, lines = _records(name, body, header), []
+    chunks: list[list[pa.Array]] = [[] for _ in header.headings]
+    while batch := list(islice(records, _BATCH_CELLS // len(chunks))):
+        lines += [line for line, _ in batch]
+        for i, column in enumerate(chunks):
+            column.append(pa.array([row[i] for _, row in batch], pa.string()))
+    return [pa.chunked_array(column, pa.string()) for column in chunks], np.array(lines, np.int64)
+
+
+def _split_regular(body: bytes, header: Header) -> pa.Table | None:
+    """Arrow is several times faster than `csv`, but cannot number lines or pass over odd ones."""
+    if f'{header.separator} "'.encode() in body:  # nor does it see a quote that follows a space
+        return None
+    names = [str(i) for i in range(len(header.headings))]
+    try:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 24),
+            pyarrow.csv.ParseOptions(delimiter=header.separator),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+
+
+def _records(name: str, body: bytes, header: Header) -> Iterator[tuple[int, list[str]]]:
+    width = len(header.headings)
+    named = max((i + 1 for i, heading in enumerate(header.headings) if heading.strip()), default=0)
+    reader = _reader(io.TextIOWrapper(io.BytesIO(body), "utf-8"), header.separator, strict=True)
+    line = header.line + 1
+    try:
+        for row in reader:
+            if len(row) == width:
+                yield line, row
+            elif "".join(row).strip().strip("`"):  # neither blank nor the end of a code fence
+                if len(row) < named or "".join(row[width:]).strip():
+                    raise InputError(
+                        f"{name}, line {line}: {len(row)} fields, but the header on line {header.line} "
+                        f"has {named}; a value with {header.separator!r} in it needs quotes"
+                    )
+                yield line, (row + [""] * width)[:width]
+            line = header.line + 1 + reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{name}, line {line}: a quote is misplaced or never closed ({error})") from None
+
+
+def _reader(text: io.TextIOBase, separator: str, strict: bool):  # type: ignore[no-untyped-def]
+    csv.field_size_limit(limits.BYTES)  # a prompt can be longer than the default allows
+    return csv.reader(text, delimiter=separator, skipinitialspace=True, strict=strict)

@@ -1,0 +1,102 @@
+"""The two ways that a column becomes features. Each encodes a whole column, or one value quickly."""
+
+import math
+import re
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchbandit.data.column import Column, label
+from torchbandit.data.numbers import to_numbers
+from torchbandit.errors import InputError
+
+_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_WHOLE = re.compile(r"-?\d+\.0+")
+
+
+@dataclass(frozen=True)
+class Number:
+    """A piecewise linear map from `knots` to `heights` in [0, 1], flat beyond its ends."""
+
+    column: str
+    knots: list[float]
+    heights: list[float]
+    fill: float  # stands in for a missing value
+    flag_missing: bool  # whether a second feature says that it did
+
+    def __post_init__(self) -> None:
+        rising = len(self.knots) == len(self.heights) > 1 and (np.diff(self.knots) > 0).all()
+        if not (rising and np.isfinite([*self.knots, *self.heights, self.fill]).all()):
+            raise InputError(f"column {self.column!r} has no finite, rising scale")
+
+    @property
+    def names(self) -> list[str]:
+        return [self.column, f"{self.column} is missing"] if self.flag_missing else [self.column]
+
+    def encode(self, column: Column, out: np.ndarray) -> None:
+        """Fills `out` [rows, names]."""
+        values = to_numbers(column)
+        missing = np.isnan(values)
+        out[:, 0] = np.interp(np.where(missing, self.fill, values), self.knots, self.heights)
+        out[:, 1:] = missing[:, None]
+
+    def encode_one(self, value: Any) -> list[float]:
+        try:
+            number = float(value)
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan if _is_empty(value) else _WORDS.get(str(value).strip().lower(), math.inf)
+        if math.isinf(number):
+            raise InputError(f"feature {self.column!r} must be a finite number, not {value!r}")
+        missing, knots, heights = math.isnan(number), self.knots, self.heights
+        number = min(max(self.fill if missing else number, knots[0]), knots[-1])
+        i = min(bisect_right(knots, number), len(knots) - 1)
+        along = (number - knots[i - 1]) / (knots[i] - knots[i - 1])
+        height = heights[i - 1] + along * (heights[i] - heights[i - 1])
+        return [height, float(missing)] if self.flag_missing else [height]
+
+
+@dataclass(frozen=True)
+class Category:
+    """An indicator for each level. Any other value, or none, leaves them all 0."""
+
+    column: str
+    levels: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.column}={level}" for level in self.levels]
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {level: i for i, level in enumerate(self.levels)}
+
+    def encode(self, column: Column, out: np.ndarray) -> None:
+        """Fills `out` [rows, names], which starts as zeros."""
+        codes, cells = column.distinct
+        positions = np.array([*(self._positions.get(as_level(cell), -1) for cell in cells.to_pylist()), -1])[
+            codes
+        ]
+        known = np.flatnonzero(positions >= 0)
+        out[known, positions[known]] = 1
+
+    def encode_one(self, value: Any) -> list[float]:
+        indicators = [0.0] * len(self.levels)
+        if not _is_empty(value) and (position := self._positions.get(as_level(value))) is not None:
+            indicators[position] = 1.0
+        return indicators
+
+
+def as_level(value: Any) -> str:
+    """One spelling for what programs write in several: 7 and 7.0; True and TRUE."""
+    text = label(value)
+    if text.lower() in ("true", "false"):
+        return text.lower()
+    return text.partition(".")[0] if _WHOLE.fullmatch(text) else text
+
+
+def _is_empty(value: Any) -> bool:
+    return not value.strip() if isinstance(value, str) else pd.isna(value) is True

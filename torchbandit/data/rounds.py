@@ -1,0 +1,104 @@
+"""Round ids: numbers, dates or text, put in order and matched between files."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchbandit.data.column import Column, matches
+from torchbandit.data.numbers import to_numbers
+
+_CLOCK = r"([ T,]+\d{1,2}:\d\d.*)?"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_YEAR_FIRST = r"(1[89]|2\d)\d\d[-/.]\d\d?[-/.]\d\d?" + _CLOCK
+_YEAR_LAST = r"(\d\d?[-/]\d\d?[-/](\d\d){1,2}|\d\d?\.\d\d?\.\d{4}|\d\d\.\d\d\.\d\d)" + _CLOCK
+_NAMED_MONTH = rf"([a-z]{{3,9}}, )?(\d\d?[- ]{_MONTH}[- ]|{_MONTH} \d\d?,? )(\d\d){{1,2}}" + _CLOCK
+
+
+def looks_like_dates(column: Column) -> bool:
+    """Whether most distinct cells are dates."""
+    if not column.is_text:
+        return False
+    texts = column.distinct[1]
+    return bool(matches(texts, f"{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED_MONTH}").sum() > len(texts) / 2)
+
+
+def sort_rounds(column: Column) -> np.ndarray:
+    """Each row's round [rows], numbered from 0 in order of id."""
+    ids = _ids(column.filled())
+    return column.labels()[0] if ids is None else np.unique(ids, return_inverse=True)[1]
+
+
+def match_rounds(wanted: Column, offered: Column) -> np.ndarray:
+    """For each of the `wanted` rounds, the one row of `offered` that has it."""
+    ours, theirs = _ids(wanted), _ids(offered.filled())
+    if ours is None or theirs is None or ours.dtype.kind != theirs.dtype.kind:
+        ours, theirs = (
+            np.array(texts, object)[codes] for codes, texts in (wanted.labels(), offered.labels())
+        )
+    refuse_repeats(offered, theirs, "repeats the round of {}; a contexts file has one row per round")
+    rows = pd.Index(theirs).get_indexer(ours)
+    wanted.refuse(rows < 0, f"has no row in {offered.origin.name}")
+    return rows
+
+
+def refuse_repeats(column: Column, keys: np.ndarray, why: str) -> None:
+    """Refuses a row whose key [rows] came before. The earlier row's place fills the braces in `why`."""
+    repeated = pd.Index(keys).duplicated()
+    if repeated.any():
+        first = np.argmax(keys == keys[repeated.argmax()])
+        column.refuse(repeated, why.format(column.origin.place(column.lines[first])))
+
+
+def _ids(column: Column) -> np.ndarray | None:
+    """Each row's date or number, or None if the ids are text."""
+    if looks_like_dates(column):
+        return _to_dates(column)
+    cells = column.distinct[1]
+    if column.is_text:
+        if not matches(cells, r"[+-]?(\d+([.,]\d*)?(e[+-]?\d\d?)?|\d{1,3}([., \x{a0}\x{202f}]\d{3})+)").all():
+            return None
+        cells = pc.replace_substring_regex(cells, r"[.,]00?$", "").unique()
+    numbers = to_numbers(column)
+    # As numbers, 1.1 and 1.10 would be one round, and so would two ids that differ in their 18th digit.
+    exact = len(pd.unique(numbers)) == len(cells) and np.abs(numbers).max() < 2**53
+    return numbers if exact else None
+
+
+def _to_dates(column: Column) -> np.ndarray:
+    codes, texts = column.distinct
+    year_last = matches(texts, _YEAR_LAST)
+    day_first = _day_first(column, texts, year_last)
+    dates = np.full(len(texts), np.datetime64("NaT", "ns"))
+    others = matches(texts, f"{_YEAR_FIRST}|{_NAMED_MONTH}")
+    for chosen, style in ((others, "ISO8601"), (others, "mixed"), (year_last, "mixed")):
+        todo = chosen & np.isnat(dates)
+        with warnings.catch_warnings(action="ignore"):  # about time zones that it does not know
+            parsed = pd.to_datetime(
+                texts.filter(todo).to_pylist(),
+                format=style,
+                dayfirst=day_first and chosen is year_last,
+                utc=True,
+                errors="coerce",
+            ).tz_localize(None)
+        dates[todo] = parsed.where(parsed.year < 2262).as_unit("ns")
+    column.refuse(np.isnat(dates)[codes], "is not a date, though the other round ids are")
+    return dates[codes]
+
+
+def _day_first(column: Column, texts: pa.Array, year_last: np.ndarray) -> bool:
+    codes = column.distinct[0]
+    big = r"(1[3-9]|[2-9]\d)\D.*"  # too big for a month
+    day_leads, month_leads = year_last & matches(texts, big), year_last & matches(texts, r"\d+\D" + big)
+    day_first = column.origin.options.day_first
+    if day_first is None:
+        dotted = matches(texts, r"\d\d?\..*").any()  # nobody writes 01.02.2024 for January
+        day_first = bool(day_leads.any() or (dotted and not month_leads.any()))
+        if not day_first and not month_leads.any():
+            why = "could have the day or the month first; set the option day_first to true or false"
+            column.refuse(year_last[codes], why)
+    misfits, first = (month_leads, "day") if day_first else (day_leads, "month")
+    column.refuse(misfits[codes], f"is not a date with the {first} first")
+    return day_first
