@@ -1,0 +1,57 @@
+"""Contextual bandits with hard budgets and clustered arms."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchbandit import baselines as baselines
+    from torchbandit import clusterers as clusterers
+    from torchbandit import environments as environments
+    from torchbandit import estimators as estimators
+    from torchbandit import explorers as explorers
+    from torchbandit import oracles as oracles
+    from torchbandit import pricers as pricers
+    from torchbandit import schedules as schedules
+    from torchbandit.decision import Decision as Decision
+    from torchbandit.errors import InputError as InputError
+    from torchbandit.learner import Learner as Learner
+    from torchbandit.paper import paper_learner as paper_learner
+    from torchbandit.problem import Problem as Problem
+    from torchbandit.simulation import simulate as simulate
+    from torchbandit.statistics import Statistics as Statistics
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `torchbandit --help` does not wait for torch.
+_MODULES = (
+    "baselines",
+    "clusterers",
+    "environments",
+    "estimators",
+    "explorers",
+    "oracles",
+    "pricers",
+    "schedules",
+)
+_HOMES = {
+    "Decision": "decision",
+    "InputError": "errors",
+    "Learner": "learner",
+    "Problem": "problem",
+    "Statistics": "statistics",
+    "paper_learner": "paper",
+    "simulate": "simulation",
+}
+__all__ = [*_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

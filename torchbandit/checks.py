@@ -1,0 +1,90 @@
+"""Checks on arguments. Each returns the value in the form the library uses, or raises `InputError`."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbandit.errors import InputError
+
+LARGEST = 1e100  # squares of such values, summed, still fit float64
+
+
+def number(
+    name: str, value: Any, least: float = 0.0, most: float = math.inf, *, strict: bool = False
+) -> float:
+    """A finite number from `least` (excluded if `strict`) to `most`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, got {value!r}")
+    if not least <= float(value) <= most or (strict and value == least):
+        limit = f" and at most {most:g}" if most < math.inf else ""
+        raise InputError(
+            f"{name} must be {'above' if strict else 'at least'} {least:g}{limit}, got {value!r}"
+        )
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """A whole number; 1e5 counts as one."""
+    if not number(name, value, least).is_integer():
+        raise InputError(f"{name} must be a whole number, got {value!r}")
+    return int(value)
+
+
+def choice(name: str, value: Any, *options: str) -> str:
+    """One of `options`."""
+    if value not in options:
+        raise InputError(f"{name} must be one of {', '.join(options)}, got {value!r}")
+    return str(value)
+
+
+def device(name: str | torch.device) -> torch.device:
+    """A torch device that this machine has."""
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(f"device {str(name)!r} is not available: {str(error).splitlines()[0]}") from None
+
+
+def tensor(name: str, value: Any, device: torch.device | str | None = None) -> Tensor:
+    """Real numbers as a tensor without gradient. Python floats keep their double precision."""
+    if not isinstance(value, Tensor):
+        try:
+            value = torch.from_numpy(np.array(value))
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be an array of numbers, got {value!r:.80}") from None
+    if value.is_complex():
+        raise InputError(f"{name} must be real, got {value.dtype}")
+    if value.requires_grad:
+        value = value.detach()
+    return value if device is None or value.device == device else value.to(device)
+
+
+def shape(name: str, value: Tensor, **axes: int | tuple[int, ...] | None) -> None:
+    """Each axis has the given size, or one of the given sizes; None takes any size but 0."""
+    if value.ndim == len(axes) and all(
+        size == wanted or (size > 0 if wanted is None else isinstance(wanted, tuple) and size in wanted)
+        for size, wanted in zip(value.shape, axes.values(), strict=True)
+    ):
+        return
+    wanted = ", ".join(
+        axis if size is None else f"{axis}={' or '.join(map(str, np.atleast_1d(size)))}"
+        for axis, size in axes.items()
+    )
+    raise InputError(f"{name} must have shape [{wanted}], got {list(value.shape)}")
+
+
+def magnitude(name: str, value: Tensor, *, signed: bool = True) -> float:
+    """The largest absolute entry, refusing NaN, infinity and, unless `signed`, negatives. Syncs the device."""
+    if value.is_meta or not value.numel():
+        return 0.0
+    low, high = (end.item() for end in torch.aminmax(value))
+    least = -LARGEST if signed else 0.0
+    if least <= low and high <= LARGEST:
+        return max(-low, high)
+    index = (~((value.double() >= least) & (value.double() <= LARGEST))).nonzero()[0].tolist()
+    rule = f"finite{'' if signed else ', not negative'} and at most {LARGEST:g} in size"
+    raise InputError(f"{name} must be {rule}, got {value[tuple(index)].item():g} at {index}")

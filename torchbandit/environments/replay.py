@@ -1,0 +1,90 @@
+"""A table of every arm's outcomes, played once through."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchbandit import checks, knapsack
+from torchbandit.environments.base import Environment, Optimum
+from torchbandit.errors import InputError
+from torchbandit.problem import Problem
+
+if TYPE_CHECKING:
+    from torchbandit.data import Table
+
+
+class Replay(Environment):
+    """Shows each round of a table once. The learner sees the played arm's outcomes and no other's.
+
+    Each arm's largest cost in the table is the bound that the ledger reserves for it.
+
+    Args:
+        table: from `torchbandit.data.read_table`.
+        budget: an amount for each resource, by name.
+        budget_share: instead, this share of what uniform play would spend over the whole table.
+        shuffle: whether each run has its own random order of rounds, or the file's.
+    """
+
+    features: Tensor
+    values: Tensor
+    available: Tensor
+    order: Tensor
+
+    def __init__(
+        self,
+        table: "Table",
+        budget: Mapping[str, float] | None = None,
+        budget_share: float | None = None,
+        shuffle: bool = True,
+    ) -> None:
+        super().__init__()
+        self.table, self.shuffle = table, shuffle
+        self.register_buffer("features", torch.tensor(table.contexts))
+        self.register_buffer("values", torch.tensor(table.outcomes))
+        self.register_buffer("available", torch.tensor(table.available))
+        rounds, arms = self.available.shape
+        bounds = self.values[..., 1:].amax(0)
+        self.problem = Problem(
+            arms, self.features.shape[-1], rounds, self._budget(budget, budget_share), bounds
+        )
+
+    def setup(self) -> None:
+        rounds = self.problem.horizon
+        if self.shuffle:
+            order = self.stream.uniform(rounds).argsort(-1)
+        else:
+            order = torch.arange(rounds).expand(self.stream.runs, -1)
+        self.register_buffer("order", order)
+
+    def contexts(self, round: int, rounds: int) -> tuple[Tensor, Tensor]:
+        rows = self.order[:, round : round + rounds]
+        return self.features[rows], self.available[rows]
+
+    def outcomes(self, round: int, arms: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
+        outcomes = self.values[self.order[:, round : round + arms.shape[1]], arms]
+        return outcomes, outcomes[..., 0]
+
+    def optimum(self) -> Optimum:
+        """The hindsight program, which knows every outcome and may split a round. `error` is its duality gap."""
+        rounds = self.problem.horizon
+        solution = knapsack.solve(self.values.unsqueeze(0), self.problem.budget / rounds, tolerance=1e-8)
+        return Optimum(*(rounds * part.expand(self.stream.runs) for part in (solution.value, solution.gap)))
+
+    def _budget(self, budget: Mapping[str, float] | None, share: float | None) -> list[float]:
+        names = self.table.resources
+        if (budget is None) == (share is None):
+            raise InputError(
+                f"give either a budget for each of {', '.join(names)} or a budget share, and not both"
+            )
+        if budget is None:
+            per_round = self.values[..., 1:].sum(1) / self.available.sum(1, keepdim=True).clamp(min=1)
+            amounts = checks.number("budget_share", share, strict=True) * per_round.sum(0)
+            return torch.where(amounts > 0, amounts, 1.0).tolist()  # a resource that nothing uses never binds
+        named = {
+            name if name in names else name.removeprefix("cost_"): amount for name, amount in budget.items()
+        }
+        if sorted(named) != sorted(names) or len(named) != len(budget):
+            raise InputError(f"budget must name each of {', '.join(names)} once, got {', '.join(budget)}")
+        return [checks.number(f"budget for {name}", named[name], strict=True) for name in names]

@@ -1,0 +1,141 @@
+"""The paper's model, with clusters that can be blurred."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchbandit import checks, knapsack
+from torchbandit.environments.base import Environment, Optimum
+from torchbandit.errors import InputError
+from torchbandit.problem import Problem
+from torchbandit.stream import Stream
+
+SCENARIOS: dict[str, dict[str, Any]] = {
+    "base": {},
+    "loose": {"budget_rate": 0.5},
+    "tight": {"budget_rate": 0.05},
+    "short": {"horizon": 2_000},
+    "clicks": {"distribution": "bernoulli"},
+    "skewed": {"shares": (0.6, 0.25, 0.1, 0.05)},
+    "blurred": {"spread": 0.3},
+    "unclustered": {"spread": 1.0},
+    "many": {"arms": 1_000, "clusters": 8, "features": 10, "budget_rate": 0.25},
+}
+_PRICING_ROUNDS, _VALUING_ROUNDS = 1024, 16_384
+_CELLS_AT_ONCE = 2**21
+
+
+class Synthetic(Environment):
+    """Linear outcomes of contexts that are uniform on [0, 1]^m. Each run draws its own instance.
+
+    A coefficient vector is Dirichlet(1, ..., 1) times U(0.5, 1), so every mean lies in [0, 1].
+    The defaults are the scenario `base`; `SCENARIOS` has the settings of the others.
+
+    Args:
+        budget_rate: B / T, for every resource.
+        shares: the clusters' shares of the arms; equal if not given.
+        spread: an arm's coefficients are (1 - spread) x its cluster's + spread x a fresh draw.
+        noise: the deviation of uniform noise. It narrows near 0 and 1, since clipping would bias the mean.
+        distribution: "uniform" noise around the mean, or "bernoulli" outcomes with that mean.
+        dtype: of the contexts, and so of a learner's scores.
+
+    Attributes:
+        coefficients: the truth, [runs, arms, outputs, features].
+    """
+
+    coefficients: Tensor
+
+    def __init__(
+        self,
+        arms: int = 100,
+        clusters: int = 4,
+        features: int = 5,
+        resources: int = 3,
+        horizon: int = 20_000,
+        budget_rate: float = 0.2,
+        shares: Sequence[float] | None = None,
+        spread: float = 0.0,
+        noise: float = 0.1,
+        distribution: Literal["uniform", "bernoulli"] = "uniform",
+        dtype: Literal["float32", "float64"] = "float32",
+    ) -> None:
+        super().__init__()
+        budget = checks.number("budget_rate", budget_rate, strict=True) * checks.whole("horizon", horizon)
+        self.problem = Problem(arms, features, horizon, [budget] * checks.whole("resources", resources))
+        self.clusters = checks.whole("clusters", clusters)
+        self.shares = [1 / self.clusters] * self.clusters if shares is None else list(shares)
+        total = sum(checks.number("shares", share, strict=True) for share in self.shares)
+        if len(self.shares) != self.clusters or not math.isclose(total, 1, abs_tol=1e-6):
+            raise InputError(
+                f"shares must be {self.clusters} numbers, one per cluster, that sum to 1, got {shares}"
+            )
+        self.spread = checks.number("spread", spread, most=1)
+        self.noise = checks.number("noise", noise)
+        self.distribution = checks.choice("distribution", distribution, "uniform", "bernoulli")
+        self.dtype = getattr(torch, checks.choice("dtype", dtype, "float32", "float64"))
+
+    def setup(self) -> None:
+        arms = self.problem.arms
+        edges = torch.tensor(self.shares[:-1], dtype=torch.float64).cumsum(0) * arms
+        in_order = torch.bucketize(torch.arange(arms) + 0.5, edges)
+        self.labels = in_order[self.stream.child("order").uniform(arms).argsort(-1)]
+        centres = self._draw_coefficients("centres", self.clusters).take_along_dim(
+            self.labels[..., None, None], 1
+        )
+        self.register_buffer("coefficients", centres.lerp(self._draw_coefficients("arms", arms), self.spread))
+        self.context_stream, self.noise_stream = self.stream.child("contexts"), self.stream.child("noise")
+
+    def contexts(self, round: int, rounds: int) -> tuple[Tensor, None]:
+        problem = self.problem
+        return self.context_stream.coarse(
+            rounds, problem.arms, problem.features, start=round, dtype=self.dtype
+        ), None
+
+    def outcomes(self, round: int, arms: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
+        runs = torch.arange(len(arms), device=arms.device).unsqueeze(1)
+        means = (self.coefficients[runs, arms] * contexts.unsqueeze(2)).sum(-1)
+        luck = self.noise_stream.uniform(*means.shape[1:], start=round)
+        if self.distribution == "bernoulli":
+            return (luck < means).double(), means[..., 0]
+        half_width = torch.minimum(means, 1 - means).clamp_(max=self.noise * math.sqrt(3))
+        return means + half_width * (2 * luck - 1), means[..., 0]
+
+    def optimum(self) -> Optimum:
+        """Monte Carlo through the dual: prices from one sample of rounds, their dual value from a larger one.
+
+        `error` is the standard error of that value. Imperfect prices can only raise it, by a second-order term.
+        """
+        problem, stream = self.problem, self.stream.child("optimum")
+        together = max(1, 4 * _CELLS_AT_ONCE // (_PRICING_ROUNDS * problem.arms * problem.features))
+        parts = [
+            self._dual_value(
+                stream.select(slice(first, first + together)), self.coefficients[first : first + together]
+            )
+            for first in range(0, stream.runs, together)
+        ]
+        value, error = problem.horizon * torch.cat(parts, -1)
+        return Optimum(value, error)
+
+    def _dual_value(self, stream: Stream, coefficients: Tensor) -> Tensor:
+        """OPT / T and its standard error for a few runs, [2, runs]."""
+        runs, arms, _, features = coefficients.shape
+        pace = self.problem.budget.to(coefficients.device) / self.problem.horizon
+
+        def sample(index: int) -> Tensor:
+            return stream.coarse(1, arms, features, _PRICING_ROUNDS, start=index)[:, 0]
+
+        prices = knapsack.solve((coefficients.float() @ sample(0)).permute(0, 3, 1, 2), pace).prices
+        net = (coefficients[:, :, 0] - torch.einsum("rd,radm->ram", prices, coefficients[:, :, 1:])).float()
+        samples = range(1, 1 + _VALUING_ROUNDS // _PRICING_ROUNDS)
+        best = torch.cat([(net.unsqueeze(2) @ sample(index)).amax(1).view(runs, -1) for index in samples], -1)
+        best = best.double().clamp(min=0)
+        return torch.stack([best.mean(-1) + prices @ pace, best.std(-1) / math.sqrt(_VALUING_ROUNDS)])
+
+    def _draw_coefficients(self, purpose: str, count: int) -> Tensor:
+        """[runs, count, outputs, features]."""
+        draws = self.stream.child(purpose).uniform(count, self.problem.outputs, self.problem.features + 1)
+        exponentials = -draws[..., 1:].log()
+        return exponentials / exponentials.sum(-1, keepdim=True) * (1 + draws[..., :1]) / 2

@@ -1,0 +1,224 @@
+"""The learner: Algorithm 1's loop, with every step left to a part."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbandit import checks, inputs, storage
+from torchbandit.clusterers import Clusterer, OneCluster
+from torchbandit.decision import Chooser, Decision, Pending
+from torchbandit.errors import InputError
+from torchbandit.estimators import ClusterRidge, Estimator
+from torchbandit.explorers import Explorer, LightStart
+from torchbandit.ledger import Ledger
+from torchbandit.opening import Opening
+from torchbandit.oracles import CalibratedBound, Oracle
+from torchbandit.part import Part, from_recipe, to_recipe
+from torchbandit.pricers import Paced, Pricer
+from torchbandit.problem import Problem
+from torchbandit.schedules import Geometric, Schedule, block_size
+from torchbandit.stateful import Stateful
+from torchbandit.statistics import Statistics
+from torchbandit.stream import Stream
+
+FORMAT_VERSION = 1
+ROLES = ("clusterer", "estimator", "oracle", "pricer", "explorer", "schedule")
+AnyPart = TypeVar("AnyPart", bound=Part)
+
+
+class Learner(Stateful):
+    """Plays `runs` independent copies of a problem at once. Any part left out is the default's.
+
+    Run i's randomness depends on `seed` and `first_run + i` alone, so a batch can be split at will.
+
+    Example:
+        >>> learner = Learner(Problem(arms=10, features=3, horizon=1000, budget=[200.0]), runs=2)
+        >>> decision = learner.act(torch.rand(2, 1, 10, 3))
+        >>> learner.observe(decision, rewards=torch.rand(2, 1), consumption=torch.rand(2, 1, 1))
+    """
+
+    labels: Tensor  # [runs, arms], as of the last refit; -1 is unassigned
+
+    def __init__(
+        self,
+        problem: Problem,
+        runs: int = 1,
+        seed: int = 0,
+        *,
+        clusterer: Clusterer | None = None,
+        estimator: Estimator | None = None,
+        oracle: Oracle | None = None,
+        pricer: Pricer | None = None,
+        explorer: Explorer | None = None,
+        schedule: Schedule | None = None,
+        first_run: int = 0,
+        device: str | torch.device = "cpu",
+    ) -> None:
+        super().__init__()
+        inputs.problem(problem, runs)
+        stream = Stream(seed, runs, first_run).child("learner")
+
+        def bind(base: type[AnyPart], part: AnyPart | None, default: type[AnyPart]) -> AnyPart:
+            role = base.__name__.lower()
+            if not isinstance(part, base | None):
+                raise InputError(f"{role} must be an instance of a subclass of {base.__name__}, got {part!r}")
+            return (default() if part is None else part).bind(problem, stream.child(role))
+
+        self.problem, self.runs = problem, stream.runs
+        self.explorer = bind(Explorer, explorer, LightStart)
+        self.clusterer = bind(Clusterer, clusterer, OneCluster)
+        self.estimator = bind(Estimator, estimator, ClusterRidge)
+        self.oracle = bind(Oracle, oracle, CalibratedBound)
+        self.pricer = bind(Pricer, pricer, Paced)
+        self.schedule = bind(Schedule, schedule, Geometric)
+
+        self.ledger = Ledger(problem, self.runs)
+        self.statistics = Statistics.empty(self.runs, problem.arms, problem.features, problem.outputs)
+        self.opening = Opening(self.explorer.candidates(), self.explorer.forced_rounds, problem.features)
+        self.chooser = Chooser(stream.child("ties"))
+        self.pending = Pending()
+        self.register_buffer("labels", torch.full((self.runs, problem.arms), -1))
+        self.round = self.observed = 0
+        self.next_refit: float = self.explorer.forced_rounds
+        self.to(checks.device(device))
+
+    def act(self, contexts: Any, available: Any = None, *, check: bool = True) -> Decision:
+        """Decide a block of rounds from the present state, and reserve its worst case.
+
+        Args:
+            contexts: [runs, rounds, arms or 1, features]. Scores are float64 if these are, else float32.
+            available: bool [runs, rounds, arms].
+            check: whether to look for NaN and the like, which makes a GPU wait. Shapes are always checked.
+        """
+        contexts, available = inputs.contexts(
+            self.problem, self.runs, self.device, contexts, available, check
+        )
+        prices = self.prices
+        weights = torch.nn.functional.pad(-prices, (1, 0), value=1.0)
+        scores = self.oracle(self.estimator(), contexts, weights, self.round)
+
+        allowed = self.ledger.affordable() if available is None else self.ledger.affordable() & available
+        wanted = self.chooser(
+            self.explorer(scores, self.round), allowed, self.explorer.no_op_score, self.round
+        )
+        arms, reserved = self.ledger.reserve(wanted)
+
+        column = arms.clamp(0, contexts.shape[2] - 1)[..., None, None]
+        played = contexts.gather(2, column.expand(-1, -1, 1, contexts.shape[3])).squeeze(2)
+        decision = self.pending.decisions[self.round] = Decision(
+            self.round, arms, played, scores, prices, reserved
+        )
+        self.opening.record(contexts, available)
+        self.round += arms.shape[1]
+        return decision
+
+    def observe(self, decision: Decision, rewards: Any, consumption: Any, *, check: bool = True) -> None:
+        """Learn from a decision's outcomes. Decisions may be observed late and in any order, each once.
+
+        `rewards` [runs, rounds], `consumption` [runs, rounds, resources]. A no-op's are ignored.
+        """
+        decision = self.pending.find(decision)
+        outcomes = inputs.outcomes(self.problem, decision.arms, rewards, consumption, check)
+        self._settle(decision, outcomes)
+        self.statistics.add(decision.arms, decision.contexts, outcomes)
+        self.pricer.update(outcomes, decision.arms >= 0, self.ledger)
+
+        self.observed += outcomes.shape[1]
+        if self.observed >= self.next_refit:
+            self.refit()
+        else:
+            self.estimator.update(self.statistics, decision.arms)
+
+    def refit(self) -> None:
+        """Recluster and rebuild the estimates now, without waiting for the schedule."""
+        clustering = self.clusterer(self.statistics)
+        self.labels = clustering.labels.clone()
+        self.estimator.fit(self.statistics, clustering)
+        if self.opening.rounds >= self.opening.length > 0:
+            self.pricer.calibrate(self.opening, self.estimator(), self.ledger)
+            self.opening.close()
+        if self.opening.length:  # a refit during the forced rounds does not replace the one after them
+            self.next_refit = self.observed + self.opening.length - self.opening.rounds
+        else:
+            self.next_refit = self.schedule(self.observed)
+
+    def next_block(self) -> int:
+        """How many rounds to give the next `act` for speed at little loss."""
+        forced = self.explorer.forced_rounds - self.round
+        size = block_size(self.problem, self.round)
+        return min(size, forced) if forced > 0 else size
+
+    @property
+    def prices(self) -> Tensor:
+        """The reward that a unit of each resource is worth now, [runs, resources]."""
+        return self.pricer().clone()
+
+    @property
+    def spent(self) -> Tensor:
+        """[runs, resources]."""
+        return self.ledger.spent.clone()
+
+    @property
+    def device(self) -> torch.device:
+        return self.labels.device
+
+    def close(self, decision: Decision, consumption: Any = None) -> None:
+        """End a decision without learning from it: charge `consumption`, or nothing, and release the rest."""
+        decision = self.pending.find(decision)
+        rewards = torch.zeros_like(decision.arms)
+        if consumption is None:
+            consumption = rewards.unsqueeze(-1).expand(-1, -1, self.problem.resources)
+        self._settle(decision, inputs.outcomes(self.problem, decision.arms, rewards, consumption, check=True))
+
+    def warm_start(self, statistics: Statistics) -> None:
+        """Learn from logged plays, which cost no budget. The statistics of one run serve every run."""
+        self.statistics.moments += inputs.moments(self.problem, self.runs, statistics).to(self.device)
+        self.observed += int(statistics.count.sum(1).max())
+        self.refit()
+
+    def revise(self, problem: Problem, *, new_period: bool = False) -> None:
+        """Go on under a problem with more arms, other bounds, another budget or another horizon.
+
+        The horizon still counts from the learner's first round. With `new_period`, spending starts again
+        from 0; plays that are pending keep their reservations and are charged to the new period.
+        """
+        spent = torch.zeros_like(self.spent) if new_period else self.spent
+        inputs.revision(self.problem, problem, self.runs, spent, self.ledger.reserved)
+        added, self.problem = problem.arms - self.problem.arms, problem
+        self.ledger.spent = spent
+        for part in (self.ledger, *(getattr(self, role) for role in ROLES)):
+            part.revise(problem)
+        if added:
+            self.statistics.moments = torch.nn.functional.pad(self.statistics.moments, (0, 0, 0, 0, 0, added))
+            self.refit()
+
+    def snapshot(self) -> dict[str, Any]:
+        """The whole learner as plain data and tensors, for `restore`. It shares memory with the learner."""
+        return {
+            "version": FORMAT_VERSION,
+            "problem": dict(vars(self.problem)),
+            "runs": self.runs,
+            "parts": {role: to_recipe(getattr(self, role)) for role in ROLES},
+            "state": dict(self.state_dict()),
+        }
+
+    @classmethod
+    def restore(cls, snapshot: dict[str, Any], device: str | torch.device = "cpu") -> "Learner":
+        """The learner that `snapshot` describes."""
+        learner = cls(Problem(**snapshot["problem"]), snapshot["runs"], **from_recipe(snapshot["parts"]))
+        learner.load_state_dict(snapshot["state"])
+        return learner.to(checks.device(device))
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the learner, pending decisions included, to one file."""
+        storage.write(path, "learner", FORMAT_VERSION, self.snapshot())
+
+    @classmethod
+    def load(cls, path: storage.FilePath, device: str | torch.device = "cpu") -> "Learner":
+        """Read what `save` wrote. Parts of your own must be imported first: the file runs no code."""
+        return cls.restore(storage.read(path, "learner", FORMAT_VERSION), device)
+
+    def _settle(self, decision: Decision, outcomes: Tensor) -> None:
+        del self.pending.decisions[decision.round]
+        self.ledger.settle(decision.reserved, outcomes[..., 1:])

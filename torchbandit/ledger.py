@@ -1,0 +1,83 @@
+"""The hard budget."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbandit.problem import Problem
+from torchbandit.stateful import Stateful
+
+
+class Ledger(Stateful):
+    """Admits a play only if its worst case fits beside what is spent and what other plays hold.
+
+    It is not swappable: whatever the parts propose, `spent` stays within `budget` as long as no play
+    uses more than its declared bound. One that does is recorded as it was.
+
+    Attributes:
+        budget: [resources].
+        spent, reserved: [runs, resources].
+        settled: how many rounds have had their feedback.
+    """
+
+    budget: Tensor
+    bounds: Tensor
+    spent: Tensor
+    reserved: Tensor
+
+    def __init__(self, problem: Problem, runs: int) -> None:
+        super().__init__()
+        self.settled = 0
+        for name in ("spent", "reserved"):
+            self.register_buffer(name, torch.zeros(runs, problem.resources, dtype=torch.float64))
+        self.register_buffer("budget", None)
+        self.register_buffer("bounds", None)
+        self.revise(problem)
+
+    def revise(self, problem: Problem) -> None:
+        """Take a problem's budget, bounds and horizon."""
+        self.horizon = problem.horizon
+        self.budget = problem.budget.to(self.spent.device, copy=True)
+        bounds = _round_up(problem.max_consumption, problem.budget)
+        self.bounds = torch.cat([bounds, torch.zeros_like(bounds[:1])]).to(
+            self.spent.device
+        )  # row -1: the no-op
+
+    def affordable(self) -> Tensor:
+        """Which arms fit on their own, bool [runs, 1, arms]."""
+        free = (self.budget - self.reserved).unsqueeze(1)
+        return (self.spent.unsqueeze(1) <= free - self.bounds[:-1]).all(-1).unsqueeze(1)
+
+    def reserve(self, arms: Tensor) -> tuple[Tensor, Tensor]:
+        """Admit a block of plays [runs, rounds] in order. From the first that does not fit, all are no-ops.
+
+        Returns the admitted arms [runs, rounds] and what they hold together [runs, resources].
+        """
+        reserved, bounds = self.reserved, self.bounds[arms]
+        free = (self.budget - reserved).unsqueeze(1)
+        fits = (self.spent.unsqueeze(1) <= free - bounds.cumsum(1)).all(-1)
+        held = (bounds * fits.unsqueeze(-1)).sum(1)
+        reserved += held
+        return torch.where(fits, arms, -1), held
+
+    def settle(self, held: Tensor, consumption: Tensor) -> None:
+        """Release `held` [runs, resources] and charge `consumption` [runs, rounds, resources]."""
+        self.reserved.sub_(held)
+        self.spent.add_(consumption.sum(1))
+        self.settled += consumption.shape[1]
+
+    def pace(self) -> Tensor:
+        """What is left for each round still to be settled, [runs, resources]."""
+        return (self.budget - self.spent).clamp_(min=0) / max(self.horizon - self.settled, 1)
+
+
+def _round_up(bounds: Tensor, budget: Tensor) -> Tensor:
+    """Bounds raised just enough that rounding can neither overspend nor leak a reservation.
+
+    They cover their own float32 image, which is what a float32 consumption at the bound is. And they are
+    multiples of the budget's last binary digit, so that adding and releasing them is exact.
+    """
+    bounds = torch.maximum(bounds, bounds.float().double().nan_to_num(posinf=0.0))
+    digit = torch.tensor([math.ulp(amount) for amount in budget.tolist()], dtype=torch.float64)
+    return (bounds / digit).ceil() * digit

@@ -1,0 +1,8 @@
+"""Pricers: a price for each resource, in units of reward."""
+
+from torchbandit.pricers.base import Pricer
+from torchbandit.pricers.fixed import FixedPrices
+from torchbandit.pricers.mirror_descent import MirrorDescent
+from torchbandit.pricers.paced import Paced
+
+__all__ = ["FixedPrices", "MirrorDescent", "Paced", "Pricer"]

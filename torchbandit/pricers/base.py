@@ -1,0 +1,34 @@
+"""What every pricer takes and gives."""
+
+import torch
+from torch import Tensor
+
+from torchbandit.ledger import Ledger
+from torchbandit.opening import Opening
+from torchbandit.part import Part
+from torchbandit.posterior import Posterior
+
+
+class Pricer(Part):
+    """Keeps `prices` [runs, resources]: the reward that a unit of each resource is worth. They start at 0."""
+
+    prices: Tensor
+
+    def setup(self) -> None:
+        self.register_buffer(
+            "prices", torch.zeros(self.stream.runs, self.problem.resources, dtype=torch.float64)
+        )
+
+    def calibrate(self, opening: Opening, posterior: Posterior, ledger: Ledger) -> None:
+        """Called once, when the forced rounds are over and the first model is fitted."""
+
+    def update(self, outcomes: Tensor, played: Tensor, ledger: Ledger) -> None:
+        """Learn from a block that `ledger` has just settled.
+
+        Args:
+            outcomes: float64 [runs, rounds, 1 + resources]; zeros for a no-op.
+            played: bool [runs, rounds].
+        """
+
+    def forward(self) -> Tensor:
+        return self.prices

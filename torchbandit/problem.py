@@ -1,0 +1,78 @@
+"""What a learner is told before it starts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbandit import checks
+from torchbandit.errors import InputError
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Problem:
+    """The sizes and budgets of a bandit with knapsacks.
+
+    Args:
+        arms: K.
+        features: m, the length of a context.
+        horizon: T, the number of rounds that the budget should last.
+        budget: B, one amount per resource; a single number means one resource.
+        max_consumption: the most that one play can use: a number, one per resource, or one per arm and
+            resource. It is reserved for every play until that play is observed.
+
+    Both amounts are kept as float64 tensors: `budget` [resources], `max_consumption` [arms, resources].
+    """
+
+    arms: int
+    features: int
+    horizon: int
+    budget: Tensor
+    max_consumption: Tensor
+
+    def __init__(
+        self, arms: int, features: int, horizon: int, budget: Any, max_consumption: Any = 1.0
+    ) -> None:
+        arms = checks.whole("arms", arms)
+        amounts = torch.atleast_1d(checks.tensor("budget", budget, "cpu").double()).clone()
+        checks.shape("budget", amounts, resources=None)
+        if not ((amounts > 0) & amounts.isfinite()).all():
+            raise InputError(f"budget must be finite and above 0 for every resource, got {amounts.tolist()}")
+
+        bounds = checks.tensor("max_consumption", max_consumption, "cpu").double()
+        if bounds.shape not in ((), (1,), amounts.shape, (arms, len(amounts))):
+            raise InputError(
+                f"max_consumption must be a number or have shape [resources={len(amounts)}] or "
+                f"[arms={arms}, resources={len(amounts)}], got {list(bounds.shape)}"
+            )
+        checks.magnitude("max_consumption", bounds, signed=False)
+
+        vars(self).update(
+            arms=arms,
+            features=checks.whole("features", features),
+            horizon=checks.whole("horizon", horizon),
+            budget=amounts,
+            max_consumption=bounds.expand(arms, len(amounts)).clone(),
+        )
+
+    @property
+    def resources(self) -> int:
+        """d."""
+        return len(self.budget)
+
+    @property
+    def outputs(self) -> int:
+        """1 + d: the reward, then each resource."""
+        return 1 + self.resources
+
+    @property
+    def sure_plays(self) -> float:
+        """How many plays the budget covers at the worst case: the paper's B, where a play uses at most 1."""
+        return min((self.budget / self.max_consumption.amax(0)).min().item(), 1e18)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and all(
+            torch.equal(torch.as_tensor(value), torch.as_tensor(getattr(other, name)))
+            for name, value in vars(self).items()
+        )

@@ -1,0 +1,67 @@
+"""The loop that plays a learner against an environment."""
+
+import torch
+from torch import Tensor
+
+from torchbandit import checks
+from torchbandit.environments import Environment
+from torchbandit.errors import InputError
+from torchbandit.learner import Learner
+from torchbandit.stateful import Stateful
+
+
+class Tally(Stateful):
+    """Running totals of a simulation, each float64 [runs].
+
+    Attributes:
+        reward: the expected reward of the arms played. It has the mean of `realised` without its noise.
+        realised: the reward that the learner saw.
+        no_ops: rounds in which nothing was played.
+    """
+
+    reward: Tensor
+    realised: Tensor
+    no_ops: Tensor
+
+    def __init__(self, runs: int) -> None:
+        super().__init__()
+        for name in ("reward", "realised", "no_ops"):
+            self.register_buffer(name, torch.zeros(runs, dtype=torch.float64))
+
+    def add(self, arms: Tensor, expected: Tensor, realised: Tensor) -> None:
+        """Count a block; each argument is [runs, rounds]."""
+        skipped = arms < 0
+        self.reward.add_(expected.masked_fill(skipped, 0).sum(1))
+        self.realised.add_(realised.masked_fill(skipped, 0).sum(1))
+        self.no_ops.add_(skipped.sum(1))
+
+
+def play_block(learner: Learner, environment: Environment, tally: Tally, block: int | None = None) -> None:
+    """Play `block` rounds, or as many as the learner suggests.
+
+    Values are checked in the first block only, so that the later ones never make a GPU wait.
+    """
+    round = learner.round
+    rounds = min(block or learner.next_block(), environment.problem.horizon - round)
+    decision = learner.act(*environment.contexts(round, rounds), check=round == 0)
+    outcomes, expected = environment.outcomes(round, decision.arms, decision.contexts)
+    learner.observe(decision, outcomes[..., 0], outcomes[..., 1:], check=round == 0)
+    tally.add(decision.arms, expected, outcomes[..., 0])
+
+
+def simulate(learner: Learner, environment: Environment, block: int | None = None) -> Tally:
+    """Play to the horizon. `block=1` is the paper's protocol; the default decides many rounds at once.
+
+    Example:
+        >>> environment = Synthetic(horizon=2000).start(runs=8, seed=0)
+        >>> tally = simulate(Learner(environment.problem, runs=8), environment)
+        >>> share_of_optimum = tally.reward / environment.optimum().value
+    """
+    if not hasattr(environment, "stream"):
+        raise InputError(f"the environment has no instances yet: call its start(runs={learner.runs}) first")
+    block = None if block is None else checks.whole("block", block)
+    environment.to(learner.device)
+    tally = Tally(learner.runs).to(learner.device)
+    while learner.round < environment.problem.horizon:
+        play_block(learner, environment, tally, block)
+    return tally

@@ -1,0 +1,50 @@
+"""An `nn.Module` that holds a learner's running state, where `nn.Module` expects weights."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+
+def is_plain(value: Any) -> bool:
+    """Whether `torch.load(weights_only=True)` reads `value` back."""
+    if type(value) is dict:
+        return is_plain(list(value)) and is_plain(list(value.values()))
+    if type(value) in (list, tuple):
+        return all(map(is_plain, value))
+    return value is None or type(value) in (bool, int, float, str, Tensor)
+
+
+class Stateful(nn.Module):
+    """Differs from `nn.Module` in three ways.
+
+    - Buffers keep their dtype under `.float()` and `.half()`: sums of a million plays need float64.
+    - A loaded buffer takes the shape and dtype that it was saved with.
+    - Attributes that hold plain values, such as a counter, are saved along with the buffers.
+    """
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def move_only(value: Tensor) -> Tensor:
+            moved = fn(value)
+            return moved if moved.dtype == value.dtype else value.to(moved.device)
+
+        return super()._apply(move_only, recurse)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        for name, buffer in self._buffers.items():
+            if (saved := state.get(prefix + name)) is not None:
+                self._buffers[name] = saved.to(saved.device if buffer is None else buffer.device, copy=True)
+        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in _OF_ANY_MODULE and is_plain(value)
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+
+_OF_ANY_MODULE = {*vars(nn.Module()), "_arguments"}

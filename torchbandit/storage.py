@@ -1,0 +1,56 @@
+"""Versioned files of plain data and tensors, written atomically and read without running code."""
+
+import os
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchbandit.errors import InputError
+
+FilePath = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` once it is whole. A crash leaves the old file."""
+    target = Path(path)
+    try:
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=f".{target.name}.") as folder:
+            scratch = Path(folder, target.name)
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror}") from None
+
+
+def write(path: FilePath, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Store `content` as a file of the format `kind`."""
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        torch.save({"format": f"torchbandit.{kind}", "version": version, "content": content}, file)
+
+
+def read(path: FilePath, kind: str, version: int) -> dict[str, Any]:
+    """The content of a file of the format `kind`, on the CPU. `version` is the newest that the caller knows."""
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        stored = torch.load(path, map_location="cpu", weights_only=True)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except Exception as error:  # damage surfaces as a dozen different types
+        raise InputError(f"{path} is damaged, or is not a torchbandit {kind} file") from error
+    if not isinstance(stored, dict) or stored.get("format") != f"torchbandit.{kind}":
+        raise InputError(f"{path} is not a torchbandit {kind} file")
+    if stored.get("version") not in range(1, version + 1):
+        raise InputError(
+            f"{path} has format version {stored.get('version')}, and this release reads up to {version}"
+        )
+    return stored["content"]
