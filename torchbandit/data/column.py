@@ -14,6 +14,8 @@ import pyarrow.compute as pc
 from torchbandit.data.options import ReadOptions
 from torchbandit.errors import InputError
 
+EITHER_MARK = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # a thousand times larger under one decimal mark than the other
+
 
 @dataclass(frozen=True, eq=False)
 class Origin:
@@ -23,6 +25,16 @@ class Origin:
     options: ReadOptions
     cells: list[pa.Array]  # every column: one may settle another's decimal mark
     separator: str | None = None  # None unless it is a text file
+
+    @cached_property
+    def decimal_marks(self) -> frozenset[str]:
+        """The marks that some column of numbers shows to be decimal marks."""
+        marks = set()
+        for cells in self.cells:
+            if pa.types.is_large_string(cells.type) and matches(cells.drop_null()[:100], r"[-+\d.,]+").all():
+                telling = cells.filter(pa.array(~matches(cells, EITHER_MARK)))
+                marks |= {mark for mark in ".," if matches(telling, rf"[^{mark}]*[{mark}]\d+").any()}
+        return frozenset(marks)
 
     def place(self, line: int) -> str:
         return f"{'line' if self.separator else 'row'} {line}"
@@ -58,6 +70,10 @@ class Column:
         index = {text: i for i, text in enumerate(in_natural_order(set(texts)))}
         return np.array([*(index[text] for text in texts), -1])[codes], list(index)
 
+    def is_listed(self, name: str, listed: Iterable[str]) -> bool:
+        """Whether an option lists this column, by its heading or by our `name` for it."""
+        return not {name, column_name(self.heading)}.isdisjoint(map(column_name, listed))
+
     def take(self, rows: np.ndarray) -> "Column":
         return replace(self, cells=self.cells.take(rows), lines=self.lines[rows])
 
@@ -90,6 +106,12 @@ def label(value: Any) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     return unicodedata.normalize("NFC", str(value).strip())
+
+
+@lru_cache(maxsize=16_384)
+def folded(text: str) -> str:
+    """What is left of a name without letter case, letter width, extra spaces or a closing full stop."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
 
 
 @lru_cache(maxsize=16_384)

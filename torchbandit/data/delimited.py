@@ -16,7 +16,7 @@ from torchbandit.errors import InputError
 
 _SEPARATORS = ",;\t|"
 _TITLE_ROWS = 100  # how far down the header may be
-_BATCH_CELLS = 500_000
+_BATCH_ROWS = 500  # larger batches keep the garbage collector busy
 
 
 class Header(NamedTuple):
@@ -26,7 +26,7 @@ class Header(NamedTuple):
 
 
 def find_header(name: str, data: bytes, expected: Collection[str], separator: str | None) -> Header:
-    """The row and separator that give most of the expected names; failing that, the first of the widest."""
+    """The row and separator that give most of the expected names; of those, the first with most words."""
     head = data[:1_000_000].decode(errors="ignore")
     candidates = []
     for mark in separator or _SEPARATORS:
@@ -34,8 +34,9 @@ def find_header(name: str, data: bytes, expected: Collection[str], separator: st
         candidates += [Header(row, mark, reader.line_num) for row in islice(reader, _TITLE_ROWS) if any(row)]
 
     def merit(header: Header) -> tuple[int, int, int]:
-        names = {column_name(heading[:200]) for heading in header.headings} - {""}
-        return len(names.intersection(expected)), len(names), -header.line
+        names = {column_name(heading[:200]) for heading in header.headings}
+        words = sum(any(map(str.isalpha, name)) for name in names)
+        return len(names.intersection(expected)), words, -header.line
 
     if not candidates:
         raise InputError(f"{name} is empty")
@@ -53,12 +54,14 @@ def split(name: str, data: bytes, header: Header) -> tuple[list[pa.ChunkedArray]
     if table is not None and len(table) == rows:
         return table.columns, header.line + 1 + np.arange(rows)
 
-    records, lines = _records(name, body, header), []
+    records = _records(name, body, header)
+    lines: list[int] = []
     chunks: list[list[pa.Array]] = [[] for _ in header.headings]
-    while batch := list(islice(records, _BATCH_CELLS // len(chunks))):
-        lines += [line for line, _ in batch]
-        for i, column in enumerate(chunks):
-            column.append(pa.array([row[i] for _, row in batch], pa.string()))
+    while batch := list(islice(records, _BATCH_ROWS)):
+        starts, fields = zip(*batch, strict=True)
+        lines += starts
+        for column, cells in zip(chunks, zip(*fields, strict=True), strict=True):
+            column.append(pa.array(cells, pa.string()))
     return [pa.chunked_array(column, pa.string()) for column in chunks], np.array(lines, np.int64)
 
 

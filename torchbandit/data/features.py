@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchbandit.data.column import Column, label
+from torchbandit.data.column import Column, folded, label
 from torchbandit.data.numbers import to_numbers
 from torchbandit.errors import InputError
 
@@ -72,29 +72,28 @@ class Category:
 
     @cached_property
     def _positions(self) -> dict[str, int]:
-        return {level: i for i, level in enumerate(self.levels)}
+        return {folded(level): i for i, level in enumerate(self.levels)}
+
+    def _position(self, value: Any) -> int:
+        return -1 if _is_empty(value) else self._positions.get(folded(as_level(value)), -1)
 
     def encode(self, column: Column, out: np.ndarray) -> None:
         """Fills `out` [rows, names], which starts as zeros."""
         codes, cells = column.distinct
-        positions = np.array([*(self._positions.get(as_level(cell), -1) for cell in cells.to_pylist()), -1])[
-            codes
-        ]
+        positions = np.array([*map(self._position, cells.to_pylist()), -1])[codes]
         known = np.flatnonzero(positions >= 0)
         out[known, positions[known]] = 1
 
     def encode_one(self, value: Any) -> list[float]:
         indicators = [0.0] * len(self.levels)
-        if not _is_empty(value) and (position := self._positions.get(as_level(value))) is not None:
+        if (position := self._position(value)) >= 0:
             indicators[position] = 1.0
         return indicators
 
 
 def as_level(value: Any) -> str:
-    """One spelling for what programs write in several: 7 and 7.0; True and TRUE."""
+    """A whole number's level is 7, even from a program that writes 7.0."""
     text = label(value)
-    if text.lower() in ("true", "false"):
-        return text.lower()
     return text.partition(".")[0] if _WHOLE.fullmatch(text) else text
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from torchbandit.data import limits
-from torchbandit.data.column import Column, column_name, in_natural_order
+from torchbandit.data.column import Column, folded, in_natural_order
 from torchbandit.data.features import Category, Number, as_level
 from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.data.rounds import looks_like_dates
@@ -26,10 +26,8 @@ _COMMON = 0.005  # in any other, a level needs this share of the rows
 def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | None, str]:
     """How to encode the column, if at all, and a line that tells the user."""
     options = column.origin.options
-    as_category, as_number = (
-        not {name, column_name(column.heading)}.isdisjoint(map(column_name, listed))
-        for listed in (options.categories, options.numbers)
-    )
+    as_category = column.is_listed(name, options.categories)
+    as_number = column.is_listed(name, options.numbers)
     if as_category and as_number:
         raise InputError(f"{column}: it is listed under both categories and numbers")
     if as_category:
@@ -90,12 +88,9 @@ def _number(
 
 
 def _category(name: str, column: Column, keep_all: bool) -> tuple[Category | None, str]:
-    codes, cells = column.distinct
     if keep_all:
-        limits.check(str(column), "categories", len(cells), limits.CATEGORIES)
-    counts: Counter[str] = Counter()
-    for cell, count in zip(cells.to_pylist(), np.bincount(codes[codes >= 0]).tolist(), strict=True):
-        counts[as_level(cell)] += count
+        limits.check(str(column), "categories", len(column.distinct[1]), limits.CATEGORIES)
+    counts = _count_levels(column)
     missing = column.cells.null_count
     if not counts or (len(counts) == 1 and not missing):
         return None, "left out, constant" if counts else "left out, empty"
@@ -109,3 +104,16 @@ def _category(name: str, column: Column, keep_all: bool) -> tuple[Category | Non
     if missing:
         note += f"; {missing:,} missing get no indicator"
     return Category(name, levels), note
+
+
+def _count_levels(column: Column) -> Counter[str]:
+    """Rows at each level. Oslo and OSLO are one level, named by its most frequent spelling."""
+    codes, cells = column.distinct
+    spellings: Counter[str] = Counter()
+    for cell, count in zip(cells.to_pylist(), np.bincount(codes[codes >= 0]).tolist(), strict=True):
+        spellings[as_level(cell)] += count
+    names: dict[str, str] = {}
+    counts: Counter[str] = Counter()
+    for text in sorted(spellings, key=lambda text: (-spellings[text], text != folded(text), text)):
+        counts[names.setdefault(folded(text), text)] += spellings[text]
+    return counts

@@ -56,7 +56,7 @@ def read_log(
     plays = reader.read(source, "log", ("arm", "reward"))
     reader.refuse_unknown_names()
 
-    played, arms = plays.columns["arm"].filled().labels()
+    played, arms = plays.arms()
     outcomes = plays.outcomes()
     if encoder is None:
         encoder = fit_columns(plays.features, scaling)

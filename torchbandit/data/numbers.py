@@ -4,16 +4,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchbandit.data.column import Column, as_mask, matches
+from torchbandit.data.column import EITHER_MARK, Column, Origin, as_mask, matches
 
 _MISSING = r"nan?|n/a|n\.a\.|<na>|null|none|missing|unknown|[-\x{2013}\x{2014}?.]|#n/a|#[a-z/0]+[!?]"
 _TRUE, _FALSE = "true|yes", "false|no"
-_EITHER_MARK = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # a thousand times larger under one mark than the other
 _OTHER = {".": ",", ",": "."}
 _WRITTEN = (
     r"(?P<open>\(?)(?P<sign>[+-]?)(?P<currency>\p{Sc}?) ?(?P<late_sign>-?)"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*[\d.])?(?:[eE][+-]?\d+)?)"
-    r"(?P<close>[)-]?)(?P<unit> ?[%\p{Sc}]| [\pL/°]{1,8})?"
+    r"(?P<close>[)-]?)(?P<unit> ?[%\p{Sc}]| [a-zA-Zμ°/]{1,8})?"
 )
 
 
@@ -32,12 +31,14 @@ def looks_numeric(column: Column) -> bool:
         padded = column.is_text and matches(column.cells, r"0\d+").any()  # 007 is a code
         return not padded
     texts = _tidy(column.distinct[1])
-    texts = texts.filter(~matches(texts, _MISSING))
+    texts = texts.filter(pa.array(~matches(texts, _MISSING)))
     words = matches(texts, f"{_TRUE}|{_FALSE}")
     numeric = matches(texts, _WRITTEN)
     if numeric.any():
-        digits = pc.extract_regex(texts.filter(numeric), f"^{_WRITTEN}$").field("digits")
-        numeric = _fits(digits, ".") | _fits(digits, ",")
+        found = pc.extract_regex(texts.filter(pa.array(numeric)), f"^{_WRITTEN}$")
+        if len(set(found.field("unit").unique().to_pylist()) - {""}) > 1:  # 1 day, 1 week, 1 month
+            return False
+        numeric = _fits(found.field("digits"), ".") | _fits(found.field("digits"), ",")
     return bool(words.all() or numeric.sum() > (~words).sum() / 2)
 
 
@@ -55,7 +56,8 @@ def _cast(column: Column) -> np.ndarray | None:
         except pa.ArrowInvalid:
             continue
         marked = column.cells.filter(pc.match_substring(column.cells, mark))[:100]
-        if given or not len(marked) or not matches(marked, _EITHER_MARK).all():
+        doubtful = len(marked) and matches(marked, EITHER_MARK).all()
+        if given or not doubtful or _mark_of_file(column.origin, mark) == mark:
             return values.to_numpy(zero_copy_only=False)
     return None
 
@@ -109,27 +111,26 @@ def _fits(digits: pa.Array, mark: str) -> np.ndarray:
     return matches(digits, rf"(({whole})([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?")
 
 
-def _votes(digits: pa.Array) -> dict[str, int]:
-    """For each decimal mark, how many cells can be read only with it."""
-    point, comma = _fits(digits, "."), _fits(digits, ",")
-    return {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
-
-
 def _decimal_mark(column: Column, digits: pa.Array) -> str:
     """The column's own cells decide; failing that the file's other numbers; failing that the user."""
-    votes, doubtful = _votes(digits), matches(digits, _EITHER_MARK)
-    if any(votes.values()) or not doubtful.any():
-        return max(votes, key=votes.__getitem__)
+    point, comma, doubtful = _fits(digits, "."), _fits(digits, ","), matches(digits, EITHER_MARK)
+    if (point != comma).any() or not doubtful.any():
+        return "." if point.sum() >= comma.sum() else ","
 
-    origin, elsewhere = column.origin, set()
-    for cells in origin.cells:
-        if pa.types.is_large_string(cells.type) and matches(cells.drop_null()[:100], r"[-+\d.,]+").all():
-            elsewhere |= {mark for mark, count in _votes(pc.utf8_ltrim(cells, "+-")).items() if count}
-    written = {text[-4] for text in digits.filter(doubtful).to_pylist()}
-    usual = "," if origin.separator == ";" else "."
-    if len(written) == 1 and elsewhere in (written, {usual}):
-        return elsewhere.pop()
-    if not (written == {"."} == {usual} and not elsewhere):
+    written = {text[-4] for text in digits.filter(pa.array(doubtful)).to_pylist()}
+    mark = _mark_of_file(column.origin, written.pop()) if len(written) == 1 else None
+    if mark is None:
         why = "could have a decimal mark or a thousands mark; set the option decimal to '.' or ','"
         column.refuse(np.append(doubtful, False)[column.distinct[0]], why)
-    return "."
+    return mark or "."
+
+
+def _mark_of_file(origin: Origin, written: str) -> str | None:
+    """The decimal mark, if the rest of the file settles it, for numbers like 1.250 with the mark `written`.
+
+    That is taken for a thousands mark only when the other numbers and the separator both say so.
+    """
+    usual = "," if origin.separator == ";" else "."
+    if origin.decimal_marks in ({written}, {usual}):
+        return next(iter(origin.decimal_marks))
+    return "." if written == usual == "." and not origin.decimal_marks else None

@@ -15,7 +15,8 @@ class ReadOptions:
         encoding: A text file's encoding, such as cp1250 or shift_jis.
         decimal: The decimal mark, "." or ",".
         day_first: Whether 01/02/2024 is the first of February.
-        categories: Columns to use as categories, whatever they look like.
+        categories: Columns to use as categories, whatever they look like. Listing the arm or
+            round column takes its cells as written.
         numbers: Columns to use as numbers, even if they look like ids.
     """
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchbandit.data.column import Column, column_name, in_natural_order
+from torchbandit.data.column import Column, column_name, folded, in_natural_order
 from torchbandit.data.numbers import to_numbers
 from torchbandit.data.options import ReadOptions, as_names
 from torchbandit.data.sheet import Sheet, Source, read_sheet
@@ -34,6 +34,26 @@ class Roles:
     def features(self) -> dict[str, Column]:
         taken = {"round", "arm", "reward", *self.costs.values()}
         return {name: self.columns[name] for name in in_natural_order(self.columns) if name not in taken}
+
+    def arms(self, rounds: np.ndarray | None = None) -> tuple[np.ndarray, list[str]]:
+        """Each row's arm [rows], and the arms' names.
+
+        Two names that look like one arm mistyped are refused, unless they meet in one of the `rounds` [rows].
+        """
+        column = self.columns["arm"].filled()
+        codes, names = column.labels()
+        if column.is_listed("arm", column.origin.options.categories):
+            return codes, names
+        seen: dict[str, int] = {}
+        for arm, name in enumerate(names):
+            twin = seen.setdefault(folded(name), arm)
+            if twin == arm:
+                continue
+            if rounds is None or not np.isin(rounds[codes == arm], rounds[codes == twin]).any():
+                rare, common = sorted((arm, twin), key=lambda code: (codes == code).sum())
+                fix = "spell them alike, or list this column under categories if they are two arms"
+                column.refuse(codes == rare, f"looks like the arm {names[common]!r}; {fix}")
+        return codes, names
 
     def outcomes(self) -> np.ndarray:
         """The reward, then each cost: float64 [rows, 1 + resources]."""
@@ -84,8 +104,11 @@ class Reader:
         columns = by_name(kept)
         for name in required:
             if name not in columns:
+                wanted = self._renamed.get(name, name)
+                if wanted in self._ignored:
+                    raise InputError(f"ignore names {wanted!r}, which is needed as the {name}")
                 raise InputError(
-                    f"{sheet.name} has no column {self._renamed.get(name, name)!r} to use as the {name}; "
+                    f"{sheet.name} has no column {wanted!r} to use as the {name}; "
                     f"it has {_headings([sheet])}. Name the right one with the option columns"
                 )
         return Roles(sheet.name, sheet.rows, columns, sheet.notes + sorted(notes))
@@ -101,9 +124,8 @@ class Reader:
         ):
             if unknown := sorted(name for name in names if column_name(name) not in known):
                 sources = " and ".join(sheet.name for sheet in self._sheets)
-                raise InputError(
-                    f"{option} names {unknown[0]!r}, but the columns of {sources} are {_headings(self._sheets)}"
-                )
+                found = f"the columns of {sources} are {_headings(self._sheets)}"
+                raise InputError(f"{option} names {unknown[0]!r}, but {found}")
 
 
 def by_name(columns: Iterable[tuple[str, Column]]) -> dict[str, Column]:

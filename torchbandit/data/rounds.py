@@ -54,6 +54,8 @@ def refuse_repeats(column: Column, keys: np.ndarray, why: str) -> None:
 
 def _ids(column: Column) -> np.ndarray | None:
     """Each row's date or number, or None if the ids are text."""
+    if column.is_listed("round", column.origin.options.categories):
+        return None
     if looks_like_dates(column):
         return _to_dates(column)
     cells = column.distinct[1]
@@ -77,7 +79,7 @@ def _to_dates(column: Column) -> np.ndarray:
         todo = chosen & np.isnat(dates)
         with warnings.catch_warnings(action="ignore"):  # about time zones that it does not know
             parsed = pd.to_datetime(
-                texts.filter(todo).to_pylist(),
+                texts.filter(pa.array(todo)).to_pylist(),
                 format=style,
                 dayfirst=day_first and chosen is year_last,
                 utc=True,

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from torchbandit.data.options import ReadOptions
 from torchbandit.data.text import as_utf8
 from torchbandit.errors import InputError
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a workbook or zip archive",

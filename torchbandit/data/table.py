@@ -62,8 +62,8 @@ def read_table(
     shared = None if contexts is None else reader.read(contexts, "contexts", ("round",))
     reader.refuse_unknown_names()
 
-    arm, arms = plays.columns["arm"].filled().labels()
     round_ = sort_rounds(plays.columns["round"])
+    arm, arms = plays.arms(round_)
     values = plays.outcomes()
     refuse_repeats(plays.columns["arm"], round_ * len(arms) + arm, "already has a row for this round, on {}")
     first_rows = np.unique(round_, return_index=True)[1]
@@ -79,6 +79,7 @@ def read_table(
 
     dense_outcomes = spread(values)
     notes = plays.describe(len(arms), f"{len(first_rows):,} rounds")
+    aside: list[str] = []
     if shared:
         features, aside = _join(plays, shared, first_rows)
     else:
@@ -87,7 +88,6 @@ def read_table(
             name: column.take(first_rows) if _is_shared(column, first_rows[round_]) else column
             for name, column in plays.features.items()
         }
-        aside = []
     encoder = fit_columns(features, scaling)
     limits.check_model(plays.source, len(arms), len(encoder.names))
 

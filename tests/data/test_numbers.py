@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchbandit.data import ReadOptions, read_log
+from torchbandit.errors import InputError
+
+
+@pytest.fixture
+def rewards(tmp_path):
+    def rewards(cells, separator=",", beside="x", decimal=None):
+        path = tmp_path / "log.csv"
+        pd.DataFrame({"arm": "a", "reward": cells, "other": beside}).to_csv(path, sep=separator, index=False)
+        return read_log(path, options=ReadOptions(decimal=decimal)).outcomes[:, 0].tolist()
+
+    return rewards
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1E-02", "+3", ".5", "2."], [0.01, 3, 0.5, 2]),
+        (["1,5E-02", "1,250"], [0.015, 1.25]),
+        (["1,250", "0.5", "1,000,000"], [1250, 0.5, 1e6]),
+        (["1.250", "0,5", "1.000.000"], [1250, 0.5, 1e6]),
+        (["1'250.5", "1 250"], [1250.5, 1250]),
+        (["(2.5)", "2.5-", "\u22122.5", "-$2.5", "$-2.5", "($2.5)"], [-2.5] * 6),
+        (["1,5 €", "2 €"], [1.5, 2]),
+        (["12 ms", "7"], [12, 7]),
+        (["50%", "12.5 %"], [0.5, 0.125]),
+        (["TRUE", "false", "Yes", "no"], [1, 0, 1, 0]),
+        (["\uff11\uff12"], [12]),
+    ],
+)
+def test_written_forms(rewards, cells, expected):
+    assert rewards(cells) == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["0.5", "0.25", "0,75"], "line 4.*'0,75' is not a number with '.' as its decimal mark"),
+        (["12 ms", "3 s"], "line 3.*'3 s' is not in 'ms'"),
+        (["$1", "€1"], "line 3.*is not in"),
+        (["1", "(2"], "line 3.*is not a number"),
+        (["1", "-2-"], "line 3.*is not a number"),
+        (["1", "1.2.3"], "line 3.*is not a number"),
+        (["1", "1e999"], "line 3.*is not a finite number"),
+    ],
+)
+def test_unreadable_forms(rewards, cells, message):
+    with pytest.raises(InputError, match=message):
+        rewards(cells)
+
+
+@pytest.mark.parametrize(
+    ("cell", "separator", "beside", "expected"),
+    [
+        ("1.250", ",", "x", 1.25),
+        ("1.250", "\t", "x", 1.25),
+        ("1.250", ";", "0.5", 1.25),
+        ("1.250", ";", "0,5", 1250),
+        ("1,250", ";", "0,5", 1.25),
+        ("1,250", ",", "0.5", 1250),
+        ("1,250", ",", "x", None),
+        ("1.250", ";", "x", None),
+        ("1.250", ",", "0,5", None),
+        ("1,250", ";", "3.5", None),
+    ],
+)
+def test_a_mark_before_three_digits_needs_evidence(rewards, cell, separator, beside, expected):
+    if expected is None:
+        with pytest.raises(InputError, match=r"line 2, column 'reward'.*option decimal"):
+            rewards([cell], separator, beside)
+    else:
+        assert rewards([cell], separator, beside) == [expected]
+
+
+def test_the_option_decides(rewards):
+    assert rewards(["1,250"], decimal=",") == rewards(["1.250"], decimal=".") == [1.25]
+    assert rewards(["1,250"], decimal=".") == rewards(["1.250"], decimal=",") == [1250]
+    with pytest.raises(InputError, match="with ',' as its decimal mark"):
+        rewards(["0.5"], decimal=",")
+
+
+@pytest.mark.parametrize("marks", [",.", ".,", " ,", "'."])
+def test_formatted_numbers_come_back_exactly(rewards, marks):
+    random = np.random.default_rng(0)
+    values = (random.normal(size=300) * 10.0 ** random.integers(-2, 9, 300)).round(2).tolist()
+    assert rewards([f"{value:,.2f}".translate(str.maketrans(",.", marks)) for value in values]) == values
