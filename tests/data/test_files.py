@@ -216,10 +216,5 @@ def test_damaged_files_never_raise_anything_else(save):
 
 
 def test_reading_needs_no_torch():
-    # A bare parent package, so that this checks the subpackage's own imports.
-    code = (
-        "import sys, importlib.util as u;"
-        "sys.modules['torchbandit'] = u.module_from_spec(u.find_spec('torchbandit'));"
-        "import torchbandit.data; sys.exit('torch' in sys.modules)"
-    )
+    code = "import sys, torchbandit.data; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -106,7 +106,7 @@ def _text_sheet(name: str, data: bytes, expected: Collection[str], options: Read
         raise InputError(f"{name} is JSON; save the table as CSV or Parquet")
     header = find_header(name, data, expected, options.separator)
     arrays, lines = split(name, data, header)
-    sheet = _sheet(name, header.headings, arrays, lines, options, header.separator)
+    sheet = _sheet(name, header.headings, list(map(_plain_cells, arrays)), lines, options, header.separator)
     sheet.notes.extend(notes)
     return sheet
 
@@ -132,7 +132,7 @@ def _sheet(
     options: ReadOptions,
     separator: str | None = None,
 ) -> Sheet:
-    origin = Origin(name, options, [_plain_cells(array) for array in arrays], separator)
+    origin = Origin(name, options, arrays, separator)
     columns = [
         (column_name(heading) or f"unnamed_{i}", Column(heading.strip(), cells, lines, origin))
         for i, (heading, cells) in enumerate(zip(headings, origin.cells, strict=True), 1)
@@ -142,20 +142,22 @@ def _sheet(
 
 
 def _from_pandas(values: pd.Series | pd.Index) -> pa.Array:
-    if values.dtype.kind == "m":
-        values = values / pd.Timedelta(seconds=1)
     try:
         array = pa.array(values, from_pandas=True)
         if pa.types.is_dictionary(array.type):
             array = array.cast(array.type.value_type)
+        if pa.types.is_duration(array.type):
+            array = pa.array(array.to_pandas() / pd.Timedelta(seconds=1))
         if not pa.types.is_nested(array.type) and not isinstance(array.type, pa.BaseExtensionType):
-            array[:1].cast(pa.large_string())
-            return array
-    except (pa.ArrowException, OverflowError, TypeError):
+            return _plain_cells(array)
+    except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
         pass
     # Mixed types, lists and other objects are read as the text that a CSV file would hold.
-    texts = [None if empty else label(value) for value, empty in zip(values, values.isna(), strict=True)]
-    return pa.array(texts, pa.large_string())
+    texts = [
+        None if empty else label(value).encode(errors="backslashreplace")
+        for value, empty in zip(values, values.isna(), strict=True)
+    ]
+    return _plain_cells(pa.array(texts, pa.large_string()))
 
 
 def _plain_cells(array: pa.Array | pa.ChunkedArray) -> pa.Array:
