@@ -1,6 +1,8 @@
 """Clusterers: per-arm statistics in, memberships out."""
 
 from torchbandit.clusterers.base import Clusterer, Clustering
+from torchbandit.clusterers.classifier_lasso import ClassifierLasso
 from torchbandit.clusterers.fixed import GivenClusters, OneCluster, OnePerArm
+from torchbandit.clusterers.k_regressions import KRegressions
 
-__all__ = ["Clusterer", "Clustering", "GivenClusters", "OneCluster", "OnePerArm"]
+__all__ = ["ClassifierLasso", "Clusterer", "Clustering", "GivenClusters", "KRegressions", "OneCluster", "OnePerArm"]

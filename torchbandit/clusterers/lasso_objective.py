@@ -1,0 +1,95 @@
+"""The classifier-Lasso's objective Q, on sufficient statistics."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbandit.clusterers.regressions import misfits, residuals
+from torchbandit.statistics import Statistics
+
+_STRENGTH = 0.7  # what Su, Shi and Phillips's rule amounts to on their own design
+_LARGEST_LOG = 200.0  # of a product of norms: Adam must be able to square it
+
+
+class Objective:
+    """Q is the mean, over the arms that have plays, of
+
+        squared residuals / (2 T_0) + lambda_1 prod_c ||vector - centre_c||,
+
+    where T_0 is their mean number of plays. Products are summed as logarithms, since C may be large.
+    `vectors` are [runs, arms, features, outputs] and `centres` [runs, clusters, features, outputs].
+
+    Args:
+        used: bool [runs, clusters], the centres that each run's product runs over.
+        penalty: lambda_1. If None it is set from `centres`, for features of size 1 and noise of size 1.
+    """
+
+    def __init__(self, data: Statistics, used: Tensor, centres: Tensor, penalty: float | None) -> None:
+        self.data, self.used, self.played = data, used.unsqueeze(1), data.count > 0
+        arms = self.played.sum(1, keepdim=True).clamp(min=1)
+        self.plays_per_arm = data.count.sum(1, keepdim=True).clamp(min=1) / arms
+        self.gram = data.gram / self.plays_per_arm[..., None, None]
+        self.cross = data.cross / self.plays_per_arm[..., None, None]
+        if penalty is None:
+            self.log_penalty = self._log_penalty_for(centres)
+        else:
+            self.log_penalty = torch.full_like(self.plays_per_arm, penalty).log()
+
+    def terms(self, vectors: Tensor, centres: Tensor) -> Tensor:
+        """Each arm's share of Q, [runs, arms]."""
+        loss = residuals(self.data, vectors).sum(-1) / (2 * self.plays_per_arm)
+        return loss + self._penalties(_distances(vectors, centres))
+
+    def gradients(self, vectors: Tensor, centres: Tensor, smoothing: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the sum of `terms`, by vectors and by centres, with each norm taken as hypot(norm, `smoothing`)."""
+        own, shared = vectors.flatten(2), centres.flatten(2)
+        squares = torch.baddbmm(own.square().sum(-1, keepdim=True), own, shared.mT, alpha=-2)
+        squares = squares.add_(shared.square().sum(-1).unsqueeze(1)).clamp_(min=0).add_(smoothing.square())
+        pulls = self._penalties(squares.sqrt()).unsqueeze(-1) / squares * self.used
+        by_vector = own * pulls.sum(2, keepdim=True) - pulls @ shared
+        by_centre = shared * pulls.sum(1).unsqueeze(-1) - pulls.mT @ own
+        by_loss = self.gram @ vectors - self.cross
+        return by_loss + by_vector.view(vectors.shape), by_centre.view(centres.shape)
+
+    def scale(self, errors: Tensor) -> Tensor:
+        power = (
+            self.gram.diagonal(dim1=-2, dim2=-1).sum(1)[:, None, :, None]
+            / self.played.sum(1).clamp(min=1)[:, None, None, None]
+        )
+        return (power * errors.square()).mean((2, 3), keepdim=True).clamp(min=1e-300)
+
+    def fuse(self, vectors: Tensor, centres: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Move each vector onto the centre that fits it best, unless that raises Q.
+
+        Adam alone never makes two vectors equal. Returns the new vectors, each arm's best centre
+        [runs, arms] (-1 with no plays), and whether it moved there.
+        """
+        costs = misfits(self.data, centres, torch.ones_like(centres[:, 0, 0]))
+        labels = costs.masked_fill(~self.used.mT, torch.inf).argmin(1)
+        best = centres.take_along_dim(labels[..., None, None], 1)
+        fused = self.played & (self.terms(best, centres) <= self.terms(vectors, centres))
+        vectors = torch.where(fused[..., None, None], best, vectors)
+        return vectors, torch.where(self.played, labels, -1), fused
+
+    def _penalties(self, distances: Tensor) -> Tensor:
+        """[runs, arms, clusters] -> lambda_1 times each arm's product, [runs, arms]."""
+        logs = torch.where(self.used, distances, 1.0).log().sum(-1) + self.log_penalty
+        return logs.clamp(max=_LARGEST_LOG).exp() * self.played
+
+    def _log_penalty_for(self, centres: Tensor) -> Tensor:
+        """An arm stays on a centre while the gradient of its loss is below lambda_1 x the other norms.
+
+        Noise makes that gradient about sqrt(coefficients / T_0). Set the threshold, for a typical centre,
+        to shrink more slowly: as T_0^(-1/3), which is Su, Shi and Phillips's rate.
+        """
+        gaps = _distances(centres, centres)
+        logs = torch.where(self.used & self.used.mT & (gaps > 0), gaps, 1.0).log()
+        other_norms = logs.sum((1, 2)).unsqueeze(-1) / self.used.sum(-1).clamp(min=1)
+        threshold = _STRENGTH * math.sqrt(centres[0, 0].numel()) * self.plays_per_arm ** (-1 / 3)
+        return threshold.log() - other_norms
+
+
+def _distances(vectors: Tensor, centres: Tensor) -> Tensor:
+    """[runs, arms, clusters], exactly 0 between equal vectors."""
+    return torch.cdist(vectors.flatten(2), centres.flatten(2), compute_mode="donot_use_mm_for_euclid_dist")
