@@ -1,0 +1,344 @@
+"""One learner in live use."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from torchbandit import checks, storage
+from torchbandit.data import FeatureEncoder, Log
+from torchbandit.data.sheet import Source
+from torchbandit.errors import InputError
+from torchbandit.learner import ROLES, Learner
+from torchbandit.live.choice import Choice, explain
+from torchbandit.live.contexts import Features
+from torchbandit.live.logs import as_log, statistics_for
+from torchbandit.live.names import Names, amount, as_dict, distinct, per_arm, refuse_unknown
+from torchbandit.live.plays import Play, Plays, Receipt
+from torchbandit.part import Part
+from torchbandit.problem import Problem
+
+FORMAT_VERSION = 1
+_logger = logging.getLogger("torchbandit")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _locked(
+    method: Callable[Concatenate["Deployment", Arguments], Result],
+) -> Callable[Concatenate["Deployment", Arguments], Result]:
+    @wraps(method)
+    def guarded(self: "Deployment", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with self._lock:
+            return method(self, *args, **kwargs)
+
+    return guarded
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """What the next period is given unless told otherwise, and how plays expire."""
+
+    budget: list[float]
+    horizon: int
+    expire_after: int | None
+    default_reward: float | None
+
+
+class Deployment:
+    """Decides one round at a time under a hard budget. Threads may share it; a refused call changes nothing.
+
+    Args:
+        arms: their names.
+        features: a fitted `FeatureEncoder`, or a sample DataFrame to fit one on; or the names or the count of
+            plain numbers. An intercept is added.
+        budget: {resource: amount}. Without one, only rewards matter.
+        max_consumption: the most that one play can use: {resource: amount} or {resource: {arm: amount}}.
+        horizon: how many decisions the budget should last.
+        expire_after: a play still pending after this many further decisions is expired.
+        default_reward: the reward of a play that expires without one, such as 0 for a click that never came.
+        parts: `clusterer`, `estimator`, `oracle`, `pricer`, `explorer` or `schedule`, as for a `Learner`.
+
+    Example:
+        >>> router = Deployment(["small", "large"], ["length"], budget={"usd": 5},
+        ...                     max_consumption={"usd": 0.02}, horizon=1000)
+        >>> choice = router.act({"length": 120})
+        >>> router.observe(choice.id, reward=1.0, consumption={"usd": 0.004}).complete
+        True
+    """
+
+    _names: Names
+    _terms: _Terms
+
+    def __init__(
+        self,
+        arms: Iterable[str],
+        features: FeatureEncoder | pd.DataFrame | Sequence[str] | int = 0,
+        *,
+        budget: Mapping[str, float] | None = None,
+        max_consumption: Mapping[str, Any] | None = None,
+        horizon: int | None = None,
+        expire_after: int | None = None,
+        default_reward: float | None = None,
+        seed: int = 0,
+        **parts: Part,
+    ) -> None:
+        refuse_unknown("a keyword argument", parts, ROLES)
+        names = Names(distinct("arms", arms), distinct("budget", list(as_dict("budget", budget))), retired=[])
+        if names.resources and horizon is None:
+            raise InputError("a budget needs a horizon: the number of decisions that it should last")
+        prepared = Features(features)
+        problem = Problem(
+            arms=len(names.arms),
+            features=len(prepared.encoder.names),
+            horizon=10**9 if horizon is None else horizon,
+            budget=names.vector(names.amounts("budget", budget)) if names.resources else 1.0,
+            max_consumption=per_arm("max_consumption", max_consumption, names.arms, names.resources),
+        )
+        terms = _Terms(
+            problem.budget.tolist(),
+            problem.horizon,
+            None if expire_after is None else checks.whole("expire_after", expire_after),
+            _optional_reward("default_reward", default_reward),
+        )
+        learner = Learner(problem, seed=seed, **parts)  # type: ignore[arg-type]
+        self._assemble(learner, names, prepared, terms, Plays([]), dict.fromkeys(names.resources, 0))
+
+    @_locked
+    def act(self, context: Any = None, available: Iterable[str] | None = None) -> Choice:
+        """Choose an arm, or none, and reserve its `max_consumption`.
+
+        Args:
+            context: a mapping, Series or vector that all arms share, or a DataFrame or array with a row per arm.
+            available: the arms that may be played this round; all if not given.
+        """
+        learner, names = self._learner, self._names
+        playable = names.mask(available)
+        contexts = self._features.encode(context, names, playable)
+        affordable = self._affordable()
+        decision = learner.act(contexts[None, None], (playable & affordable)[None, None])
+        choice = explain(decision, learner, names, contexts, playable, affordable)
+
+        if choice.arm is None:  # its outcome is known, and prices must fall while nothing is spent
+            learner.observe(decision, [[0.0]], np.zeros((1, 1, names.width)))
+        else:
+            bounds = learner.problem.max_consumption[int(decision.arms)]
+            self._plays.keep(Play(choice.id, choice.arm, names.named(bounds)))
+        if (age := self._terms.expire_after) and choice.id - age in self._plays.pending:
+            self.expire(choice.id - age)
+        return choice
+
+    @_locked
+    def observe(self, id: int, reward: float | None = None, consumption: Mapping[str, float] | None = None) -> Receipt:
+        """Report all or part of a play's outcome. Once all is known, it is charged and learned from."""
+        play = self._find(id)
+        used = self._names.amounts("consumption", consumption)
+        play = play.with_feedback(_optional_reward("reward", reward), used)
+        receipt = play.receipt()
+        if receipt.complete:
+            self._settle(play, play.reward, play.consumption)
+        else:
+            self._plays.keep(play)
+        for name in used.keys() & receipt.over_bound.keys():
+            self._overruns[name] += 1
+            message = "decision %d: arm %r used %g of %r, above its max_consumption of %g"
+            _logger.warning(message, play.id, play.arm, used[name], name, play.bounds[name])
+        return receipt
+
+    @_locked
+    def cancel(self, id: int) -> None:
+        """The play never happened: release its reservation, charge nothing and learn nothing."""
+        play = self._find(id)
+        if play.reward is not None or play.consumption:
+            raise InputError(f"decision {id} has had feedback, so it did happen; complete it or expire it")
+        self._settle(play, None, {})
+
+    @_locked
+    def expire(self, id: int) -> None:
+        """Stop waiting: charge each consumption as reported, or else at its bound.
+
+        If the play has a reward, or there is a `default_reward`, it is learned from as charged.
+        """
+        play = self._find(id)
+        reward = self._terms.default_reward if play.reward is None else play.reward
+        self._settle(play, reward, play.bounds | play.consumption)
+
+    @_locked
+    def add_arm(self, name: str, max_consumption: Mapping[str, float] | None = None) -> None:
+        """Add an arm, or bring back a retired one with what was learned of it.
+
+        `max_consumption` may be left out for a retired arm, or if all arms have the same.
+        """
+        names, bounds = self._names, self._learner.problem.max_consumption.numpy()
+        name = distinct("arms", [*names.active, name])[-1]
+        arms = names.arms if name in names.retired else [*names.arms, name]
+        if max_consumption is not None:
+            own = per_arm("max_consumption", max_consumption, [name], names.resources)
+        elif name in names.retired or (bounds == bounds[0]).all():
+            own = bounds[min(arms.index(name), len(bounds) - 1)]
+        else:
+            raise InputError(f"arm {name!r} needs a max_consumption, since the other arms' differ")
+        bounds = np.resize(bounds, (len(arms), names.width))
+        bounds[arms.index(name)] = own
+        self._revise(arms=len(arms), max_consumption=bounds)
+        self._names = replace(names, arms=arms, retired=[arm for arm in names.retired if arm != name])
+
+    @_locked
+    def retire_arm(self, name: str) -> None:
+        """Play an arm no more. Its pending plays still take feedback, and its data still informs its cluster."""
+        refuse_unknown("retire_arm", [name], self._names.active)
+        self._names = replace(self._names, retired=[*self._names.retired, str(name)])
+
+    @_locked
+    def top_up(self, amounts: Mapping[str, float], rounds: int = 0) -> None:
+        """Add to this period's budget, and make it last `rounds` more decisions."""
+        names, problem = self._names, self._learner.problem
+        self._revise(
+            budget=problem.budget.numpy() + names.vector(names.amounts("amounts", amounts)),
+            horizon=problem.horizon + checks.whole("rounds", rounds, least=0),
+        )
+
+    @_locked
+    def new_period(self, budget: Mapping[str, float] | None = None, horizon: int | None = None) -> None:
+        """Start spending from 0, keeping the models and prices. Pending plays are charged to the new period.
+
+        What is not given is as at the start of the last period, before any top-up.
+        """
+        names, terms = self._names, self._terms
+        given = names.amounts("budget", budget)
+        amounts = [given.get(name, old) for name, old in zip(names.resources, terms.budget, strict=False)]
+        horizon = terms.horizon if horizon is None else checks.whole("horizon", horizon)
+        terms = replace(terms, budget=amounts or terms.budget, horizon=horizon)
+        self._revise(budget=terms.budget, horizon=self._learner.round + horizon, new_period=True)
+        self._terms = terms
+
+    def warm_start(self, log: Log | Source, consumption: Mapping[str, Any] | None = None, **reading: Any) -> None:
+        """Learn from a log with one played arm a row. It costs no budget.
+
+        Args:
+            log: a path, a DataFrame, or what `read_log` returned.
+            consumption: what a play used of each resource that the log has no cost column for, in the form
+                of `max_consumption`.
+            reading: `columns`, `ignore` or `options`, as for `read_log`.
+        """
+        encoder = self._features.encoder
+        # Reading takes seconds, and decisions need not wait for it. Arms added meanwhile move no position.
+        statistics = statistics_for(as_log(log, reading, encoder=encoder), self._names, encoder, consumption)
+        with self._lock:
+            self._learner.warm_start(statistics)
+
+    @property
+    @_locked
+    def arms(self) -> list[str]:
+        """The arms that are not retired."""
+        return self._names.active
+
+    @property
+    @_locked
+    def labels(self) -> dict[str, int]:
+        """Each arm's cluster as of the last refit; -1 is unassigned."""
+        labels = dict(zip(self._names.arms, self._learner.labels[0].tolist(), strict=True))
+        return {arm: labels[arm] for arm in self._names.active}
+
+    @property
+    @_locked
+    def pending(self) -> list[int]:
+        """The ids of the plays that wait for feedback, oldest first."""
+        return list(self._plays.pending)
+
+    @property
+    @_locked
+    def budget(self) -> dict[str, float]:
+        """This period's, top-ups included."""
+        return self._names.named(self._learner.problem.budget)
+
+    @property
+    @_locked
+    def spent(self) -> dict[str, float]:
+        """What the plays closed in this period were charged."""
+        return self._names.named(self._learner.spent[0])
+
+    @property
+    @_locked
+    def reserved(self) -> dict[str, float]:
+        """What pending plays hold: each one's bound, or what it has reported if that is more."""
+        names = self._names
+        return names.named(self._learner.ledger.reserved[0].numpy() + names.vector(self._plays.excess()))
+
+    @property
+    @_locked
+    def prices(self) -> dict[str, float]:
+        """The reward that a unit of each resource is worth now."""
+        return self._names.named(self._learner.prices[0])
+
+    @property
+    @_locked
+    def overruns(self) -> dict[str, int]:
+        """How many plays have ever used more of each resource than their `max_consumption`."""
+        return dict(self._overruns)
+
+    @_locked
+    def save(self, path: storage.FilePath) -> None:
+        """Write everything to one file, pending plays and feature preparation included."""
+        content = {
+            "learner": self._learner.snapshot(),
+            "names": asdict(self._names),
+            "features": self._features.state(),
+            "terms": asdict(self._terms),
+            "plays": self._plays.state(),
+            "overruns": self._overruns,
+        }
+        storage.write(path, "deployment", FORMAT_VERSION, content)
+
+    @classmethod
+    def load(cls, path: storage.FilePath) -> "Deployment":
+        """Read what `save` wrote. Parts of your own must be imported first: the file runs no code."""
+        content = storage.read(path, "deployment", FORMAT_VERSION)
+        deployment = cls.__new__(cls)
+        deployment._assemble(
+            Learner.restore(content["learner"]),
+            Names(**content["names"]),
+            Features.from_state(content["features"]),
+            _Terms(**content["terms"]),
+            Plays(content["plays"]),
+            content["overruns"],
+        )
+        return deployment
+
+    def _assemble(
+        self, learner: Learner, names: Names, features: Features, terms: _Terms, plays: Plays, overruns: dict
+    ) -> None:
+        self._learner, self._names, self._features, self._terms = learner, names, features, terms
+        self._plays, self._overruns, self._lock = plays, overruns, threading.RLock()
+
+    def _find(self, id: int) -> Play:
+        return self._plays.find(id, issued=self._learner.round)
+
+    def _affordable(self) -> np.ndarray:
+        """Bool [arms]. An overrun counts from when it is reported, though its play may still be pending."""
+        ledger = self._learner.ledger
+        affordable = ledger.affordable()[0, 0].numpy()
+        if excess := self._plays.excess():
+            free = (ledger.budget - ledger.reserved - ledger.spent).numpy() - self._names.vector(excess)
+            affordable &= (ledger.bounds[:-1].numpy() <= free).all(-1)
+        return affordable
+
+    def _settle(self, play: Play, reward: float | None, consumption: Mapping[str, float]) -> None:
+        decision, charged = self._learner.pending.decisions[play.id], self._names.vector(consumption)[None, None]
+        if reward is None:
+            self._learner.close(decision, charged)
+        else:
+            self._learner.observe(decision, [[reward]], charged)
+        self._plays.drop(play)
+
+    def _revise(self, new_period: bool = False, **changes: Any) -> None:
+        self._learner.revise(Problem(**vars(self._learner.problem) | changes), new_period=new_period)
+
+
+def _optional_reward(argument: str, value: Any) -> float | None:
+    return None if value is None else amount(argument, value, signed=True)

@@ -1,0 +1,54 @@
+"""A log's plays as the statistics of a deployment's arms and resources."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbandit.data import FeatureEncoder, Log, read_log
+from torchbandit.data.column import column_name
+from torchbandit.data.sheet import Source
+from torchbandit.errors import InputError
+from torchbandit.live.names import Names, as_dict, listing, per_arm, refuse_unknown
+from torchbandit.statistics import Statistics
+
+
+def as_log(source: Log | Source, reading: dict[str, Any], **defaults: Any) -> Log:
+    """`source`, read by `read_log` if it has not been."""
+    if not isinstance(source, Log):
+        return read_log(source, **defaults | reading)
+    if reading:
+        raise InputError(f"the log has been read already, so {listing(list(reading))} would have no effect")
+    return source
+
+
+def summarise(played: np.ndarray, contexts: np.ndarray, outcomes: np.ndarray, arms: int) -> Statistics:
+    """The statistics of one run, from [rows], [rows, features] and [rows, outputs]."""
+    samples = (torch.from_numpy(values)[None] for values in (played, contexts, outcomes))
+    return Statistics.from_samples(*samples, arm_count=arms)
+
+
+def statistics_for(log: Log, names: Names, encoder: FeatureEncoder, consumption: Any) -> Statistics:
+    """Match `log` to a deployment by name. `consumption` stands in for the cost columns that it lacks."""
+    if log.encoder.state()["columns"] != encoder.state()["columns"]:
+        raise InputError(
+            "the log was read with other features than this deployment's; give warm_start its path or DataFrame"
+        )
+    refuse_unknown("the log's arm column", log.arms, names.arms)
+    position = {arm: i for i, arm in enumerate(names.arms)}
+    played = np.array([position[arm] for arm in log.arms])[log.played]
+
+    logged = dict(zip(log.resources, log.outcomes[:, 1:].T, strict=True))
+    lacking = [name for name in names.resources if column_name(name) not in logged]
+    if unknown := [name for name in lacking if name not in as_dict("consumption", consumption)]:
+        raise InputError(
+            f"the log has no column 'cost_{unknown[0]}'; add it, or say what a play used with "
+            f"consumption={{{unknown[0]!r}: amount}}"
+        )
+    assumed = per_arm("consumption", consumption, names.arms, lacking)
+
+    outcomes = np.zeros((len(played), 1 + names.width))
+    outcomes[:, 0] = log.outcomes[:, 0]
+    for i, name in enumerate(names.resources, 1):
+        outcomes[:, i] = assumed[played, lacking.index(name)] if name in lacking else logged[column_name(name)]
+    return summarise(played, log.contexts, outcomes, len(names.arms))
