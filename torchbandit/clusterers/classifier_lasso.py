@@ -1,7 +1,7 @@
 """The classifier-Lasso of Su, Shi and Phillips, which the paper clusters with."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -14,8 +14,17 @@ from torchbandit.clusterers.lasso_objective import Objective
 from torchbandit.clusterers.regressions import rescale
 from torchbandit.statistics import Statistics
 
-_FIRST_STEP = 0.5  # in standard errors of a coefficient
-_SMOOTHING = 2.0  # in steps
+_FIRST_STEP = 0.15  # in standard errors of a coefficient
+_SMOOTHING = 1.0  # in steps
+_ADAM: dict[str, Any] = {
+    "beta1": 0.7,
+    "beta2": 0.9,
+    "eps": 1e-8,
+    "weight_decay": 0.0,
+    "amsgrad": False,
+    "maximize": False,
+    "foreach": False,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +68,7 @@ class ClassifierLasso(KRegressions):
         penalty: float | None = None,
         *,
         settle: bool = True,
-        steps: int = 60,
+        steps: int = 50,
         max_clusters: int = 8,
         starts: int = 4,
     ) -> None:
@@ -71,66 +80,69 @@ class ClassifierLasso(KRegressions):
     def forward(self, statistics: Statistics) -> LassoClustering:
         statistics = self._watched(statistics)
         search = Search(statistics, self.clusters or self.max_clusters)
-        start = self._partition(search)
-        centres, variance, used = (part[:, 0] for part in search.fit(start[:, None], search.clusters))
+        centres, variance, used = (part[:, 0] for part in search.fit(self._partition(search)[:, None], search.clusters))
 
         feature_units, outcome_units = search.feature_units, search.outcome_units * variance.sqrt()
         if self.penalty is not None:
             feature_units, outcome_units = torch.ones_like(feature_units), torch.ones_like(outcome_units)
         to_data = _ratios(feature_units, outcome_units)
         from_search = _ratios(search.feature_units, search.outcome_units) / to_data
-        centres = centres * from_search
+        vectors, centres = search.alone * from_search, centres * from_search
         objective = Objective(rescale(statistics, feature_units, outcome_units), used, centres, self.penalty)
-        errors = from_search * (variance[:, None, None] / objective.plays_per_arm[..., None, None]).sqrt()
-        vectors, centres = _descend(objective, search.alone * from_search, centres, start, errors, self.steps)
+        errors = from_search * (variance / objective.plays_per_arm).sqrt()[:, None, None]
 
+        vectors, centres = _descend(objective, vectors, centres, errors, self.steps)
         vectors, labels, fused = objective.fuse(vectors, centres)
-        if self.settle:
-            labels = search.settle(labels, movable=~fused)
         return LassoClustering(
-            labels if self.settle else torch.where(fused, labels, -1),
+            search.settle(labels, movable=~fused) if self.settle else torch.where(fused, labels, -1),
             search.clusters,
             vectors=(vectors * to_data * objective.played[..., None, None]).mT,
             centres=(centres * to_data * used[..., None, None]).mT,
             fused=fused,
             penalty=objective.log_penalty.exp()[:, 0],
-            objective=objective.terms(vectors, centres).sum(1) / objective.played.sum(1).clamp(min=1),
+            objective=objective(vectors, centres),
         )
 
 
 def _descend(
-    objective: Objective, vectors: Tensor, centres: Tensor, start: Tensor, errors: Tensor, steps: int
+    objective: Objective, vectors: Tensor, centres: Tensor, errors: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Run Adam from `vectors` and `centres`, in steps scaled by their standard `errors` [runs, 1, m, outputs].
+    """Improve `vectors` and `centres` by Adam, in steps scaled by `errors` [runs, 1, features, outputs].
 
-    The variables are the centres and each arm's offset from its centre in `start`. Otherwise fused arms
-    would pin their centre in place: it could only move if all of them moved at once.
+    The variables are the centres and each arm's offset from the centre that fits it best at the start.
+    Otherwise fused arms would pin their centre: it could only move if all of them moved at once.
     """
-    arms, clusters = vectors.shape[1], centres.shape[1]
-    members = Clustering(start, clusters).memberships
-
-    def of_arms(centres: Tensor) -> Tensor:
-        return (members @ centres.flatten(2)).view(vectors.shape)
-
-    point = (torch.cat([vectors - of_arms(centres), centres], 1) / errors).contiguous()
-    state = [torch.zeros_like(point)], [torch.zeros_like(point)], [], [torch.zeros((), device="cpu")]
+    vectors, labels, _ = objective.fuse(vectors, centres)
+    members = Clustering(labels, centres.shape[1]).memberships
+    offsets = vectors - _mix(members, centres)
     typical_error = errors.square().mean((2, 3)).sqrt().unsqueeze(-1)
-    for step in range(steps + 1):
-        offsets, centres = (point * errors).split([arms, clusters], 1)
-        vectors = offsets + of_arms(centres)
-        if step == steps:
-            break
+    # Relative to Q, so that Adam's epsilon means the same in any unit.
+    gradient_unit = errors / objective(vectors, centres).clamp(min=1e-100)[:, None, None, None]
+
+    moves = torch.zeros_like(torch.cat([offsets, centres], 1))
+    state: tuple[list[Tensor], ...] = (
+        [torch.zeros_like(moves)],
+        [torch.zeros_like(moves)],
+        [],
+        [torch.zeros((), device="cpu")],
+    )
+    first_centres = centres
+    for step in range(steps):
         rate = _FIRST_STEP * (1 - step / steps)
-        # The norm's kink is rounded off over a few steps' length, which vanishes as they do.
+        # The norm's kink is rounded off over a length that vanishes with the steps.
         by_vector, by_centre = objective.gradients(vectors, centres, _SMOOTHING * rate * typical_error)
-        by_centre += (members.mT @ by_vector.flatten(2)).view(centres.shape)
-        gradient = torch.cat([by_vector, by_centre], 1).mul_(errors / objective.scale(errors))
+        gradient = torch.cat([by_vector, by_centre + _mix(members.mT, by_vector)], 1).mul_(gradient_unit)
         # The functional form: building a `torch.optim.Adam` imports the compiler, which takes a second.
-        adam(
-            [point], [gradient], *state, foreach=False,
-            lr=rate, beta1=0.7, beta2=0.999, eps=1e-3, weight_decay=0.0, amsgrad=False, maximize=False,
-        )  # fmt: skip
+        adam([moves], [gradient], *state, lr=rate, **_ADAM)
+        offset_moves, centre_moves = (moves * errors).split(members.shape[1:], 1)
+        centres = first_centres + centre_moves
+        vectors = offsets + offset_moves + _mix(members, centres)
     return vectors, centres
+
+
+def _mix(weights: Tensor, coefficients: Tensor) -> Tensor:
+    """[runs, n, k] times [runs, k, features, outputs]."""
+    return (weights @ coefficients.flatten(2)).unflatten(2, coefficients.shape[2:])
 
 
 def _ratios(feature_units: Tensor, outcome_units: Tensor) -> Tensor:

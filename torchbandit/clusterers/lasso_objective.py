@@ -36,8 +36,12 @@ class Objective:
         else:
             self.log_penalty = torch.full_like(self.plays_per_arm, penalty).log()
 
+    def __call__(self, vectors: Tensor, centres: Tensor) -> Tensor:
+        """Q, [runs]."""
+        return self.terms(vectors, centres).sum(1) / self.played.sum(1).clamp(min=1)
+
     def terms(self, vectors: Tensor, centres: Tensor) -> Tensor:
-        """Each arm's share of Q, [runs, arms]."""
+        """What Q is the mean of, [runs, arms]."""
         loss = residuals(self.data, vectors).sum(-1) / (2 * self.plays_per_arm)
         return loss + self._penalties(_distances(vectors, centres))
 
@@ -51,13 +55,6 @@ class Objective:
         by_centre = shared * pulls.sum(1).unsqueeze(-1) - pulls.mT @ own
         by_loss = self.gram @ vectors - self.cross
         return by_loss + by_vector.view(vectors.shape), by_centre.view(centres.shape)
-
-    def scale(self, errors: Tensor) -> Tensor:
-        power = (
-            self.gram.diagonal(dim1=-2, dim2=-1).sum(1)[:, None, :, None]
-            / self.played.sum(1).clamp(min=1)[:, None, None, None]
-        )
-        return (power * errors.square()).mean((2, 3), keepdim=True).clamp(min=1e-300)
 
     def fuse(self, vectors: Tensor, centres: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Move each vector onto the centre that fits it best, unless that raises Q.
