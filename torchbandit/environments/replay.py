@@ -1,7 +1,7 @@
 """A table of every arm's outcomes, played once through."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torchbandit import checks, knapsack
 from torchbandit.environments.base import Environment, Optimum
 from torchbandit.errors import InputError
 from torchbandit.problem import Problem
+from torchbandit.storage import FilePath
 
 if TYPE_CHECKING:
     from torchbandit.data import Table
@@ -41,21 +42,46 @@ class Replay(Environment):
     ) -> None:
         super().__init__()
         self.table, self.shuffle = table, shuffle
+        self.arm_names, self.resource_names = table.arms, table.resources
         self.register_buffer("features", torch.tensor(table.contexts))
         self.register_buffer("values", torch.tensor(table.outcomes))
         self.register_buffer("available", torch.tensor(table.available))
         rounds, arms = self.available.shape
         bounds = self.values[..., 1:].amax(0)
-        self.problem = Problem(
-            arms, self.features.shape[-1], rounds, self._budget(budget, budget_share), bounds
-        )
+        self.problem = Problem(arms, self.features.shape[-1], rounds, self._budget(budget, budget_share), bounds)
+
+    @classmethod
+    def from_files(
+        cls,
+        outcomes: FilePath,
+        contexts: FilePath | None = None,
+        *,
+        budget: Mapping[str, float] | None = None,
+        budget_share: float | None = None,
+        shuffle: bool = True,
+        columns: Mapping[str, str] | None = None,
+        ignore: Sequence[str] = (),
+        scaling: str = "rank",
+        separator: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        day_first: bool | None = None,
+        categories: Sequence[str] = (),
+        numbers: Sequence[str] = (),
+    ) -> Self:
+        """Read a table and replay it. `read_table` and `ReadOptions` in `torchbandit.data` explain the options."""
+        from torchbandit.data import ReadOptions, read_table  # the simulator has no need of pandas
+
+        options = ReadOptions(separator, encoding, decimal, day_first, categories, numbers)
+        table = read_table(outcomes, contexts, columns=columns, ignore=ignore, scaling=scaling, options=options)
+        return cls(table, budget, budget_share, shuffle)
 
     def setup(self) -> None:
         rounds = self.problem.horizon
         if self.shuffle:
             order = self.stream.uniform(rounds).argsort(-1)
         else:
-            order = torch.arange(rounds).expand(self.stream.runs, -1)
+            order = torch.tensor(self.table.file_order).expand(self.stream.runs, -1)
         self.register_buffer("order", order)
 
     def contexts(self, round: int, rounds: int) -> tuple[Tensor, Tensor]:
@@ -75,16 +101,14 @@ class Replay(Environment):
     def _budget(self, budget: Mapping[str, float] | None, share: float | None) -> list[float]:
         names = self.table.resources
         if (budget is None) == (share is None):
-            raise InputError(
-                f"give either a budget for each of {', '.join(names)} or a budget share, and not both"
-            )
+            raise InputError(f"give either a budget for each of {', '.join(names)} or a budget share, and not both")
         if budget is None:
             per_round = self.values[..., 1:].sum(1) / self.available.sum(1, keepdim=True).clamp(min=1)
             amounts = checks.number("budget_share", share, strict=True) * per_round.sum(0)
             return torch.where(amounts > 0, amounts, 1.0).tolist()  # a resource that nothing uses never binds
-        named = {
-            name if name in names else name.removeprefix("cost_"): amount for name, amount in budget.items()
-        }
+        if not isinstance(budget, Mapping):
+            raise InputError(f"budget must give an amount for each of {', '.join(names)} by name, got {budget!r}")
+        named = {name if name in names else name.removeprefix("cost_"): amount for name, amount in budget.items()}
         if sorted(named) != sorted(names) or len(named) != len(budget):
             raise InputError(f"budget must name each of {', '.join(names)} once, got {', '.join(budget)}")
         return [checks.number(f"budget for {name}", named[name], strict=True) for name in names]

@@ -1,0 +1,98 @@
+"""What `run`, `replay` and `demo` share: their common flags, and running a config from a terminal."""
+
+import argparse
+import shlex
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchbandit.errors import InputError
+
+_SHORTHANDS = {
+    "runs": ("N", "how many independent runs each learner plays"),
+    "seed": ("S", "the seed of the instances and the learners"),
+    "device": ("DEVICE", "a torch device, such as cpu or cuda"),
+    "devices": ("N", "how many processes or GPUs share the runs"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser, *, out_required: bool = True) -> None:
+    parser.add_argument("--out", type=Path, required=out_required, metavar="DIR", help="a new or empty folder")
+    for name, (metavar, purpose) in _SHORTHANDS.items():
+        parser.add_argument(
+            f"--{name}", dest="overrides", action="append", type=f"--{name}={{}}".format, metavar=metavar, help=purpose
+        )
+    parser.add_argument("--resume", action="store_true", help="go on with the experiment in DIR")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    parser.set_defaults(overrides=[])
+    parser.epilog = "--any.key=value sets any key of the config, as in --learners.greedy.oracle=Greedy."
+
+
+def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
+    """Run a config, and print its closing table. Gives the exit status."""
+    from torchbandit.experiments import runner
+    from torchbandit.experiments.comparison import overview
+    from torchbandit.experiments.processes import is_first
+    from torchbandit.experiments.stopping import Stopped
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=runner.CellWarning):
+            options = {"resume": args.resume, "callbacks": _Introduction(), "progress": not args.quiet}
+            results = runner.run(config, args.out, overrides=_overrides(args.overrides), **options)
+    except (InputError, Stopped) as error:
+        if not is_first():  # a launcher that saw this process fail would end the first before it had spoken
+            return 0
+        if isinstance(error, InputError):
+            raise
+        print(f"Stopped by {error}. To go on, add --resume to the same command.", file=sys.stderr)
+        return 128 + error.number
+    if not is_first():
+        return 0
+
+    if not results.empty:
+        for setting, table in overview(results).items():
+            print(f"\n{setting}".rstrip("\n") + "\n" + _aligned([list(table), *table.to_numpy().tolist()]))
+        out = shlex.quote(str(args.out))
+        print(f"\nMeans of {results['run'].nunique()} runs ± 95% intervals. Results: {args.out / 'results.csv'}")
+        print(f"  torchbandit report {out}\n  tensorboard --logdir {out}")
+    for name, failure in results.attrs["failures"].items():
+        cause = failure.strip().splitlines()[-1]
+        print(f"torchbandit: {name} failed: {cause} (see {args.out / 'failures.txt'})", file=sys.stderr)
+    return 1 if results.attrs["failures"] else 0
+
+
+class _Introduction:
+    """Says what was done with each column of a table, and what the budgets came to."""
+
+    def on_experiment_start(self, cells: Sequence[Any]) -> None:
+        lines = []
+        for cell in cells:
+            if notes := getattr(getattr(cell.environment, "table", None), "notes", None):
+                amounts = zip(cell.resources, cell.environment.problem.budget.tolist(), strict=True)
+                lines += [*notes, "budget: " + ", ".join(f"{name} = {amount:,.7g}" for name, amount in amounts)]
+        for line in dict.fromkeys(lines):
+            print(line, flush=True)
+
+
+def _overrides(words: Sequence[str]) -> dict[str, Any]:
+    """`--key=value` or `--key value`, with the value in YAML."""
+    from torchbandit.experiments import notation
+
+    overrides, rest = {}, iter(words)
+    for word in rest:
+        key, equals, text = word.removeprefix("--").partition("=")
+        if not equals:
+            text = next(rest, "--")
+        if not word.startswith("--") or not key or text.startswith("--"):
+            raise InputError(f"cannot understand {word!r}: a setting is written --key=value")
+        if key in overrides:
+            raise InputError(f"--{key} is given twice")
+        overrides[key] = notation.parse(text, f"--{key}")
+    return overrides
+
+
+def _aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)

@@ -1,0 +1,82 @@
+"""Means over runs with 95% intervals, and paired differences between learners."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from torchbandit.errors import InputError
+
+
+def interval(values: np.ndarray) -> tuple[float, float]:
+    """The mean of the values that are not NaN, and the half-width of its 95% Student interval."""
+    values = values[~np.isnan(values)]
+    if (count := len(values)) < 2:
+        return (float(values[0]) if count else math.nan), math.nan
+    mean = float(values.sum()) / count
+    variance = float((values - mean) @ (values - mean)) / (count - 1)
+    return mean, float(stdtrit(count - 1, 0.975)) * math.sqrt(variance / count)
+
+
+def compare(results: pd.DataFrame, reference: str | None = None, metric: str = "share_of_optimum") -> pd.DataFrame:
+    """A row per setting and learner: the mean of `metric`, and its difference from the `reference` learner's.
+
+    Differences are taken run by run, so the luck that two learners share cancels. `mean_margin` and
+    `difference_margin` are the half-widths of 95% intervals. The reference is the first learner if not given.
+    """
+    if metric not in results.select_dtypes("number"):
+        raise InputError(f"metric must be a numeric column of the results, got {metric!r}")
+    if reference is not None and reference not in set(results["learner"]):
+        raise InputError(f"reference must be one of {', '.join(results['learner'].unique())}, got {reference!r}")
+    rows = []
+    for setting, cells in results.groupby("setting", sort=False):
+        values = cells.pivot(index="run", columns="learner", values=metric).astype(float)
+        base = reference if reference in values else cells["learner"].iloc[0]
+        for learner in cells["learner"].unique():
+            own, paired = values[learner].to_numpy(), (values[learner] - values[base]).to_numpy()
+            rows.append((learner, setting, len(values), *interval(own), base, *interval(paired)))
+    columns = ["learner", "setting", "runs", "mean", "mean_margin", "reference", "difference", "difference_margin"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def overview(results: pd.DataFrame, reference: str | None = None) -> dict[str, pd.DataFrame]:
+    """For each setting, a table of text to be read by people."""
+    shares = compare(results, reference).set_index(["setting", "learner"])
+    tables = {}
+    for setting, cells in results.groupby("setting", sort=False):
+        rows = []
+        for learner, runs in cells.groupby("learner", sort=False):
+            share = shares.loc[setting, learner]
+            gain = with_margin(share["difference"], share["difference_margin"], "+.4f")
+            used = [runs[f"spent_{name}"] / runs[f"budget_{name}"] for name in resources(runs)]
+            row = {
+                "learner": learner,
+                "reward / OPT": with_margin(share["mean"], share["mean_margin"], ".4f"),
+                "paired difference": "reference" if learner == share["reference"] else gain,
+                "reward": _amount(runs["reward"]),
+                "regret": _amount(runs["regret"]),
+                "budget used": f"{np.max(used, 0).mean():.1%}",
+                "no-ops": f"{runs['no_op_rate'].mean():.1%}",
+            }
+            if "clustering_error" in runs and runs["clustering_error"].notna().any():
+                row["clustering error"] = f"{runs['clustering_error'].mean():.1%}"
+            rows.append(row)
+        tables[setting] = pd.DataFrame(rows).fillna("")
+    return tables
+
+
+def resources(frame: pd.DataFrame) -> list[str]:
+    """The names of the resources that these rows have."""
+    return [name[6:] for name in frame if name.startswith("spent_") and frame[name].notna().any()]
+
+
+def _amount(values: pd.Series) -> str:
+    mean, margin = interval(values.to_numpy())
+    return with_margin(mean, margin, ",.1f" if abs(mean) >= 10 else ".3g")
+
+
+def with_margin(mean: float, margin: float, style: str) -> str:
+    if math.isnan(mean):
+        return ""
+    return f"{mean:{style}}" + ("" if math.isnan(margin) else f" ± {margin:{style.lstrip('+')}}")

@@ -1,0 +1,77 @@
+"""The tables of results, and their CSV files."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchbandit import storage
+from torchbandit.errors import InputError
+from torchbandit.experiments import specs
+from torchbandit.experiments.cells import Cell
+from torchbandit.experiments.record import Record
+
+FORMAT_VERSION = 1
+_TEXT = ("learner", "setting", "arm", "reference")
+_FORMULA = re.compile(r"^(?=\s*[=+\-@'])|^(?=[\t\r])")  # a spreadsheet would run such a cell
+
+
+def results(cell: Cell, record: Record) -> pd.DataFrame:
+    """A row per run, at the horizon."""
+    figures = record.figures(cell.environment.problem.horizon)
+    grid = {key: value if type(value) in (int, float) else specs.label(value) for key, value in cell.grid.items()}
+    return _frame(cell, {"run": np.arange(record.finished)} | figures | grid)
+
+
+def curves(cell: Cell, record: Record) -> pd.DataFrame:
+    """A row per logged round and run."""
+    rounds, runs = list(record.readings), record.finished
+    index = {"run": np.tile(np.arange(runs), len(rounds)), "round": np.repeat(rounds, runs)}
+    figures = torch.cat([*record.readings.values()]).numpy().T
+    return _frame(cell, index | dict(zip(record.columns, figures, strict=True)))
+
+
+def groups(cell: Cell, record: Record) -> pd.DataFrame:
+    """A row per run and arm: its last cluster, and its true one. -1 is none."""
+    found, true = torch.cat(record.groups).flatten(0, 1).numpy().T
+    index = {"run": np.arange(record.finished).repeat(len(cell.arms)), "arm": cell.arms * record.finished}
+    return _frame(cell, index | {"cluster": found, "true_cluster": true})
+
+
+def write(frame: pd.DataFrame, path: Path) -> None:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe, which `read` removes."""
+    frame = frame.assign(format_version=FORMAT_VERSION)
+    for name in frame.columns.difference(frame.select_dtypes("number").columns):
+        escaped = {value: _FORMULA.sub("'", value) for value in frame[name].unique() if isinstance(value, str)}
+        frame[name] = frame[name].replace({old: new for old, new in escaped.items() if old != new})
+    with storage.replacing(path) as scratch:
+        frame.to_csv(scratch, index=False, lineterminator="\n")
+
+
+def read(path: Path, *needed: str) -> pd.DataFrame:
+    """A table that `write` wrote, which must have the columns `needed`."""
+    try:
+        text = dict.fromkeys(_TEXT, lambda value: value.removeprefix("'"))
+        frame = pd.read_csv(path, converters=text, float_precision="round_trip")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+    for name in ("format_version", "learner", "setting", *needed):
+        if name not in frame:
+            raise InputError(f"{path} has no column {name!r}")
+        if frame.empty or (name not in _TEXT and not pd.api.types.is_numeric_dtype(frame[name])):
+            raise InputError(f"{path} is damaged: the column {name!r} must hold numbers")
+    if not (versions := frame.pop("format_version")).between(1, FORMAT_VERSION).all():
+        if versions.isna().any():
+            raise InputError(f"{path} is damaged: line {versions.isna().argmax() + 2} is cut short")
+        raise InputError(f"{path} has format version {versions.max()}, and this release reads up to {FORMAT_VERSION}")
+    return frame
+
+
+def _frame(cell: Cell, columns: Mapping[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame({"learner": cell.learner, "setting": cell.setting, **columns})

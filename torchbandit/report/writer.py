@@ -1,0 +1,73 @@
+"""From an output folder to its report."""
+
+import warnings
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from torchbandit import storage
+from torchbandit.errors import InputError
+from torchbandit.experiments import tables
+from torchbandit.experiments.comparison import compare, overview
+from torchbandit.report import comparisons, curves, groups, page, style
+
+_CAPTIONS = {
+    "settings": "Each learner's share of OPT in each setting of the grid.",
+    "ablation": "Each learner's share of OPT, and its difference from the reference on the same runs.",
+    "regret": "Against OPT spread evenly over the rounds. A learner that spends early dips below 0 and pays later.",
+    "budget": "The share of each budget that is spent. The dotted diagonal is the even pace.",
+    "prices": "The reward that a learner gives up to save a unit of each resource.",
+    "clustering": "The error is the share of assigned arms in a wrong cluster; without a truth, sizes are shown.",
+    "groups": "How often two arms ended in one cluster. Where there is a truth, each true cluster is a square.",
+}
+_OVER_ROUNDS = (curves.regret, curves.budget, curves.prices, curves.clustering)
+
+
+def write_report(folder: storage.FilePath, *, reference: str | None = None) -> Path:
+    """Draw the results in `folder` into its figures/ and report.html, and give that page's path.
+
+    Args:
+        reference: the learner that the others are compared with; the first if not given.
+    """
+    folder = Path(folder)
+    results = tables.read(folder / "results.csv", "run", "reward", "regret", "share_of_optimum", "no_op_rate")
+    over_rounds = tables.read(folder / "curves.csv", "run", "round", "regret", "unassigned", "clusters")
+    grouped = tables.read(folder / "groups.csv", "run", "arm", "cluster", "true_cluster")
+    cells = [set(zip(frame["setting"], frame["learner"], strict=True)) for frame in (results, over_rounds, grouped)]
+    if not cells[0] == cells[1] == cells[2]:
+        raise InputError(f"results.csv, curves.csv and groups.csv in {folder} do not have the same learners")
+    compared, summaries = compare(results, reference), overview(results, reference)
+    looks = style.styles(list(results["learner"].unique()), compared["reference"].iloc[0])
+
+    blocks = [page.paragraph(f"Means of {results['run'].nunique()} runs. Margins, bars and bands are 95% intervals.")]
+    with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's tables still show such a name
+        if len(summaries) > 1:
+            blocks.append(_save(comparisons.settings(compared, looks), folder, "settings"))
+        for number, (setting, summary) in enumerate(summaries.items(), 1):
+            blocks += [page.heading(setting)] * bool(setting) + [page.table(summary)]
+            drawings = [(comparisons.ablation, compared), *((draw, over_rounds) for draw in _OVER_ROUNDS)]
+            for draw, frame in [*drawings, (groups.groups, grouped)]:
+                figure = draw(frame[frame["setting"] == setting], looks)
+                blocks.append(_save(figure, folder, draw.__name__, f"-{number}" * (len(summaries) > 1)))
+    for name in ("failures.txt", "config.yaml"):
+        if (folder / name).is_file():
+            blocks.append(page.listing(name, (folder / name).read_text(encoding="utf-8", errors="replace")))
+
+    with storage.replacing(folder / "report.html") as scratch:
+        scratch.write_text(page.document(folder.resolve().name, blocks), encoding="utf-8", errors="replace")
+    return folder / "report.html"
+
+
+def _save(figure: Figure, folder: Path, name: str, suffix: str = "") -> str:
+    """Write a figure's PNG and PDF, and give its block of the page."""
+    path = folder / "figures" / f"{name}{suffix}.png"
+    try:
+        path.parent.mkdir(exist_ok=True)
+        figure.savefig(path, bbox_inches="tight", pad_inches=0.04)
+        figure.set_layout_engine("none")  # the PDF reuses the layout, which is most of the work
+        figure.savefig(path.with_suffix(".pdf"), bbox_inches="tight", pad_inches=0.04, metadata={"CreationDate": None})
+    except OSError as error:
+        raise InputError(f"cannot write {error.filename or path}: {error.strerror}") from None
+    return page.figure(path.read_bytes(), name, _CAPTIONS[name])
