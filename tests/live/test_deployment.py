@@ -2,6 +2,8 @@ import gc
 import itertools
 import math
 import sys
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from pathlib import Path
@@ -186,8 +188,17 @@ def test_each_period_spreads_its_budget_over_its_own_horizon():
         deployment.new_period()
 
 
-def test_threads_share_one_budget():
-    deployment = Deployment(["a"], budget={"usd": 60}, max_consumption={"usd": 1}, horizon=1)
+def test_threads_take_turns_and_share_one_budget():
+    scoring = threading.Lock()
+
+    class Alone(tb.oracles.Indifferent):
+        def forward(self, *arguments):
+            assert scoring.acquire(blocking=False), "two threads are deciding at once"
+            time.sleep(0.001)  # lets another thread in, if nothing keeps it out
+            scoring.release()
+            return super().forward(*arguments)
+
+    deployment = Deployment(["a"], budget={"usd": 60}, max_consumption={"usd": 1}, horizon=1, oracle=Alone())
 
     def serve(_):
         choice = deployment.act()
@@ -198,7 +209,7 @@ def test_threads_share_one_budget():
     with ThreadPoolExecutor(8) as pool:
         choices = list(pool.map(serve, range(200)))
     assert sorted(choice.id for choice in choices) == list(range(200))
-    assert sum(choice.arm is not None for choice in choices) == deployment.spent["usd"] <= 60
+    assert sum(choice.arm is not None for choice in choices) == deployment.spent["usd"] == 60
     assert deployment.reserved == {"usd": 0}
 
 
