@@ -40,15 +40,13 @@ def paper_learner(
         options: further arguments of `Learner`. A part given here replaces the paper's.
     """
     clusters = checks.whole("clusters", clusters)
-    min_share = checks.number(
-        "min_share", 1 / clusters if min_share is None else min_share, most=1, strict=True
-    )
+    min_share = checks.number("min_share", 1 / clusters if min_share is None else min_share, most=1, strict=True)
     delta = checks.number("delta", delta, most=0.5, strict=True)
     if subset_size is None:
         subset_size = math.ceil((problem.horizon**delta + math.log(clusters)) / min_share)
     if forced_plays is not None:
         forced_plays = checks.whole("forced_plays", forced_plays)
-    parts = {
+    parts: dict[str, Any] = {
         "explorer": SubsetInTurn(checks.whole("subset_size", subset_size), forced_plays),
         "clusterer": ClassifierLasso(clusters=clusters, on="reward"),
         "estimator": ClusterRidge(ridge=1.0),

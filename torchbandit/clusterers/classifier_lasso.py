@@ -12,10 +12,10 @@ from torchbandit.clusterers.base import Clustering
 from torchbandit.clusterers.k_regressions import KRegressions, Search
 from torchbandit.clusterers.lasso_objective import Objective
 from torchbandit.clusterers.regressions import rescale
+from torchbandit.errors import InputError
 from torchbandit.statistics import Statistics
 
 _FIRST_STEP = 0.15  # in standard errors of a coefficient
-_SMOOTHING = 1.0  # in steps
 _ADAM: dict[str, Any] = {
     "beta1": 0.7,
     "beta2": 0.9,
@@ -74,6 +74,8 @@ class ClassifierLasso(KRegressions):
     ) -> None:
         super().__init__(clusters, on, max_clusters=max_clusters, starts=starts)
         self.penalty = None if penalty is None else checks.number("penalty", penalty)
+        if not isinstance(settle, bool):
+            raise InputError(f"settle must be true or false, got {settle!r}")
         self.settle = settle
         self.steps = checks.whole("steps", steps, 0)
 
@@ -109,34 +111,31 @@ def _descend(
 ) -> tuple[Tensor, Tensor]:
     """Improve `vectors` and `centres` by Adam, in steps scaled by `errors` [runs, 1, features, outputs].
 
-    The variables are the centres and each arm's offset from the centre that fits it best at the start.
-    Otherwise fused arms would pin their centre: it could only move if all of them moved at once.
+    The variables are the centres and each arm's offset from the centre that fits it best at the start, so a
+    fused arm moves with its centre. Adam alone would circle an offset of 0 and never land on it. So an offset
+    that turns round is set to 0, and it stays there for as long as the penalty's grip outweighs the loss.
     """
     vectors, labels, _ = objective.fuse(vectors, centres)
     members = Clustering(labels, centres.shape[1]).memberships
-    offsets = vectors - _mix(members, centres)
-    typical_error = errors.square().mean((2, 3)).sqrt().unsqueeze(-1)
     # Relative to Q, so that Adam's epsilon means the same in any unit.
     gradient_unit = errors / objective(vectors, centres).clamp(min=1e-100)[:, None, None, None]
+    point = (torch.cat([vectors - _mix(members, centres), centres], 1) / errors).contiguous()
+    momentum, power, count = torch.zeros_like(point), torch.zeros_like(point), torch.zeros((), device="cpu")
+    arms = slice(vectors.shape[1])
 
-    moves = torch.zeros_like(torch.cat([offsets, centres], 1))
-    state: tuple[list[Tensor], ...] = (
-        [torch.zeros_like(moves)],
-        [torch.zeros_like(moves)],
-        [],
-        [torch.zeros((), device="cpu")],
-    )
-    first_centres = centres
     for step in range(steps):
-        rate = _FIRST_STEP * (1 - step / steps)
-        # The norm's kink is rounded off over a length that vanishes with the steps.
-        by_vector, by_centre = objective.gradients(vectors, centres, _SMOOTHING * rate * typical_error)
-        gradient = torch.cat([by_vector, by_centre + _mix(members.mT, by_vector)], 1).mul_(gradient_unit)
+        by_vector, by_centre, grip = objective.gradients(vectors, centres)
+        excess = 1 - grip / torch.linalg.vector_norm(by_vector, dim=(2, 3)).clamp(min=1e-300)
+        by_offset = by_vector * excess.clamp(min=0)[..., None, None]
+        gradient = torch.cat([by_offset, by_centre + _mix(members.mT, by_vector)], 1).mul_(gradient_unit)
+        before = point[:, arms].clone()
         # The functional form: building a `torch.optim.Adam` imports the compiler, which takes a second.
-        adam([moves], [gradient], *state, lr=rate, **_ADAM)
-        offset_moves, centre_moves = (moves * errors).split(members.shape[1:], 1)
-        centres = first_centres + centre_moves
-        vectors = offsets + offset_moves + _mix(members, centres)
+        adam([point], [gradient], [momentum], [power], [], [count], lr=_FIRST_STEP * (1 - step / steps), **_ADAM)
+        turned = (point[:, arms] * before).sum((2, 3), keepdim=True) < 0
+        point[:, arms].masked_fill_(turned, 0)
+        momentum[:, arms].masked_fill_(turned, 0)
+        offsets, centres = (point * errors).split(members.shape[1:], 1)
+        vectors = offsets + _mix(members, centres)
     return vectors, centres
 
 

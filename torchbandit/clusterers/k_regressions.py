@@ -23,7 +23,8 @@ class KRegressions(Clusterer):
 
     Args:
         clusters: C. If None, each run takes the number that minimises Su, Shi and Phillips's criterion,
-            log(mean squared residual) + 2/3 x features x C / sqrt(plays), averaged over the outcomes.
+            log(mean squared residual) + 2/3 x features x C / sqrt(plays). With several outcomes the
+            logarithms add up, and the second term grows by the root of their number.
         on: the outcomes to cluster on: "reward", "all", or a resource's index from 0.
         max_clusters: the most that the criterion may choose.
         starts: how many seeds to try for each added cluster.
@@ -138,8 +139,9 @@ class Search:
     def best_by_criterion(self, partitions: Tensor) -> Tensor:
         """[runs, n, arms] -> the one that each run's information criterion prefers, [runs, arms]."""
         _, variance, used = self.fit(partitions, self.clusters)
-        price = 2 / 3 * self.data.features / self.plays[..., 0].sqrt()
-        return _least(partitions, variance.log().mean(-1) + price * used.sum(-1))
+        # What a needless cluster gains by chance grows as the root of the number of outcomes.
+        price = 2 / 3 * self.data.features * (self.data.outputs / self.plays[..., 0]).sqrt()
+        return _least(partitions, variance.log().sum(-1) + price * used.sum(-1))
 
 
 def _least(partitions: Tensor, scores: Tensor) -> Tensor:

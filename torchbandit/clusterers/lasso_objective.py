@@ -43,24 +43,28 @@ class Objective:
     def terms(self, vectors: Tensor, centres: Tensor) -> Tensor:
         """What Q is the mean of, [runs, arms]."""
         loss = residuals(self.data, vectors).sum(-1) / (2 * self.plays_per_arm)
-        return loss + self._penalties(_distances(vectors, centres))
+        return loss + self._products(_distances(vectors, centres), self.used)
 
-    def gradients(self, vectors: Tensor, centres: Tensor, smoothing: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the sum of `terms`, by vectors and by centres, with each norm taken as hypot(norm, `smoothing`)."""
+    def gradients(self, vectors: Tensor, centres: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Of the sum of `terms`: by vectors, by centres, and each arm's grip [runs, arms].
+
+        A norm has no gradient at 0. For an arm that sits on a centre the gradients leave its penalty out,
+        and its grip is the penalty's slope in any direction away. Other arms have a grip of 0.
+        """
+        distances = _distances(vectors, centres)
+        apart = self.used & (distances > 0)
+        products, zeros = self._products(distances, apart), (self.used ^ apart).sum(-1)
+        pulls = torch.where(apart, (products * (zeros == 0)).unsqueeze(-1) / distances.square(), 0.0)
         own, shared = vectors.flatten(2), centres.flatten(2)
-        squares = torch.baddbmm(own.square().sum(-1, keepdim=True), own, shared.mT, alpha=-2)
-        squares = squares.add_(shared.square().sum(-1).unsqueeze(1)).clamp_(min=0).add_(smoothing.square())
-        pulls = self._penalties(squares.sqrt()).unsqueeze(-1) / squares * self.used
         by_vector = own * pulls.sum(2, keepdim=True) - pulls @ shared
         by_centre = shared * pulls.sum(1).unsqueeze(-1) - pulls.mT @ own
         by_loss = self.gram @ vectors - self.cross
-        return by_loss + by_vector.view(vectors.shape), by_centre.view(centres.shape)
+        return by_loss + by_vector.view(vectors.shape), by_centre.view(centres.shape), products * (zeros == 1)
 
     def fuse(self, vectors: Tensor, centres: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Move each vector onto the centre that fits it best, unless that raises Q.
 
-        Adam alone never makes two vectors equal. Returns the new vectors, each arm's best centre
-        [runs, arms] (-1 with no plays), and whether it moved there.
+        Returns the new vectors, each arm's best centre [runs, arms] (-1 with no plays), and whether it is there.
         """
         costs = misfits(self.data, centres, torch.ones_like(centres[:, 0, 0]))
         labels = costs.masked_fill(~self.used.mT, torch.inf).argmin(1)
@@ -69,9 +73,9 @@ class Objective:
         vectors = torch.where(fused[..., None, None], best, vectors)
         return vectors, torch.where(self.played, labels, -1), fused
 
-    def _penalties(self, distances: Tensor) -> Tensor:
-        """[runs, arms, clusters] -> lambda_1 times each arm's product, [runs, arms]."""
-        logs = torch.where(self.used, distances, 1.0).log().sum(-1) + self.log_penalty
+    def _products(self, distances: Tensor, counted: Tensor) -> Tensor:
+        """lambda_1 times the product of each arm's `counted` distances, [runs, arms, clusters] -> [runs, arms]."""
+        logs = torch.where(counted, distances, 1.0).log().sum(-1) + self.log_penalty
         return logs.clamp(max=_LARGEST_LOG).exp() * self.played
 
     def _log_penalty_for(self, centres: Tensor) -> Tensor:
