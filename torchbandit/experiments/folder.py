@@ -2,6 +2,7 @@
 
 import json
 import platform
+import time
 from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -10,8 +11,9 @@ from typing import Any
 import torchbandit
 from torchbandit import storage
 from torchbandit.errors import InputError
-from torchbandit.experiments import notation, specs
+from torchbandit.experiments import notation, specs, tables
 from torchbandit.experiments.cells import Cell
+from torchbandit.experiments.comparison import compare
 from torchbandit.experiments.config import FORMAT_VERSION, Config
 from torchbandit.experiments.record import Record
 
@@ -45,7 +47,7 @@ class Folder:
         versions |= {name: metadata.version(name) for name in _PACKAGES}
         given = notation.dump({"version": FORMAT_VERSION} | specs.plain(vars(self.config)))
         resolved = notation.dump({"resolved": {"packages": versions} | self.resolved})
-        self.write(saved.name, given + _RESOLVED_NOTE + resolved)
+        self._write(saved.name, given + _RESOLVED_NOTE + resolved)
         return [Record() for _ in self.cells]
 
     def save(self, cell: Cell, record: Record) -> None:
@@ -53,12 +55,26 @@ class Folder:
         path.parent.mkdir(exist_ok=True)
         storage.write(path, "experiment", CHECKPOINT_VERSION, {"of": self._stamp(cell), "record": vars(record)})
 
-    def write(self, name: str, text: str) -> None:
+    def write_results(self, finished: Mapping[Cell, Record], failures: Mapping[str, str]) -> None:
+        if failures:
+            self._write("failures.txt", "\n".join(f"{name}\n{failure}" for name, failure in failures.items()))
+        elif len(finished) == len(self.cells):
+            (self.path / "failures.txt").unlink(missing_ok=True)  # of an earlier sitting, and now mended
+        if not finished:
+            return
+        start = time.perf_counter()
+        results = tables.joined(tables.results, finished)
+        tables.write(tables.joined(tables.curves, finished), self.path / "curves.csv")
+        tables.write(tables.joined(tables.groups, finished), self.path / "groups.csv")
+        tables.write(compare(results), self.path / "comparison.csv")
+        tables.write(results, self.path / "results.csv")
+        seconds = {cell.name: record.seconds for cell, record in finished.items()}
+        timings = {"version": TIMINGS_VERSION, "cells": seconds, "tables": time.perf_counter() - start}
+        self._write("timings.json", json.dumps(timings, indent=2) + "\n")
+
+    def _write(self, name: str, text: str) -> None:
         with storage.replacing(self.path / name) as scratch:
             scratch.write_text(text, encoding="utf-8")
-
-    def write_timings(self, seconds: Mapping[str, Mapping[str, float]]) -> None:
-        self.write("timings.json", json.dumps({"version": TIMINGS_VERSION, "seconds": seconds}, indent=2) + "\n")
 
     def _reopen(self, saved: Path) -> list[Record]:
         if not saved.exists():

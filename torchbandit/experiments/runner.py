@@ -11,7 +11,6 @@ import pandas as pd
 from torchbandit.errors import InputError
 from torchbandit.experiments import calls, tables
 from torchbandit.experiments.cells import Cell, plan
-from torchbandit.experiments.comparison import compare
 from torchbandit.experiments.config import Config, load
 from torchbandit.experiments.folder import Folder
 from torchbandit.experiments.loggers import LightningLoggers, TensorBoard
@@ -95,11 +94,11 @@ def _conduct(
                 except CellFailed as failure:
                     failures[cell.name] = str(failure)
                 notify("_on_progress", cell=cell, record=None)
-        results = _table(tables.results, finished)
+        results = tables.joined(tables.results, finished)
     finally:
-        notify("on_experiment_end", results=results)
         if folder and processes.rank == 0:
-            _write(folder, finished, failures)
+            folder.write_results(finished, failures)
+        notify("on_experiment_end", results=results)
     results.attrs = {"failures": failures}
     return results
 
@@ -112,25 +111,6 @@ def _play(player: Player, cell: Cell, record: Record) -> None:
         results = tables.results(cell, record)
     finally:
         player.notify("on_cell_end", cell=cell, results=results)
-
-
-def _write(folder: Folder, finished: Mapping[Cell, Record], failures: Mapping[str, str]) -> None:
-    if failures:
-        folder.write("failures.txt", "\n".join(f"{name}\n{failure}" for name, failure in failures.items()))
-    elif len(finished) == len(folder.cells):
-        (folder.path / "failures.txt").unlink(missing_ok=True)  # left by a sitting whose failures are now mended
-    if finished:
-        for table in (tables.curves, tables.groups):
-            tables.write(_table(table, finished), folder.path / f"{table.__name__}.csv")
-        results = _table(tables.results, finished)
-        tables.write(compare(results), folder.path / "comparison.csv")
-        tables.write(results, folder.path / "results.csv")
-        folder.write_timings({cell.name: record.seconds for cell, record in finished.items()})
-
-
-def _table(table: Any, finished: Mapping[Cell, Record]) -> pd.DataFrame:
-    frames = [table(cell, record) for cell, record in finished.items()]
-    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["learner", "setting", "run"])
 
 
 def _notify(listeners: Sequence[Any], hook: str, **offered: Any) -> None:

@@ -1,7 +1,7 @@
 """The tables of results, and their CSV files."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,12 @@ def groups(cell: Cell, record: Record) -> pd.DataFrame:
     return _frame(cell, index | {"cluster": found, "true_cluster": true})
 
 
+def joined(table: Callable[[Cell, Record], pd.DataFrame], finished: Mapping[Cell, Record]) -> pd.DataFrame:
+    """One of the tables above, for several cells."""
+    frames = [table(cell, record) for cell, record in finished.items()]
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["learner", "setting", "run"])
+
+
 def write(frame: pd.DataFrame, path: Path) -> None:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe, which `read` removes."""
     frame = frame.assign(format_version=FORMAT_VERSION)
@@ -55,8 +61,15 @@ def write(frame: pd.DataFrame, path: Path) -> None:
 def read(path: Path, *needed: str) -> pd.DataFrame:
     """A table that `write` wrote, which must have the columns `needed`."""
     try:
-        text = dict.fromkeys(_TEXT, lambda value: value.removeprefix("'"))
-        frame = pd.read_csv(path, converters=text, float_precision="round_trip")
+        # Only an empty number is missing: "NA" and "007" are names.
+        missing = {name: [""] for name in pd.read_csv(path, nrows=0) if name not in _TEXT}
+        frame = pd.read_csv(
+            path,
+            dtype=dict.fromkeys(_TEXT, str),
+            keep_default_na=False,
+            na_values=missing,
+            float_precision="round_trip",
+        )
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:
@@ -70,7 +83,7 @@ def read(path: Path, *needed: str) -> pd.DataFrame:
         if versions.isna().any():
             raise InputError(f"{path} is damaged: line {versions.isna().argmax() + 2} is cut short")
         raise InputError(f"{path} has format version {versions.max()}, and this release reads up to {FORMAT_VERSION}")
-    return frame
+    return frame.assign(**{name: frame[name].str.removeprefix("'") for name in _TEXT if name in frame})
 
 
 def _frame(cell: Cell, columns: Mapping[str, Any]) -> pd.DataFrame:

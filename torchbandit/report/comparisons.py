@@ -13,9 +13,9 @@ def ablation(table: pd.DataFrame, looks: Styles) -> Figure:
     names = [wrapped(name, 36) for name in table["learner"]]
     row_height = 0.1 + 0.13 * max(name.count("\n") + 1 for name in names)
     figure = Figure((WIDTH, 0.75 + row_height * len(table)), layout="constrained")
-    shares, differences = figure.subplots(1, 2, sharey=True)
+    shares, differences = figure.subplots(1, 2, sharey=True, width_ratios=(1, 1.6))
     rows, reference = np.arange(len(table)), table["reference"].iloc[0]
-    colours = [looks[name]["color"] for name in table["learner"]]
+    colours = [{"uniform": "0.65", reference: "0.3"}.get(name, "#3d8dbf") for name in table["learner"]]
 
     shares.barh(rows, table["mean"], 0.62, xerr=table["mean_margin"], color=colours, error_kw={"elinewidth": 0.8})
     shares.set(yticks=rows, yticklabels=names, ylim=(len(table) - 0.4, -0.6), xlabel="reward / OPT")
@@ -27,10 +27,10 @@ def ablation(table: pd.DataFrame, looks: Styles) -> Figure:
     differences.set_xlabel(wrapped(f"paired difference from {reference}", 36))
     sizes = table["difference"].abs()
     if sizes.max() > 0.1 and sizes[sizes > 0].min() < 0.02:  # one poor learner would hide the close ones
-        differences.set_xscale("symlog", linthresh=0.01, linscale=0.7)
+        differences.set_xscale("symlog", linthresh=0.01, linscale=0.8)
         low, high = differences.get_xlim()
         ticks = [tick for tick in (-1, -0.1, -0.01, 0, 0.01, 0.1, 1) if low <= tick <= high]
-        differences.set_xticks(ticks, [f"{tick:g}".replace("-", "\N{MINUS SIGN}") for tick in ticks])
+        differences.set_xticks(ticks, [f"{tick:g}".replace("-", "\N{MINUS SIGN}") for tick in ticks], fontsize=7)
         differences.set_xlabel(differences.get_xlabel() + "\n(logarithmic beyond ±0.01)")
 
     gains = [with_margin(row.difference, row.difference_margin, "+.3f") for row in table.itertuples()]

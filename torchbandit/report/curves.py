@@ -45,6 +45,11 @@ def prices(curves: pd.DataFrame, looks: Styles) -> Figure:
     for panel, name in zip(axes, names, strict=True):
         _draw(panel, curves, curves[f"price_{name}"], looks, "price")
         panel.set_title(_title(name))
+        means = curves.groupby(["learner", "round"])[f"price_{name}"].mean()
+        if means.max() > 8 * (usual := means[means > 0].median()):  # a runaway price would flatten the rest
+            panel.set_yscale("symlog", linthresh=10 ** np.round(np.log10(usual)))
+            panel.yaxis.set_major_formatter("{x:g}")
+            panel.set_ylim(bottom=-0.05 * usual)
     _label_left_only(axes)
     return figure
 
@@ -65,6 +70,7 @@ def clustering(curves: pd.DataFrame, looks: Styles) -> Figure:
             panel.set_yscale("symlog", linthresh=1, linscale=0.2)
             ticks = [tick for tick in 4 ** np.arange(10) if tick <= most]
             panel.set(yticks=ticks, yticklabels=ticks, ylim=(0, 1.3 * most))
+            panel.minorticks_off()
         else:
             panel.set_ylim(bottom=0)
             panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
@@ -81,7 +87,7 @@ def _draw(panel: Axes, curves: pd.DataFrame, values: pd.Series, looks: Styles, t
         panel.plot(table.index, mean, **look)
         panel.fill_between(table.index, mean - margin, mean + margin, color=look["color"], alpha=opacity, linewidth=0)
     panel.set(xlabel="round", ylabel=title, xlim=(0, curves["round"].max()))
-    panel.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
+    panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
     panel.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 

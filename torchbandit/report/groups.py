@@ -21,7 +21,9 @@ def groups(rows: pd.DataFrame, looks: Styles) -> Figure:
     shown = np.linspace(0, len(arms) - 1, min(len(arms), _MOST_ARMS)).round().astype(int)
     matrices = [_together(rows[rows["learner"] == name], shown) for name in learners]
     # A table's arms are the same in every run, so they can be named, and like ones put side by side.
-    order = np.arange(len(shown)) if has_truth or len(shown) < 2 else leaves_list(linkage(matrices[0], "average"))
+    order = (
+        np.arange(len(shown)) if has_truth or len(shown) < 2 else leaves_list(linkage(np.hstack(matrices), "average"))
+    )
     named = not has_truth and len(shown) <= _MOST_NAMES
 
     columns = min(len(learners), 2 if named else 4)
@@ -32,7 +34,7 @@ def groups(rows: pd.DataFrame, looks: Styles) -> Figure:
     for index, (panel, name, matrix) in enumerate(zip(axes, learners, matrices, strict=False)):
         image = panel.imshow(matrix[order][:, order], cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
         panel.set(xticks=[], yticks=[])
-        panel.set_title(wrapped(name, int(14 * side)), fontsize=7.5)
+        panel.set_title(wrapped(name, int(15 * side)), fontsize=7.5)
         panel.spines[:].set(visible=True, color="0.7")
         if named and index % columns == 0:
             panel.set_yticks(range(len(order)), [arm[:40] for arm in arms[shown][order]])

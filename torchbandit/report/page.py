@@ -18,8 +18,8 @@ h2 { margin-top: 3rem; border-bottom: 1px solid #ddd }
 .table, pre { overflow-x: auto }
 table { border-collapse: collapse; width: 100%; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .5rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e6e6e6 }
-th { border-bottom-color: #444 }
-th:first-child, td:first-child { text-align: left; white-space: normal }
+th { border-bottom-color: #444; white-space: normal; vertical-align: bottom }
+th:first-child, td:first-child { text-align: left; white-space: normal; overflow-wrap: anywhere; min-width: 9rem }
 figure { margin: 2.5rem 0 }
 img { display: block; max-width: 100%; max-height: 60rem; margin: auto }
 figcaption { color: #555; font-size: 14px; margin-top: .5rem }

@@ -1,5 +1,6 @@
 """How figures look."""
 
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +21,9 @@ SETTINGS: dict[Any, Any] = {
     "grid.color": "0.92",
     "lines.linewidth": 1.3,
     "legend.frameon": False,
-    "legend.handlelength": 2.8,
+    "legend.fontsize": 7.5,
+    "legend.handlelength": 2.6,
+    "legend.columnspacing": 1.2,
     "savefig.dpi": 200,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "text.parse_math": False,  # a name with dollar signs is still a name
@@ -47,8 +50,8 @@ def panels(count: int, learners: Sequence[str], looks: Styles, **sharing: bool) 
     """A figure with `count` panels, three to a row, above a legend."""
     names = [wrapped(name) for name in learners]
     longest = max(len(line) for name in names for line in name.splitlines())
-    across = max(1, min(len(names), int(WIDTH / (0.068 * longest + 0.6))))
-    legend_height = 0.18 * -(-sum(name.count("\n") + 1 for name in names) // across)
+    across = max(1, min(len(names), int(WIDTH / (0.055 * longest + 0.45))))
+    legend_height = 0.16 * -(-sum(name.count("\n") + 1 for name in names) // across)
     columns, rows = min(count, 3), -(-count // 3)
     figure = Figure((WIDTH, rows * (2.3 if columns == 3 else 2.9) + legend_height), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)  # type: ignore[call-overload]
@@ -61,4 +64,7 @@ def panels(count: int, learners: Sequence[str], looks: Styles, **sharing: bool) 
 
 
 def wrapped(name: str, width: int = 44) -> str:
-    return textwrap.fill(name, width, max_lines=3, placeholder="…") or " "
+    """At most three lines, broken at spaces, after an equals sign or before a bracket."""
+    marked = re.sub(r"(?<==)(?!\d)|(?<=\w)(?=\()", "\f", name)  # textwrap may break at a form feed
+    text = textwrap.fill(marked, width + 2, max_lines=3, placeholder="…", replace_whitespace=False)
+    return text.replace("\f", "") or " "
