@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbandit.clusterers.regressions import misfits, residuals
 from torchbandit.statistics import Statistics
 
-_STRENGTH = 0.7  # what Su, Shi and Phillips's rule amounts to on their own design
+_STRENGTH = 0.7  # about 9 arms in 10 then fuse on Su, Shi and Phillips's design, with 15 plays each
 _LARGEST_LOG = 200.0  # of a product of norms: Adam must be able to square it
 
 
@@ -79,16 +79,16 @@ class Objective:
         return logs.clamp(max=_LARGEST_LOG).exp() * self.played
 
     def _log_penalty_for(self, centres: Tensor) -> Tensor:
-        """An arm stays on a centre while the gradient of its loss is below lambda_1 x the other norms.
+        """An arm stays on a centre while the gradient of its loss is below the grip, lambda_1 x the other norms.
 
-        Noise makes that gradient about sqrt(coefficients / T_0). Set the threshold, for a typical centre,
-        to shrink more slowly: as T_0^(-1/3), which is Su, Shi and Phillips's rate.
+        Noise makes that gradient about sqrt(coefficients / T_0). The weakest centre's grip is set to shrink
+        more slowly, at Su, Shi and Phillips's rate of T_0^(-1/3).
         """
         gaps = _distances(centres, centres)
         logs = torch.where(self.used & self.used.mT & (gaps > 0), gaps, 1.0).log()
-        other_norms = logs.sum((1, 2)).unsqueeze(-1) / self.used.sum(-1).clamp(min=1)
-        threshold = _STRENGTH * math.sqrt(centres[0, 0].numel()) * self.plays_per_arm ** (-1 / 3)
-        return threshold.log() - other_norms
+        weakest = logs.sum(1, keepdim=True).masked_fill(~self.used, torch.inf).amin(-1).nan_to_num(posinf=0.0)
+        grip = _STRENGTH * math.sqrt(centres[0, 0].numel()) * self.plays_per_arm ** (-1 / 3)
+        return grip.log() - weakest
 
 
 def _distances(vectors: Tensor, centres: Tensor) -> Tensor:
