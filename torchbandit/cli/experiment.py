@@ -1,6 +1,8 @@
 """What `run`, `replay` and `demo` share: their common flags, and running a config from a terminal."""
 
 import argparse
+import gc
+import importlib
 import shlex
 import sys
 import warnings
@@ -32,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, out_required: bool = True)
 
 def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
     """Run a config, and print its closing table. Gives the exit status."""
+    _import_without_collecting("torchbandit.experiments")
     from torchbandit.experiments import runner
     from torchbandit.experiments.comparison import overview
     from torchbandit.experiments.processes import is_first
@@ -74,6 +77,17 @@ class _Introduction:
                 lines += [*notes, "budget: " + ", ".join(f"{name} = {amount:,.7g}" for name, amount in amounts)]
         for line in dict.fromkeys(lines):
             print(line, flush=True)
+
+
+def _import_without_collecting(module: str) -> None:
+    """The garbage collector would spend most of a second on the lasting objects that the imports make."""
+    if module not in sys.modules:
+        gc.disable()
+        try:
+            importlib.import_module(module)
+        finally:
+            gc.freeze()
+            gc.enable()
 
 
 def _overrides(words: Sequence[str]) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torchbandit
 from torchbandit import checks
 from torchbandit.errors import InputError
 from torchbandit.experiments import specs
+from torchbandit.part import Part
 
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -69,7 +69,7 @@ def prepare(
 
 def resolve(value: Any, where: str, folders: Sequence[Path]) -> Any:
     """`value`, with each spec inside it turned into a `Call`."""
-    if isinstance(value, specs.Part):  # a new one is built for every batch, and the user's stays untouched
+    if isinstance(value, Part):  # a new one is built for every batch, and the user's stays untouched
         settings = specs.expand(value, where)
         return Call(settings.pop("class"), resolve(settings, where, folders), where)
     if isinstance(value, list):
@@ -103,23 +103,15 @@ def locate(name: Any, where: str) -> Callable[..., Any]:
     """The class or function at a dotted path. One that ships with the library may leave out its module."""
     found = name
     if isinstance(name, str):
-        modules = [torchbandit, *(getattr(torchbandit, home) for home in specs.HOMES)]
-        shipped = {
-            short: f"{module.__name__}.{short}"
-            for module in modules
-            for short, value in inspect.getmembers(module)
-            if inspect.ismodule(value) or getattr(value, "__module__", "").startswith(module.__name__)
-        }
+        shipped = specs.shipped()
         first, dot, rest = name.partition(".")
         if first not in shipped and not dot:
             raise InputError(f"{where}: nothing is called {name!r}; {specs.advice(name, sorted(shipped))}")
-        with blaming(f"{where}: cannot import {name}"):
-            try:
+        try:
+            found = pkgutil.resolve_name(shipped[first] + dot + rest)
+        except (KeyError, AttributeError):  # the user's own module may well be called `baselines`
+            with blaming(f"{where}: cannot import {name}"):
                 found = pkgutil.resolve_name(name)
-            except ModuleNotFoundError as error:
-                if error.name != first or first not in shipped:
-                    raise
-                found = pkgutil.resolve_name(shipped[first] + dot + rest)
     if not callable(found):
         raise InputError(f"{where} must name a class or function, got {name!r:.80}")
     return found

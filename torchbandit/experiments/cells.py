@@ -1,6 +1,7 @@
 """A config spelled out into cells: one learner in one environment each. All are checked before any is played."""
 
 import copy
+import hashlib
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -146,7 +147,7 @@ def _environment(spec: Any, folders: Sequence[Path]) -> tuple[Environment, Any]:
 
 def _builder(spec: Any, name: str, folders: Sequence[Path]) -> tuple[calls.Call, int | None]:
     where = f"learners.{name}"
-    given = specs.expand(spec, where if "." not in name else "learners.it")
+    given = specs.expand(spec, where, "builder")
     builder = given.pop("builder", "uniform" if name == "uniform" else "Learner")
     block = given.pop("block", None)
     parts = {role: specs.expand(given[role], f"{where}.{role}") for role in ROLES if role in given}
@@ -165,8 +166,19 @@ def _try_out(cell: Cell, environment: Any, config: Config) -> None:
     written = {role for role in ROLES if isinstance(cell.builder.arguments.get(role), calls.Call)}
     parts = {role: specs.plain(getattr(learner, role)) for role in ROLES if role not in written}
     builder = {"builder": specs.plain(cell.builder.target), "block": cell.block}
-    cell.resolved = {"environment": environment, "learner": builder | settings | parts}
-    cell.parts = {role: specs.label(getattr(learner, role)) for role in ROLES}
+    cell.resolved = _abridged({"environment": environment, "learner": builder | settings | parts})
+    cell.parts = {role: specs.label(getattr(learner, role))[:200] for role in ROLES}
+
+
+def _abridged(value: Any) -> Any:
+    """Plain data for the record: a long list by its digest, and an object that YAML cannot hold by its type's name."""
+    if isinstance(value, dict):
+        return {key: _abridged(item) for key, item in value.items()}
+    if isinstance(value, list) and len(text := repr(value)) > 1000:
+        return {"length": len(value), "sha256": hashlib.sha256(text.encode()).hexdigest()}
+    if isinstance(value, list):
+        return [_abridged(item) for item in value]
+    return str(value) if isinstance(value, str) else value
 
 
 def _names(environment: Environment, attribute: str, count: int) -> list[str]:

@@ -82,7 +82,7 @@ class Folder:
         before = notation.read(saved)
         if not isinstance(before, dict) or not isinstance(before.get("resolved"), dict):
             raise InputError(f"{saved} is damaged: it has no part called resolved")
-        now = notation.parse(notation.dump(self.identity | self.resolved), "the config")
+        now = self.identity | self.resolved
         if change := _first_change({key: (before | before["resolved"]).get(key) for key in now}, now):
             raise InputError(f"cannot resume, since the config differs from {saved}: {change}")
         return [self._load(cell) for cell in self.cells]
@@ -96,7 +96,7 @@ class Folder:
         return Record(**content["record"])
 
     def _stamp(self, cell: Cell) -> dict[str, Any]:
-        return json.loads(json.dumps(self.identity | {"cell": cell.name} | cell.resolved))
+        return self.identity | {"cell": cell.name} | cell.resolved
 
     def _checkpoint(self, cell: Cell) -> Path:
         return self.path / "checkpoints" / f"{self.cells.index(cell)}.pt"

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ _FINAL = ("share_of_optimum", "regret")
 
 
 def scalars(cell: Cell, round: int, figures: Mapping[str, np.ndarray]) -> dict[str, float]:
-    """Each chart's mean over runs by tag, with the ends of its 95% interval under `band/`."""
+    """Each chart's mean over runs by tag, with the ends of its 95% interval under `uncertainty/`."""
     elapsed = round / cell.environment.problem.horizon
     charts = {"regret/cumulative": figures["regret"], "regret/share_of_optimum": figures["share_of_optimum"]}
     for name in cell.resources:
@@ -38,7 +39,7 @@ def scalars(cell: Cell, round: int, figures: Mapping[str, np.ndarray]) -> dict[s
         mean, margin = interval(values)
         if not math.isnan(mean):
             margin = 0.0 if math.isnan(margin) else margin
-            logged |= {tag: mean, f"band/{tag}/low": mean - margin, f"band/{tag}/high": mean + margin}
+            logged |= {tag: mean, f"uncertainty/{tag}/low": mean - margin, f"uncertainty/{tag}/high": mean + margin}
     return logged
 
 
@@ -61,7 +62,7 @@ class TensorBoard:
     def on_log(self, round: int, metrics: Mapping[str, float]) -> None:
         # One event for all tags costs a tenth of an `add_scalar` for each.
         self._add(Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]), round)
-        if not self.banded.issuperset(tags := [tag for tag in metrics if f"band/{tag}/low" in metrics]):
+        if not self.banded.issuperset(tags := [tag for tag in metrics if f"uncertainty/{tag}/low" in metrics]):
             self.banded.update(tags)
             self.writer.add_custom_scalars(_bands(tags))
 
@@ -87,7 +88,8 @@ class LightningLoggers:
 
     def on_experiment_start(self) -> None:
         for logger in self.loggers:
-            logger.log_hyperparams({cell.name: cell.parts for cell in self.cells})
+            with suppress(NotImplementedError):  # Fabric's CSVLogger keeps none
+                logger.log_hyperparams({cell.name: cell.parts for cell in self.cells})
 
     def on_log(self, cell: Cell, round: int, metrics: Mapping[str, float]) -> None:
         for logger in self.loggers:
@@ -102,5 +104,8 @@ def _bands(tags: Sequence[str]) -> dict[str, dict[str, Any]]:
     """The layout of TensorBoard's Custom Scalars page, which alone can draw a band."""
     layout: dict[str, dict[str, Any]] = {}
     for tag in tags:
-        layout.setdefault(tag.partition("/")[0], {})[tag] = ["Margin", [tag, f"band/{tag}/low", f"band/{tag}/high"]]
+        layout.setdefault(tag.partition("/")[0], {})[tag] = [
+            "Margin",
+            [tag, f"uncertainty/{tag}/low", f"uncertainty/{tag}/high"],
+        ]
     return layout

@@ -76,6 +76,6 @@ def launch(work: Callable[[Processes], T], device: str, devices: int) -> T:
 
 
 def is_first() -> bool:
-    """Whether this process speaks for the experiment, known even before the launch."""
-    ranks = ("RANK", "LOCAL_RANK", "SLURM_PROCID")
-    return all(os.environ.get(name, "0") == "0" for name in ranks)
+    """Whether this process speaks for the experiment."""
+    distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+    return not distributed or torch.distributed.get_rank() == 0

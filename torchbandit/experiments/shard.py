@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.environments import Environment, Optimum
+from torchbandit.errors import InputError
 from torchbandit.experiments.cells import Cell
 from torchbandit.experiments.metrics import describe_clusters
 from torchbandit.simulation import Tally, play_block
@@ -78,7 +79,9 @@ class Shard(Stateful):
         self.over = ~learner.ledger.affordable().any(-1).cpu()
 
         value, error = (part.cpu() * (learner.round / learner.problem.horizon) for part in optimum)
-        reward = tally.reward.cpu()
+        reward, spent = tally.reward.cpu(), learner.spent.cpu()
+        if not (reward + tally.realised.cpu() + spent.sum(1)).isfinite().all():  # blocks are played unchecked
+            raise InputError(f"the environment gave an outcome that is not finite before round {learner.round}")
         figures = {
             "reward": reward,
             "optimum": value,
@@ -88,7 +91,7 @@ class Shard(Stateful):
             "optimum_error": error,
             "no_op_rate": tally.no_ops.cpu() / learner.round,
         }
-        by_resource = {"spent": learner.spent.cpu(), "budget": learner.problem.budget, "price": self.prices}
+        by_resource = {"spent": spent, "budget": learner.problem.budget, "price": self.prices}
         for kind, amounts in by_resource.items():
             columns = amounts.expand_as(self.prices).T
             figures |= {f"{kind}_{name}": column for name, column in zip(self.cell.resources, columns, strict=True)}

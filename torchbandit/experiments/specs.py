@@ -8,19 +8,18 @@ from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 import torchbandit
-from torchbandit.environments import SCENARIOS
 from torchbandit.errors import InputError
 from torchbandit.experiments.notation import Unsaved
 from torchbandit.part import Part
 
 # Where a name that leaves out its module is looked for.
-HOMES = ("environments", "clusterers", "estimators", "oracles", "pricers", "explorers", "schedules", "baselines")
+_HOMES = ("environments", "clusterers", "estimators", "oracles", "pricers", "explorers", "schedules", "baselines")
 
 
-def expand(value: Any, where: str) -> dict[str, Any]:
+def expand(value: Any, where: str, path_key: str = "class") -> dict[str, Any]:
     """A new mapping for the spec at the dotted key `where`, however briefly it was written."""
     if value is None or isinstance(value, Mapping):
         return {str(key): item for key, item in (value or {}).items()}
@@ -29,19 +28,19 @@ def expand(value: Any, where: str) -> dict[str, Any]:
         gathered = inspect.getfullargspec(type(value).__init__).varkw
         extra = settings.pop(gathered) if gathered else {}
         return {"class": type(value), **settings, **extra}
-    if where == "environment" and isinstance(value, str) and (value in SCENARIOS or value.isalpha() & value.islower()):
+    if where == "environment" and isinstance(value, str) and value.islower() and "." not in value:
         return {"scenario": value}
-    if isinstance(value, str) or inspect.isclass(value) or inspect.isroutine(value):
-        return {"builder" if where.rpartition(".")[0] == "learners" else "class": value}
+    if isinstance(value, str) or (callable(value) and not isinstance(value, nn.Module)):
+        return {path_key: value}
     raise InputError(f"{where} must be a name or a mapping of settings, got {value!r:.80}")
 
 
-def assign(tree: Any, key: str, value: Any, where: str = "") -> dict[str, Any]:
+def assign(tree: Any, key: str, value: Any, parents: tuple[str, ...] = ()) -> dict[str, Any]:
     """A copy of `tree` with `value` at the dotted `key`."""
-    tree = expand(tree, where)
+    tree = expand(tree, ".".join(parents), "builder" if parents[:-1] == ("learners",) else "class")
     name = max((name for name in tree if f"{key}.".startswith(f"{name}.")), key=len, default=key.partition(".")[0])
     if name != key:
-        value = assign(tree.get(name), key[len(name) + 1 :], value, f"{where}.{name}".lstrip("."))
+        value = assign(tree.get(name), key[len(name) + 1 :], value, (*parents, name))
     return tree | {name: value}
 
 
@@ -58,12 +57,21 @@ def advice(name: str, known: list[str]) -> str:
     return f"there are: {', '.join(known)}" if known else "there are none"
 
 
+def shipped() -> dict[str, str]:
+    """The full path of each name that may leave out its module."""
+    paths = {}
+    for module in (getattr(torchbandit, home) for home in _HOMES):
+        for name, value in vars(module).items():
+            if callable(value) and name[0] != "_" and value.__module__.startswith(module.__name__):
+                paths[name] = f"{module.__name__}.{name}"
+    return paths | {name: f"torchbandit.{name}" for name in ("Learner", "paper_learner", *_HOMES)}
+
+
 def path_of(target: Any) -> str:
     """The public dotted path of a class or function."""
-    for home in ("", *HOMES):
-        module = getattr(torchbandit, home) if home else torchbandit
-        if target.__module__.startswith("torchbandit.") and hasattr(module, target.__qualname__.partition(".")[0]):
-            return f"{module.__name__}.{target.__qualname__}"
+    first, dot, rest = target.__qualname__.partition(".")
+    if str(target.__module__).startswith("torchbandit.") and (path := shipped().get(first)):
+        return path + dot + rest
     return f"{target.__module__}.{target.__qualname__}"
 
 

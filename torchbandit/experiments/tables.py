@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import torch
+from pyarrow.csv import WriteOptions, write_csv
 
 from torchbandit import storage
 from torchbandit.errors import InputError
@@ -52,10 +54,11 @@ def write(frame: pd.DataFrame, path: Path) -> None:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe, which `read` removes."""
     frame = frame.assign(format_version=FORMAT_VERSION)
     for name in frame.columns.difference(frame.select_dtypes("number").columns):
-        escaped = {value: _FORMULA.sub("'", value) for value in frame[name].unique() if isinstance(value, str)}
-        frame[name] = frame[name].replace({old: new for old, new in escaped.items() if old != new})
-    with storage.replacing(path) as scratch:
-        frame.to_csv(scratch, index=False, lineterminator="\n")
+        frame[name] = frame[name].map({value: _escaped(value) for value in frame[name].dropna().unique()})
+    with storage.replacing(path) as scratch, scratch.open("wb") as file:
+        file.write(frame.head(0).to_csv(index=False, lineterminator="\n").encode())
+        # Arrow writes numbers several times faster than pandas.
+        write_csv(pa.Table.from_pandas(frame, preserve_index=False), file, WriteOptions(include_header=False))
 
 
 def read(path: Path, *needed: str) -> pd.DataFrame:
@@ -63,13 +66,7 @@ def read(path: Path, *needed: str) -> pd.DataFrame:
     try:
         # Only an empty number is missing: "NA" and "007" are names.
         missing = {name: [""] for name in pd.read_csv(path, nrows=0) if name not in _TEXT}
-        frame = pd.read_csv(
-            path,
-            dtype=dict.fromkeys(_TEXT, str),
-            keep_default_na=False,
-            na_values=missing,
-            float_precision="round_trip",
-        )
+        frame = pd.read_csv(path, dtype=dict.fromkeys(_TEXT, str), keep_default_na=False, na_values=missing)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:
@@ -84,6 +81,10 @@ def read(path: Path, *needed: str) -> pd.DataFrame:
             raise InputError(f"{path} is damaged: line {versions.isna().argmax() + 2} is cut short")
         raise InputError(f"{path} has format version {versions.max()}, and this release reads up to {FORMAT_VERSION}")
     return frame.assign(**{name: frame[name].str.removeprefix("'") for name in _TEXT if name in frame})
+
+
+def _escaped(value: Any) -> str:
+    return _FORMULA.sub("'", value) if isinstance(value, str) else str(value)
 
 
 def _frame(cell: Cell, columns: Mapping[str, Any]) -> pd.DataFrame:
