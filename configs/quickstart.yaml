@@ -1,8 +1,5 @@
 # The default learner and the paper's, beside uniform play. `torchbandit demo` runs the same.
-environment:
-  scenario: base
-  horizon: 1e4
-  budget_rate: 0.3  # the paper's forced plays alone reserve 2,116
+environment: base  # 100 arms in 4 clusters, 3 budgets, 20,000 rounds
 runs: 16
 learners:
   default: {}

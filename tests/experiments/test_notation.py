@@ -46,7 +46,7 @@ def test_bad_text_is_refused_with_its_place(text, message):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_files_as_windows_saves_them(tmp_path, encoding):
-    (tmp_path / "a.yaml").write_bytes("name: café\r\nruns: 2\r\n".encode(encoding))
+    (tmp_path / "a.yaml").write_bytes("name: café\r\nruns:\xa02\r\n".encode(encoding))
     assert notation.read(tmp_path / "a.yaml") == {"name": "café", "runs": 2}
 
 

@@ -9,7 +9,7 @@ from torchbandit.errors import InputError
 
 # A test keeps this equal to configs/quickstart.yaml.
 QUICKSTART = {
-    "environment": {"scenario": "base", "horizon": 10_000, "budget_rate": 0.3},
+    "environment": "base",
     "runs": 16,
     "learners": {"default": {}, "paper": {"builder": "paper_learner", "clusters": 4}},
 }

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -49,7 +50,8 @@ class TensorBoard:
     def __init__(self, folder: Path, cells: Sequence[Cell]) -> None:
         self.folders: dict[Cell, Path] = {}
         for index, cell in enumerate(cells):
-            name = re.sub(r"[^\w=.,() -]+", "_", cell.name.replace(": ", " ")).strip(". ")[:60] or "_"
+            name = cell.name.encode(encoding := sys.getfilesystemencoding(), "replace").decode(encoding)
+            name = re.sub(r"[^\w=.,() -]+", "_", name.replace(": ", " "))[:60].strip(". ") or "_"
             taken = any(other.name.casefold() == name.casefold() for other in self.folders.values())
             self.folders[cell] = folder / (f"{name} #{index}" if taken else name)
         self.keys = list(dict.fromkeys(key for cell in cells for key in cell.grid))

@@ -92,7 +92,10 @@ def read(path: Path) -> Any:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    return parse(as_utf8(str(path), data, None)[0].decode() + "\n", str(path))
+    text = as_utf8(str(path), data, None)[0].decode()
+    # Text copied from a web page has no-break spaces where YAML needs plain ones.
+    text = re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda gap: " " * len(gap[0]), text)
+    return parse(text + "\n", str(path))
 
 
 def dump(value: Any) -> str:

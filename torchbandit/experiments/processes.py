@@ -26,8 +26,11 @@ class Processes:
     def gather(self, value: T) -> list[T]:
         """Every process's `value`, in order of rank. Unlike tensors, objects may differ in size."""
         values = [value] * self.count
-        if self.count > 1:
-            torch.distributed.all_gather_object(values, value)
+        try:
+            if self.count > 1:
+                torch.distributed.all_gather_object(values, value)
+        except RuntimeError as error:
+            raise InputError(f"lost contact with another process; resume to go on: {error}") from error
         return values
 
     def on_first(self, action: Callable[[], T]) -> T:
