@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchbandit.decision import Decision as Decision
     from torchbandit.errors import InputError as InputError
     from torchbandit.learner import Learner as Learner
+    from torchbandit.live import Deployment as Deployment
     from torchbandit.paper import paper_learner as paper_learner
     from torchbandit.problem import Problem as Problem
     from torchbandit.simulation import simulate as simulate
@@ -35,6 +36,7 @@ _MODULES = (
 )
 _HOMES = {
     "Decision": "decision",
+    "Deployment": "live",
     "InputError": "errors",
     "Learner": "learner",
     "Problem": "problem",

@@ -13,7 +13,7 @@ from torchbandit.schedules import Once
 
 def uniform(problem: Problem, **options: Any) -> Learner:
     """A random arm every round, until the ledger stops it."""
-    parts = {
+    parts: dict[str, Any] = {
         "clusterer": OneCluster(),
         "estimator": ClusterRidge(),
         "oracle": Indifferent(),

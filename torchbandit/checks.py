@@ -13,17 +13,13 @@ from torchbandit.errors import InputError
 LARGEST = 1e100  # squares of such values, summed, still fit float64
 
 
-def number(
-    name: str, value: Any, least: float = 0.0, most: float = math.inf, *, strict: bool = False
-) -> float:
+def number(name: str, value: Any, least: float = 0.0, most: float = math.inf, *, strict: bool = False) -> float:
     """A finite number from `least` (excluded if `strict`) to `most`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, got {value!r}")
     if not least <= float(value) <= most or (strict and value == least):
         limit = f" and at most {most:g}" if most < math.inf else ""
-        raise InputError(
-            f"{name} must be {'above' if strict else 'at least'} {least:g}{limit}, got {value!r}"
-        )
+        raise InputError(f"{name} must be {'above' if strict else 'at least'} {least:g}{limit}, got {value!r}")
     return float(value)
 
 
@@ -71,8 +67,7 @@ def shape(name: str, value: Tensor, **axes: int | tuple[int, ...] | None) -> Non
     ):
         return
     wanted = ", ".join(
-        axis if size is None else f"{axis}={' or '.join(map(str, np.atleast_1d(size)))}"
-        for axis, size in axes.items()
+        axis if size is None else f"{axis}={' or '.join(map(str, np.atleast_1d(size)))}" for axis, size in axes.items()
     )
     raise InputError(f"{name} must have shape [{wanted}], got {list(value.shape)}")
 

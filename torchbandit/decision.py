@@ -79,8 +79,6 @@ class Pending(Stateful):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         for round, decision in self.decisions.items():
-            moved = {
-                name: value.to(fn(value).device) for name, value in vars(decision).items() if name != "round"
-            }
+            moved = {name: value.to(fn(value).device) for name, value in vars(decision).items() if name != "round"}
             self.decisions[round] = Decision(round, **moved)
         return self

@@ -31,9 +31,7 @@ def contexts(
 ) -> tuple[Tensor, Tensor | None]:
     """The arguments of `Learner.act`, on `device`."""
     contexts = checks.tensor("contexts", contexts, device)
-    checks.shape(
-        "contexts", contexts, runs=runs, rounds=None, arms=(problem.arms, 1), features=problem.features
-    )
+    checks.shape("contexts", contexts, runs=runs, rounds=None, arms=(problem.arms, 1), features=problem.features)
     if contexts.dtype not in (torch.float32, torch.float64):
         contexts = contexts.float()
     if check and checks.magnitude("contexts", contexts) > _LARGEST_FOR_FLOAT32:
@@ -53,24 +51,21 @@ def outcomes(problem: Problem, arms: Tensor, rewards: Any, consumption: Any, che
     consumption = checks.tensor("consumption", consumption, arms.device)
     checks.shape("rewards", rewards, runs=runs, rounds=rounds)
     checks.shape("consumption", consumption, runs=runs, rounds=rounds, resources=problem.resources)
-    joined = torch.cat([rewards.unsqueeze(-1).double(), consumption], -1).masked_fill_(
-        (arms < 0).unsqueeze(-1), 0
-    )
+    joined = torch.cat([rewards.unsqueeze(-1).double(), consumption], -1).masked_fill_((arms < 0).unsqueeze(-1), 0)
     if check:
         checks.magnitude("rewards", joined[..., 0])
         checks.magnitude("consumption", joined[..., 1:], signed=False)
     return joined
 
 
-def moments(problem: Problem, runs: int, statistics: Statistics) -> Tensor:
-    """The moments of a warm start, padded to all of the problem's arms."""
+def statistics(problem: Problem, runs: int, statistics: Statistics) -> None:
+    """Refuse a warm start that does not fit the problem."""
     if not isinstance(statistics, Statistics):
         raise InputError(f"statistics must be a torchbandit.Statistics, got a {type(statistics).__name__}")
     sizes = {"features": problem.features, "outputs": problem.outputs}
     checks.shape("statistics", statistics.cross[:, 0], runs=(runs, 1), **sizes)
     if statistics.arms > problem.arms:
         raise InputError(f"statistics has {statistics.arms} arms, and the problem only {problem.arms}")
-    return torch.nn.functional.pad(statistics.moments, (0, 0, 0, 0, 0, problem.arms - statistics.arms))
 
 
 def revision(old: Problem, new: Problem, runs: int, spent: Tensor, reserved: Tensor) -> None:

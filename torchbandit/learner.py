@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchbandit import checks, inputs, storage
-from torchbandit.clusterers import Clusterer, OneCluster
+from torchbandit.clusterers import Clusterer, GaussianMixture
 from torchbandit.decision import Chooser, Decision, Pending
 from torchbandit.errors import InputError
-from torchbandit.estimators import ClusterRidge, Estimator
+from torchbandit.estimators import Estimator, ShrunkToCluster
 from torchbandit.explorers import Explorer, LightStart
 from torchbandit.ledger import Ledger
 from torchbandit.opening import Opening
@@ -67,8 +67,8 @@ class Learner(Stateful):
 
         self.problem, self.runs = problem, stream.runs
         self.explorer = bind(Explorer, explorer, LightStart)
-        self.clusterer = bind(Clusterer, clusterer, OneCluster)
-        self.estimator = bind(Estimator, estimator, ClusterRidge)
+        self.clusterer = bind(Clusterer, clusterer, GaussianMixture)
+        self.estimator = bind(Estimator, estimator, ShrunkToCluster)
         self.oracle = bind(Oracle, oracle, CalibratedBound)
         self.pricer = bind(Pricer, pricer, Paced)
         self.schedule = bind(Schedule, schedule, Geometric)
@@ -79,7 +79,7 @@ class Learner(Stateful):
         self.chooser = Chooser(stream.child("ties"))
         self.pending = Pending()
         self.register_buffer("labels", torch.full((self.runs, problem.arms), -1))
-        self.round = self.observed = 0
+        self.round = 0
         self.next_refit: float = self.explorer.forced_rounds
         self.to(checks.device(device))
 
@@ -91,24 +91,18 @@ class Learner(Stateful):
             available: bool [runs, rounds, arms].
             check: whether to look for NaN and the like, which makes a GPU wait. Shapes are always checked.
         """
-        contexts, available = inputs.contexts(
-            self.problem, self.runs, self.device, contexts, available, check
-        )
+        contexts, available = inputs.contexts(self.problem, self.runs, self.device, contexts, available, check)
         prices = self.prices
         weights = torch.nn.functional.pad(-prices, (1, 0), value=1.0)
         scores = self.oracle(self.estimator(), contexts, weights, self.round)
 
         allowed = self.ledger.affordable() if available is None else self.ledger.affordable() & available
-        wanted = self.chooser(
-            self.explorer(scores, self.round), allowed, self.explorer.no_op_score, self.round
-        )
+        wanted = self.chooser(self.explorer(scores, self.round), allowed, self.explorer.no_op_score, self.round)
         arms, reserved = self.ledger.reserve(wanted)
 
         column = arms.clamp(0, contexts.shape[2] - 1)[..., None, None]
         played = contexts.gather(2, column.expand(-1, -1, 1, contexts.shape[3])).squeeze(2)
-        decision = self.pending.decisions[self.round] = Decision(
-            self.round, arms, played, scores, prices, reserved
-        )
+        decision = self.pending.decisions[self.round] = Decision(self.round, arms, played, scores, prices, reserved)
         self.opening.record(contexts, available)
         self.round += arms.shape[1]
         return decision
@@ -124,8 +118,7 @@ class Learner(Stateful):
         self.statistics.add(decision.arms, decision.contexts, outcomes)
         self.pricer.update(outcomes, decision.arms >= 0, self.ledger)
 
-        self.observed += outcomes.shape[1]
-        if self.observed >= self.next_refit:
+        if self.statistics.rounds >= self.next_refit:
             self.refit()
         else:
             self.estimator.update(self.statistics, decision.arms)
@@ -139,9 +132,9 @@ class Learner(Stateful):
             self.pricer.calibrate(self.opening, self.estimator(), self.ledger)
             self.opening.close()
         if self.opening.length:  # a refit during the forced rounds does not replace the one after them
-            self.next_refit = self.observed + self.opening.length - self.opening.rounds
+            self.next_refit = self.statistics.rounds + self.opening.length - self.opening.rounds
         else:
-            self.next_refit = self.schedule(self.observed)
+            self.next_refit = self.schedule(self.statistics.rounds)
 
     def next_block(self) -> int:
         """How many rounds to give the next `act` for speed at little loss."""
@@ -173,8 +166,8 @@ class Learner(Stateful):
 
     def warm_start(self, statistics: Statistics) -> None:
         """Learn from logged plays, which cost no budget. The statistics of one run serve every run."""
-        self.statistics.moments += inputs.moments(self.problem, self.runs, statistics).to(self.device)
-        self.observed += int(statistics.count.sum(1).max())
+        inputs.statistics(self.problem, self.runs, statistics)
+        self.statistics.absorb(statistics)
         self.refit()
 
     def revise(self, problem: Problem, *, new_period: bool = False) -> None:

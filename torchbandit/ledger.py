@@ -40,9 +40,7 @@ class Ledger(Stateful):
         self.horizon = problem.horizon
         self.budget = problem.budget.to(self.spent.device, copy=True)
         bounds = _round_up(problem.max_consumption, problem.budget)
-        self.bounds = torch.cat([bounds, torch.zeros_like(bounds[:1])]).to(
-            self.spent.device
-        )  # row -1: the no-op
+        self.bounds = torch.cat([bounds, torch.zeros_like(bounds[:1])]).to(self.spent.device)  # row -1: the no-op
 
     def affordable(self) -> Tensor:
         """Which arms fit on their own, bool [runs, 1, arms]."""

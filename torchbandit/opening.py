@@ -46,7 +46,7 @@ class Opening(Stateful):
     def expected(self, posterior: Posterior) -> Tensor:
         """The outcomes that `posterior` expects, [runs, rounds, n, outputs]; 0 where unavailable."""
         coefficients = posterior.coefficients.take_along_dim(self.candidates[..., None, None], 1)
-        contexts = self.contexts[:, : self.rounds]
+        contexts = posterior.regressors(self.contexts[:, : self.rounds])
         outcomes = torch.einsum("rtam,raom->rtao", contexts, coefficients.to(contexts.dtype))
         return outcomes.mul_(self.available[:, : self.rounds, :, None])
 

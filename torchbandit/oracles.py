@@ -97,9 +97,7 @@ class Ellipsoid(Oracle):
         """t_c [runs, models] -> the radius of each outcome's ellipsoid, [runs, models, outputs]."""
         features, plays = self.problem.features, plays.clamp(min=1).unsqueeze(-1)
         noise = 3 * (features * torch.log(self.unions * plays * (features / self.zeta))).sqrt()
-        return (noise + self.epsilon * features * plays.sqrt() + math.sqrt(features)) * (
-            self.scale * self.units
-        )
+        return (noise + self.epsilon * features * plays.sqrt() + math.sqrt(features)) * (self.scale * self.units)
 
     def forward(self, posterior: Posterior, contexts: Tensor, weights: Tensor, round: int) -> Tensor:
         reach = self.radius(posterior.plays) * weights.abs().unsqueeze(1)

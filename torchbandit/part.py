@@ -52,14 +52,10 @@ class Part(Stateful):
         return part
 
     def extra_repr(self) -> str:
-        return ", ".join(
-            f"{name}={value!r}" for name, value in self._settings().items() if np.isscalar(value)
-        )
+        return ", ".join(f"{name}={value!r}" for name, value in self._settings().items() if np.isscalar(value))
 
     def _settings(self) -> dict[str, Any]:
-        call = inspect.signature(type(self).__init__).bind(
-            self, *self._arguments["args"], **self._arguments["kwargs"]
-        )
+        call = inspect.signature(type(self).__init__).bind(self, *self._arguments["args"], **self._arguments["kwargs"])
         call.apply_defaults()
         return dict(list(call.arguments.items())[1:])
 
@@ -75,9 +71,7 @@ def to_recipe(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [to_recipe(item) for item in value]
     if not is_plain(value):
-        raise InputError(
-            f"a part's arguments must be numbers, text, arrays or parts to be saved, got {value!r}"
-        )
+        raise InputError(f"a part's arguments must be numbers, text, arrays or parts to be saved, got {value!r}")
     return value
 
 

@@ -30,6 +30,10 @@ class Posterior:
         """Each arm's mean, [runs, arms, outputs, features]."""
         return self.per_arm(self.mean.transpose(1, 2))
 
+    def regressors(self, contexts: Tensor) -> Tensor:
+        """What the coefficients multiply, [..., features]: the contexts, unless a subclass maps them."""
+        return contexts
+
     def per_arm(self, values: Tensor) -> Tensor:
         """[runs, models, ...] -> [runs, arms, ...]."""
         if self.model_of_arm is None:
@@ -54,7 +58,7 @@ class Posterior:
         """
         vector = _combine(weights, self.mean).unsqueeze(2)
         stacked = self.per_arm(torch.cat([metric, vector], 2).to(contexts.dtype))
-        columns = contexts.permute(0, 2, 3, 1).contiguous()  # rounds last: the axis that vectorises
+        columns = self.regressors(contexts).permute(0, 2, 3, 1).contiguous()  # rounds last: the axis that vectorises
         products = stacked @ columns
         norm = products[:, :, :-1].mul_(columns).sum(2).clamp_(min=0).sqrt_()
         return products[:, :, -1].mT, norm.mT

@@ -31,9 +31,7 @@ class Problem:
     budget: Tensor
     max_consumption: Tensor
 
-    def __init__(
-        self, arms: int, features: int, horizon: int, budget: Any, max_consumption: Any = 1.0
-    ) -> None:
+    def __init__(self, arms: int, features: int, horizon: int, budget: Any, max_consumption: Any = 1.0) -> None:
         arms = checks.whole("arms", arms)
         amounts = torch.atleast_1d(checks.tensor("budget", budget, "cpu").double()).clone()
         checks.shape("budget", amounts, resources=None)

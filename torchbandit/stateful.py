@@ -1,6 +1,7 @@
 """An `nn.Module` that holds a learner's running state, where `nn.Module` expects weights."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any, Self
 
 from torch import Tensor, nn
@@ -19,7 +20,7 @@ class Stateful(nn.Module):
     """Differs from `nn.Module` in three ways.
 
     - Buffers keep their dtype under `.float()` and `.half()`: sums of a million plays need float64.
-    - A loaded buffer takes the shape and dtype that it was saved with.
+    - A loaded buffer takes the shape and dtype that it was saved with, or None.
     - Attributes that hold plain values, such as a counter, are saved along with the buffers.
     """
 
@@ -30,21 +31,22 @@ class Stateful(nn.Module):
 
         return super()._apply(move_only, recurse)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, state_dict: Any, prefix: Any, *args: Any, **kwargs: Any) -> None:
+        plain = state_dict.get(prefix + "_extra_state", {})
         for name, buffer in self._buffers.items():
-            if (saved := state.get(prefix + name)) is not None:
+            if (saved := state_dict.get(prefix + name)) is not None:
                 self._buffers[name] = saved.to(saved.device if buffer is None else buffer.device, copy=True)
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+            elif name in plain:
+                self._buffers[name] = None
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in _OF_ANY_MODULE and is_plain(value)
-        }
+        unset = {name: None for name, buffer in self._buffers.items() if buffer is None}
+        plain = {name: value for name, value in vars(self).items() if name not in _OF_ANY_MODULE and is_plain(value)}
+        return plain | unset
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({name: deepcopy(value) for name, value in state.items() if name not in self._buffers})
 
 
 _OF_ANY_MODULE = {*vars(nn.Module()), "_arguments"}

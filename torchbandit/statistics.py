@@ -14,15 +14,20 @@ class Statistics(Stateful):
     """Per-arm sufficient statistics of a linear model, in float64. Their size does not grow with plays.
 
     `moments` [runs, arms, size, size] is the sum of z z' over an arm's plays, for z = (context, outcomes, 1).
-    The properties are views of it.
+    Most properties are views of it. `magnitudes` [runs, features] is the sum of |context| over all plays, and
+    `rounds` counts the rounds summarised, no-ops included.
     """
 
     moments: Tensor
+    magnitudes: Tensor
 
-    def __init__(self, moments: Tensor, features: int) -> None:
+    def __init__(self, moments: Tensor, features: int, rounds: int = 0, magnitudes: Tensor | None = None) -> None:
         super().__init__()
-        self.features = features
+        self.features, self.rounds = features, rounds
         self.register_buffer("moments", moments)
+        if magnitudes is None:  # as if each feature were constant in size
+            magnitudes = (self.gram.diagonal(dim1=-2, dim2=-1).sum(1) * self.count.sum(1, keepdim=True)).sqrt()
+        self.register_buffer("magnitudes", magnitudes)
 
     @classmethod
     def empty(cls, runs: int, arms: int, features: int, outputs: int) -> "Statistics":
@@ -30,9 +35,7 @@ class Statistics(Stateful):
         return cls(torch.zeros(runs, arms, size, size, dtype=torch.float64), features)
 
     @classmethod
-    def from_samples(
-        cls, arms: Any, contexts: Any, outcomes: Any, *, arm_count: int | None = None
-    ) -> "Statistics":
+    def from_samples(cls, arms: Any, contexts: Any, outcomes: Any, *, arm_count: int | None = None) -> "Statistics":
         """Summarise logged plays.
 
         Args:
@@ -66,33 +69,39 @@ class Statistics(Stateful):
         groups = rows.flatten(0, 1)[cells.argsort(stable=True)].split(
             cells.bincount(minlength=runs * arm_count).tolist()
         )
-        return cls(
-            torch.stack([group.T @ group for group in groups]).unflatten(0, (runs, arm_count)), features
-        )
+        moments = torch.stack([group.T @ group for group in groups]).unflatten(0, (runs, arm_count))
+        return cls(moments, features, n, rows[..., :features].abs().sum(1))
 
     def add(self, arms: Tensor, contexts: Tensor, outcomes: Tensor) -> None:
         """Count a block of plays, shaped as in `from_samples`. Nothing is checked."""
         moments = self.moments
-        rows = _rows(arms, contexts, outcomes).flatten(0, 1)
-        moments.flatten(0, 1).index_add_(
-            0, _cells(arms, moments.shape[1]), rows.unsqueeze(2) * rows.unsqueeze(1)
-        )
+        self.rounds += arms.shape[1]
+        rows = _rows(arms, contexts, outcomes)
+        self.magnitudes.add_(rows[..., : self.features].abs().sum(1))
+        rows = rows.flatten(0, 1)
+        moments.flatten(0, 1).index_add_(0, _cells(arms, moments.shape[1]), rows.unsqueeze(2) * rows.unsqueeze(1))
+
+    def absorb(self, other: "Statistics") -> None:
+        """Count the plays of `other` too. It may have fewer arms, and one run to stand for all."""
+        self.moments[:, : other.arms] += other.moments.to(self.moments.device)
+        self.magnitudes += other.magnitudes.to(self.moments.device)
+        self.rounds += other.rounds
 
     def pooled(self, labels: Tensor, groups: int) -> "Statistics":
         """The statistics of groups of arms. `labels` [runs, arms]; an arm labelled -1 is left out."""
         moments = self.moments
         totals = moments.new_zeros(self.runs * (groups + 1), *moments.shape[2:])
         totals.index_add_(0, _cells(labels + 1, groups + 1), moments.flatten(0, 1))
-        return Statistics(totals.unflatten(0, (self.runs, -1))[:, 1:], self.features)
+        return Statistics(totals.unflatten(0, (self.runs, -1))[:, 1:], self.features, self.rounds, self.magnitudes)
 
     def total(self) -> "Statistics":
         """All arms as one."""
-        return Statistics(self.moments.sum(1, keepdim=True), self.features)
+        return Statistics(self.moments.sum(1, keepdim=True), self.features, self.rounds, self.magnitudes)
 
     def select(self, arms: Tensor) -> "Statistics":
         """The statistics of `arms` [runs, n]."""
         runs = torch.arange(self.runs, device=arms.device)[:, None]
-        return Statistics(self.moments[runs, arms], self.features)
+        return Statistics(self.moments[runs, arms], self.features, self.rounds, self.magnitudes)
 
     @property
     def runs(self) -> int:

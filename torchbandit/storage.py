@@ -50,7 +50,5 @@ def read(path: FilePath, kind: str, version: int) -> dict[str, Any]:
     if not isinstance(stored, dict) or stored.get("format") != f"torchbandit.{kind}":
         raise InputError(f"{path} is not a torchbandit {kind} file")
     if stored.get("version") not in range(1, version + 1):
-        raise InputError(
-            f"{path} has format version {stored.get('version')}, and this release reads up to {version}"
-        )
+        raise InputError(f"{path} has format version {stored.get('version')}, and this release reads up to {version}")
     return stored["content"]

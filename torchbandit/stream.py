@@ -79,9 +79,7 @@ class Stream(Stateful):
 
     def normal(self, rows: int, *shape: int, start: int = 0, dtype: torch.dtype = torch.float32) -> Tensor:
         """Standard normal, from `coarse`, so within 4.4 deviations."""
-        return (
-            self.coarse(rows, *shape, start=start, dtype=dtype).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
-        )
+        return self.coarse(rows, *shape, start=start, dtype=dtype).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
 
 
 def _with_keys(keys: Tensor) -> Stream:

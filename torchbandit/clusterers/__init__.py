@@ -4,5 +4,15 @@ from torchbandit.clusterers.base import Clusterer, Clustering
 from torchbandit.clusterers.classifier_lasso import ClassifierLasso
 from torchbandit.clusterers.fixed import GivenClusters, OneCluster, OnePerArm
 from torchbandit.clusterers.k_regressions import KRegressions
+from torchbandit.clusterers.mixture import GaussianMixture
 
-__all__ = ["ClassifierLasso", "Clusterer", "Clustering", "GivenClusters", "KRegressions", "OneCluster", "OnePerArm"]
+__all__ = [
+    "ClassifierLasso",
+    "Clusterer",
+    "Clustering",
+    "GaussianMixture",
+    "GivenClusters",
+    "KRegressions",
+    "OneCluster",
+    "OnePerArm",
+]
