@@ -113,6 +113,18 @@ def test_an_overdrawn_budget_stops_play_until_it_is_topped_up():
     assert deployment.act(ROW).arm == "small"
 
 
+@pytest.mark.xfail(strict=True, reason="the ledger rounds when reservations from before and after a top-up are added")
+def test_a_top_up_leaves_no_trace_of_a_reservation():
+    deployment = Deployment(["a"], budget={"usd": 1.5}, max_consumption={"usd": 0.7}, horizon=1)
+    for i in range(22):
+        deployment.act()
+        if i == 1:
+            deployment.top_up({"usd": 30})
+    for id in deployment.pending:
+        deployment.cancel(id)
+    assert deployment.reserved == {"usd": 0}
+
+
 def test_no_ops_leave_nothing_pending_and_bring_prices_down():
     deployment = router(budget={"usd": 60, "seconds": 1e5}, horizon=1000)
     for _ in range(30):
