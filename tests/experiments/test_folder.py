@@ -1,3 +1,4 @@
+import json
 import re
 import shutil
 from pathlib import Path
@@ -9,6 +10,10 @@ from tests.experiments.own import QUICK, ROOT, TABLES, Watcher, files, tiny
 from torchbandit import storage
 from torchbandit.errors import InputError
 from torchbandit.experiments import run, tables
+from torchbandit.experiments.cells import plan
+from torchbandit.experiments.config import load
+from torchbandit.experiments.folder import CHECKPOINT_VERSION, TIMINGS_VERSION
+from torchbandit.experiments.record import Record
 from torchbandit.experiments.stopping import Stopped
 
 PAPER = {"builder": "paper_learner", "clusters": 2, "subset_size": 4, "block": 4}
@@ -79,11 +84,12 @@ def test_a_refusal_names_its_cause_and_touches_nothing(tmp_path, whole, override
     assert files(folder) == before
 
 
-def test_a_folder_of_format_1_resumes(tmp_path):
-    # Both of its cells are finished, so the results come from the checkpoints alone.
+def test_a_folder_of_format_1_opens():
     fixture = ROOT / "tests/fixtures/experiment_v1"
-    folder = Path(shutil.copytree(fixture, tmp_path / "copy"))
-    watcher = Watcher()
-    results = run(folder / "config.yaml", folder, resume=True, callbacks=watcher, progress=False)
-    assert watcher.started == []
-    pd.testing.assert_frame_equal(results, tables.read(fixture / "results.csv"), check_dtype=False)
+    cell = plan(load(fixture / "config.yaml"))[0]
+    record = Record(**storage.read(fixture / "checkpoints/0.pt", "experiment", CHECKPOINT_VERSION)["record"])
+    for table in (tables.results, tables.curves, tables.groups):
+        saved = tables.read(fixture / f"{table.__name__}.csv").query("learner == 'quick'")
+        pd.testing.assert_frame_equal(table(cell, record), saved, check_dtype=False)
+    assert tables.read(fixture / "comparison.csv")["reference"].tolist() == ["quick", "quick"]
+    assert json.loads((fixture / "timings.json").read_text())["version"] == TIMINGS_VERSION

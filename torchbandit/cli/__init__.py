@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 
 from torchbandit import __version__
-from torchbandit.cli import demo, replay, report, run
+from torchbandit.cli import cluster, demo, replay, report, run
 from torchbandit.errors import InputError
 
 _COMMANDS = {
@@ -19,6 +19,7 @@ _COMMANDS = {
     "run": (run, "run the experiment that a YAML config describes"),
     "replay": (replay, "replay a table of every arm's outcomes under a budget"),
     "report": (report, "draw an experiment's figures and its HTML page"),
+    "cluster": (cluster, "group the arms of a log of plays"),
 }
 
 
@@ -38,6 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     elif rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
 
+    # OpenMP's threads spin while they wait, which triples a run's time when other programs share the cores.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a name that the terminal cannot show must not end a run
     try:
