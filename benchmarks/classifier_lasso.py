@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 import torchbandit as tb
+from benchmarks.markdown import heading, row
 from tests.clusterers import panels
 from torchbandit.clusterers import ClassifierLasso, GivenClusters, KRegressions
 from torchbandit.environments import Synthetic
@@ -19,16 +20,6 @@ REPLICATIONS, SEED = 500, 0
 def per_cent(shares: np.ndarray) -> str:
     """A mean and its standard error."""
     return f"{100 * shares.mean():.2f} ± {100 * shares.std(ddof=1) / len(shares) ** 0.5:.2f}"
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def heading(title: str, *columns: str) -> None:
-    print(f"\n{title}\n")
-    row(*columns)
-    row(*["---"] * len(columns))
 
 
 def scores(x: torch.Tensor, y: torch.Tensor, truth: torch.Tensor, clusters: int, on: str) -> list[str]:

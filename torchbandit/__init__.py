@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchbandit import oracles as oracles
     from torchbandit import pricers as pricers
     from torchbandit import schedules as schedules
+    from torchbandit import testing as testing
     from torchbandit.decision import Decision as Decision
     from torchbandit.errors import InputError as InputError
     from torchbandit.learner import Learner as Learner
@@ -33,6 +34,7 @@ _MODULES = (
     "oracles",
     "pricers",
     "schedules",
+    "testing",
 )
 _HOMES = {
     "Decision": "decision",

@@ -61,22 +61,23 @@ def tensor(name: str, value: Any, device: torch.device | str | None = None) -> T
 
 def shape(name: str, value: Tensor, **axes: int | tuple[int, ...] | None) -> None:
     """Each axis has the given size, or one of the given sizes; None takes any size but 0."""
-    if value.ndim == len(axes) and all(
-        size == wanted or (size > 0 if wanted is None else isinstance(wanted, tuple) and size in wanted)
-        for size, wanted in zip(value.shape, axes.values(), strict=True)
-    ):
-        return
-    wanted = ", ".join(
+    if value.ndim == len(axes):
+        for size, wanted in zip(value.shape, axes.values(), strict=True):
+            if size != wanted and not (size > 0 if wanted is None else isinstance(wanted, tuple) and size in wanted):
+                break
+        else:
+            return
+    axes_wanted = ", ".join(
         axis if size is None else f"{axis}={' or '.join(map(str, np.atleast_1d(size)))}" for axis, size in axes.items()
     )
-    raise InputError(f"{name} must have shape [{wanted}], got {list(value.shape)}")
+    raise InputError(f"{name} must have shape [{axes_wanted}], got {list(value.shape)}")
 
 
 def magnitude(name: str, value: Tensor, *, signed: bool = True) -> float:
     """The largest absolute entry, refusing NaN, infinity and, unless `signed`, negatives. Syncs the device."""
     if value.is_meta or not value.numel():
         return 0.0
-    low, high = (end.item() for end in torch.aminmax(value))
+    low, high = map(Tensor.item, torch.aminmax(value))
     least = -LARGEST if signed else 0.0
     if least <= low and high <= LARGEST:
         return max(-low, high)

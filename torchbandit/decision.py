@@ -1,20 +1,19 @@
-"""Decisions, how they are picked from scores, and the ones that still wait for feedback."""
+"""Decisions, and what a learner keeps of them until it has learned from them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchbandit.errors import InputError
 from torchbandit.stateful import Stateful
-from torchbandit.stream import Stream
 
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """What `Learner.act` decided for a block of rounds.
+    """What `Learner.act` decided for a block of rounds. Read its tensors, and do not write to them.
 
     Attributes:
         round: the block's first round, counted from 0. It identifies the decision.
@@ -33,34 +32,24 @@ class Decision:
     reserved: Tensor
 
 
-class Chooser(Stateful):
-    """Takes the best arm of each round, breaking ties at random."""
+class Plays(NamedTuple):
+    """Rounds with their feedback."""
 
-    def __init__(self, stream: Stream) -> None:
-        super().__init__()
-        self.stream = stream
-
-    def forward(self, scores: Tensor, allowed: Tensor, no_op_score: float, round: int) -> Tensor:
-        """`scores` [runs, rounds, arms] and bool `allowed`, broadcast to them -> arms [runs, rounds]."""
-        limits = torch.finfo(scores.dtype)
-        scores = torch.where(allowed, scores, -torch.inf)
-        best = scores.amax(-1, keepdim=True)
-        # Equal models can score a rounding error apart.
-        tied = scores >= torch.add(best, best.abs().clamp_(max=limits.max), alpha=-16 * limits.eps)
-        lots = self.stream.coarse(*scores.shape[1:], start=round)
-        arms = lots.mul_(tied).max(-1).indices
-        return torch.where(best.squeeze(-1) >= max(no_op_score, limits.min), arms, -1)
+    arms: Tensor  # [runs, rounds]; -1 for a no-op, and for a play whose reward never came
+    contexts: Tensor  # [runs, rounds, features]
+    outcomes: Tensor  # float64 [runs, rounds, 1 + resources]; zeros for a no-op
 
 
 class Pending(Stateful):
-    """The decisions that hold a reservation, by round."""
+    """The decisions that wait for feedback, by round, and the feedback that waits to be learned from."""
 
     def __init__(self) -> None:
         super().__init__()
         self.decisions: dict[int, Decision] = {}
+        self.feedback: list[Plays] = []
 
     def find(self, decision: Decision) -> Decision:
-        """The ledger's own record of `decision`, which may come from before a save and load."""
+        """The learner's own record of `decision`, which may come from before a save and load."""
         if not isinstance(decision, Decision):
             raise InputError(f"decision must be what act returned, got a {type(decision).__name__}")
         own = self.decisions.get(decision.round)
@@ -71,14 +60,23 @@ class Pending(Stateful):
             )
         return own
 
+    def take_feedback(self) -> Plays:
+        """All that waits, as one block."""
+        blocks, self.feedback[:] = self.feedback[:], []
+        return blocks[0] if len(blocks) == 1 else Plays(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
+
     def get_extra_state(self) -> dict[str, Any]:
-        return {"decisions": [dict(vars(decision)) for decision in self.decisions.values()]}
+        decisions = [dict(vars(decision)) for decision in self.decisions.values()]
+        return {"decisions": decisions, "feedback": [list(plays) for plays in self.feedback]}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.decisions = {fields["round"]: Decision(**fields) for fields in state["decisions"]}
+        self.feedback = [Plays(*fields) for fields in state["feedback"]]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        for round, decision in self.decisions.items():
-            moved = {name: value.to(fn(value).device) for name, value in vars(decision).items() if name != "round"}
-            self.decisions[round] = Decision(round, **moved)
+        def move(value: Any) -> Any:
+            return value.to(fn(value).device) if isinstance(value, Tensor) else value
+
+        self.decisions = {round: Decision(*map(move, vars(old).values())) for round, old in self.decisions.items()}
+        self.feedback = [Plays(*map(move, plays)) for plays in self.feedback]
         return self

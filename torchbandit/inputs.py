@@ -51,10 +51,13 @@ def outcomes(problem: Problem, arms: Tensor, rewards: Any, consumption: Any, che
     consumption = checks.tensor("consumption", consumption, arms.device)
     checks.shape("rewards", rewards, runs=runs, rounds=rounds)
     checks.shape("consumption", consumption, runs=runs, rounds=rounds, resources=problem.resources)
-    joined = torch.cat([rewards.unsqueeze(-1).double(), consumption], -1).masked_fill_((arms < 0).unsqueeze(-1), 0)
+    joined = torch.cat([rewards.unsqueeze(-1), consumption], -1).double().masked_fill_(arms.signbit().unsqueeze(-1), 0)
     if check:
-        checks.magnitude("rewards", joined[..., 0])
-        checks.magnitude("consumption", joined[..., 1:], signed=False)
+        try:
+            checks.magnitude("outcomes", joined, signed=False)
+        except InputError:  # a negative reward is fine; anything else gets its argument's name
+            checks.magnitude("rewards", joined[..., 0])
+            checks.magnitude("consumption", joined[..., 1:], signed=False)
     return joined
 
 

@@ -9,10 +9,13 @@ so far gives a lower bound and new prices. The mixture is a linear program of d 
 simplex that is batched over runs, which no library's is.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchbandit.chunks import in_cache
 
 
 class Solution(NamedTuple):
@@ -33,7 +36,7 @@ def solve(outcomes: Tensor, pace: Tensor, tolerance: float = 1e-4, iterations: i
     runs, rounds, _, outputs = outcomes.shape
     planes = outcomes.permute(0, 3, 1, 2).flatten(2).contiguous()
     # In these units every right-hand side is 1 and every gain is of order 1.
-    reward_unit = planes[:, 0].abs().amax(-1, keepdim=True).double().clamp(min=1e-300)
+    reward_unit = planes[:, 0].amax(-1, keepdim=True).double().clamp(min=1e-300)
     units = torch.cat([reward_unit, pace.to(reward_unit).expand(runs, outputs - 1)], -1)
     mixture = _Mixture(runs, outputs, outcomes.device)
     lower, upper = units.new_zeros(runs), units.new_full((runs,), torch.inf)
@@ -42,7 +45,7 @@ def solve(outcomes: Tensor, pace: Tensor, tolerance: float = 1e-4, iterations: i
 
     for _ in range(iterations):
         weights = torch.cat([torch.ones_like(reward_unit), -prices * reward_unit / units[:, 1:]], -1)
-        policy = _greedy_outcomes(planes, weights, rounds) / units
+        policy = in_cache(partial(_greedy_outcomes, rounds), planes, weights)[0] / units
         dual = policy[:, 0] + (prices * (1 - policy[:, 1:])).sum(-1)
         better = active & (dual < upper)
         upper, best = torch.where(better, dual, upper), torch.where(better[:, None], prices, best)
@@ -54,18 +57,16 @@ def solve(outcomes: Tensor, pace: Tensor, tolerance: float = 1e-4, iterations: i
         prices = (best + proposal) / 2  # unsmoothed prices swing between extremes
 
     reward_unit = reward_unit.squeeze(-1)
-    return Solution(
-        upper * reward_unit, (upper - lower).clamp(min=0) * reward_unit, best * units[:, :1] / units[:, 1:]
-    )
+    return Solution(upper * reward_unit, (upper - lower).clamp(min=0) * reward_unit, best * units[:, :1] / units[:, 1:])
 
 
-def _greedy_outcomes(planes: Tensor, weights: Tensor, rounds: int) -> Tensor:
+def _greedy_outcomes(rounds: int, planes: Tensor, weights: Tensor) -> tuple[Tensor]:
     """Mean outcomes [runs, outputs] of playing the best arm if it pays. `planes` [runs, outputs, rounds x arms]."""
     runs, outputs, cells = planes.shape
     score, arm = (weights.to(planes.dtype).unsqueeze(1) @ planes).view(runs, rounds, -1).max(-1)
     chosen = arm + torch.arange(0, cells, cells // rounds, device=arm.device)
     played = planes.gather(2, chosen.unsqueeze(1).expand(-1, outputs, -1))
-    return (played.double() * (score > 0).unsqueeze(1)).mean(-1)
+    return ((played.double() * (score > 0).unsqueeze(1)).mean(-1),)
 
 
 class _Mixture:

@@ -1,25 +1,27 @@
 """The learner: Algorithm 1's loop, with every step left to a part."""
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchbandit import checks, inputs, storage
+from torchbandit.chooser import Chooser
 from torchbandit.clusterers import Clusterer, GaussianMixture
-from torchbandit.decision import Chooser, Decision, Pending
+from torchbandit.decision import Decision, Pending, Plays
 from torchbandit.errors import InputError
 from torchbandit.estimators import Estimator, ShrunkToCluster
 from torchbandit.explorers import Explorer, LightStart
 from torchbandit.ledger import Ledger
 from torchbandit.opening import Opening
-from torchbandit.oracles import CalibratedBound, Oracle
+from torchbandit.oracles import CalibratedBound, Oracle, Scorer
 from torchbandit.part import Part, from_recipe, to_recipe
 from torchbandit.pricers import Paced, Pricer
 from torchbandit.problem import Problem
 from torchbandit.schedules import Geometric, Schedule, block_size
 from torchbandit.stateful import Stateful
-from torchbandit.statistics import Statistics
+from torchbandit.statistics import Memory, Statistics
 from torchbandit.stream import Stream
 
 FORMAT_VERSION = 1
@@ -39,6 +41,7 @@ class Learner(Stateful):
     """
 
     labels: Tensor  # [runs, arms], as of the last refit; -1 is unassigned
+    _policy: tuple[Scorer, Tensor] | None
 
     def __init__(
         self,
@@ -74,13 +77,14 @@ class Learner(Stateful):
         self.schedule = bind(Schedule, schedule, Geometric)
 
         self.ledger = Ledger(problem, self.runs)
-        self.statistics = Statistics.empty(self.runs, problem.arms, problem.features, problem.outputs)
+        self.memory = Memory(Statistics.empty(self.runs, problem.arms, problem.features, problem.outputs))
         self.opening = Opening(self.explorer.candidates(), self.explorer.forced_rounds, problem.features)
         self.chooser = Chooser(stream.child("ties"))
         self.pending = Pending()
         self.register_buffer("labels", torch.full((self.runs, problem.arms), -1))
-        self.round = 0
+        self.round = self.learned = 0  # rounds decided; rounds that the estimates and prices have taken in
         self.next_refit: float = self.explorer.forced_rounds
+        self._call: Callable[..., Tensor] = _call
         self.to(checks.device(device))
 
     def act(self, contexts: Any, available: Any = None, *, check: bool = True) -> Decision:
@@ -92,39 +96,63 @@ class Learner(Stateful):
             check: whether to look for NaN and the like, which makes a GPU wait. Shapes are always checked.
         """
         contexts, available = inputs.contexts(self.problem, self.runs, self.device, contexts, available, check)
-        prices = self.prices
-        weights = torch.nn.functional.pad(-prices, (1, 0), value=1.0)
-        scores = self.oracle(self.estimator(), contexts, weights, self.round)
+        round, ledger, explorer = self.round, self.ledger, self.explorer
+        score, prices = self._policy or self._make_policy()
+        scores = self._call(score, contexts, round)
 
-        allowed = self.ledger.affordable() if available is None else self.ledger.affordable() & available
-        wanted = self.chooser(self.explorer(scores, self.round), allowed, self.explorer.no_op_score, self.round)
-        arms, reserved = self.ledger.reserve(wanted)
+        allowed = ledger.affordable() if available is None else ledger.affordable() & available
+        arms, reserved = ledger.reserve(
+            self.chooser.choose(explorer(scores, round), allowed, explorer.no_op_score, round)
+        )
 
-        column = arms.clamp(0, contexts.shape[2] - 1)[..., None, None]
-        played = contexts.gather(2, column.expand(-1, -1, 1, contexts.shape[3])).squeeze(2)
-        decision = self.pending.decisions[self.round] = Decision(self.round, arms, played, scores, prices, reserved)
+        runs, rounds, columns, features = contexts.shape
+        column = arms.clamp(0, columns - 1).view(runs, rounds, 1, 1).expand(-1, -1, 1, features)
+        played = contexts.gather(2, column).squeeze(2)
+        decision = self.pending.decisions[round] = Decision(round, arms, played, scores, prices, reserved)
         self.opening.record(contexts, available)
-        self.round += arms.shape[1]
+        self.round = round + rounds
         return decision
 
     def observe(self, decision: Decision, rewards: Any, consumption: Any, *, check: bool = True) -> None:
-        """Learn from a decision's outcomes. Decisions may be observed late and in any order, each once.
+        """Take a decision's outcomes. Decisions may be observed late and in any order, each once.
 
         `rewards` [runs, rounds], `consumption` [runs, rounds, resources]. A no-op's are ignored.
         """
         decision = self.pending.find(decision)
         outcomes = inputs.outcomes(self.problem, decision.arms, rewards, consumption, check)
-        self._settle(decision, outcomes)
-        self.statistics.add(decision.arms, decision.contexts, outcomes)
-        self.pricer.update(outcomes, decision.arms >= 0, self.ledger)
+        self._settle(decision, Plays(decision.arms, decision.contexts, outcomes))
 
-        if self.statistics.rounds >= self.next_refit:
+    def _settle(self, decision: Decision, plays: Plays) -> None:
+        ledger, pending = self.ledger, self.pending
+        ledger.settle(decision.reserved, plays.outcomes[..., 1:])
+        del pending.decisions[decision.round]
+        pending.feedback.append(plays)
+
+        observed, waiting = self.memory.rounds, ledger.settled - self.learned
+        if observed + waiting >= self.next_refit:
             self.refit()
-        else:
-            self.estimator.update(self.statistics, decision.arms)
+        elif waiting >= self.schedule.patience(observed, ledger.rounds_left):
+            plays = self._take_in()
+            self.estimator.update(self.statistics, plays)
+
+    def _take_in(self) -> Plays:
+        plays = self.pending.take_feedback()
+        self.memory.add(plays)
+        self.pricer.update(plays, self.ledger)
+        self.learned, self._policy = self.ledger.settled, None
+        return plays
+
+    def _make_policy(self) -> tuple[Scorer, Tensor]:
+        prices, rounds_left = self.prices, max(self.problem.horizon - self.learned, 1)
+        weights = torch.nn.functional.pad(-prices, (1, 0), value=1.0)
+        self._policy = self.oracle(self.estimator(), weights, rounds_left), prices
+        return self._policy
 
     def refit(self) -> None:
         """Recluster and rebuild the estimates now, without waiting for the schedule."""
+        if self.pending.feedback:
+            self._take_in()
+        self._policy = None
         clustering = self.clusterer(self.statistics)
         self.labels = clustering.labels.clone()
         self.estimator.fit(self.statistics, clustering)
@@ -132,9 +160,9 @@ class Learner(Stateful):
             self.pricer.calibrate(self.opening, self.estimator(), self.ledger)
             self.opening.close()
         if self.opening.length:  # a refit during the forced rounds does not replace the one after them
-            self.next_refit = self.statistics.rounds + self.opening.length - self.opening.rounds
+            self.next_refit = self.memory.rounds + self.opening.length - self.opening.rounds
         else:
-            self.next_refit = self.schedule(self.statistics.rounds)
+            self.next_refit = self.schedule(self.memory.rounds)
 
     def next_block(self) -> int:
         """How many rounds to give the next `act` for speed at little loss."""
@@ -153,21 +181,27 @@ class Learner(Stateful):
         return self.ledger.spent.clone()
 
     @property
+    def statistics(self) -> Statistics:
+        """A view of all the feedback that has been taken in."""
+        return self.memory()
+
+    @property
     def device(self) -> torch.device:
         return self.labels.device
 
     def close(self, decision: Decision, consumption: Any = None) -> None:
-        """End a decision without learning from it: charge `consumption`, or nothing, and release the rest."""
+        """End a decision without fitting a model to it: charge `consumption`, or nothing, and release the rest."""
         decision = self.pending.find(decision)
         rewards = torch.zeros_like(decision.arms)
         if consumption is None:
             consumption = rewards.unsqueeze(-1).expand(-1, -1, self.problem.resources)
-        self._settle(decision, inputs.outcomes(self.problem, decision.arms, rewards, consumption, check=True))
+        outcomes = inputs.outcomes(self.problem, decision.arms, rewards, consumption, check=True)
+        self._settle(decision, Plays(rewards - 1, decision.contexts, outcomes))
 
     def warm_start(self, statistics: Statistics) -> None:
         """Learn from logged plays, which cost no budget. The statistics of one run serve every run."""
         inputs.statistics(self.problem, self.runs, statistics)
-        self.statistics.absorb(statistics)
+        self.memory.absorb(statistics)
         self.refit()
 
     def revise(self, problem: Problem, *, new_period: bool = False) -> None:
@@ -182,9 +216,15 @@ class Learner(Stateful):
         self.ledger.spent = spent
         for part in (self.ledger, *(getattr(self, role) for role in ROLES)):
             part.revise(problem)
+        self._drop_caches()
         if added:
-            self.statistics.moments = torch.nn.functional.pad(self.statistics.moments, (0, 0, 0, 0, 0, added))
+            self.memory.add_arms(added)
             self.refit()
+
+    def compile(self, **options: Any) -> None:  # type: ignore[override]
+        """Score through `torch.compile`, which needs a C++ compiler. On a GPU, try `mode="reduce-overhead"`."""
+        compiled = torch.compile(_call, **({"dynamic": True} | options))
+        self._call = lambda *arguments: compiled(*arguments).clone()  # a CUDA graph reuses its output
 
     def snapshot(self) -> dict[str, Any]:
         """The whole learner as plain data and tensors, for `restore`. It shares memory with the learner."""
@@ -212,6 +252,24 @@ class Learner(Stateful):
         """Read what `save` wrote. Parts of your own must be imported first: the file runs no code."""
         return cls.restore(storage.read(path, "learner", FORMAT_VERSION), device)
 
-    def _settle(self, decision: Decision, outcomes: Tensor) -> None:
-        del self.pending.decisions[decision.round]
-        self.ledger.settle(decision.reserved, outcomes[..., 1:])
+    def _drop_caches(self) -> None:
+        self._policy = None
+        self.chooser.forget()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._drop_caches()
+        return super()._apply(fn, recurse)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {name: value for name, value in super().get_extra_state().items() if name != "_policy"}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self._drop_caches()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_policy": None, "_call": _call}
+
+
+def _call(score: Scorer, contexts: Tensor, round: int) -> Tensor:
+    return score(contexts, round)

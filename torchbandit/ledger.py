@@ -18,56 +18,67 @@ class Ledger(Stateful):
     Attributes:
         budget: [resources].
         spent, reserved: [runs, resources].
-        settled: how many rounds have had their feedback.
+        settled, unsettled: how many rounds have had their feedback, and how many wait for it.
     """
 
     budget: Tensor
-    bounds: Tensor
+    bounds: Tensor  # [resources, arms]
+    holds: Tensor  # the same by arm, and in row -1 the no-op's zeros
     spent: Tensor
     reserved: Tensor
 
     def __init__(self, problem: Problem, runs: int) -> None:
         super().__init__()
-        self.settled = 0
+        self.settled = self.unsettled = 0
         for name in ("spent", "reserved"):
             self.register_buffer(name, torch.zeros(runs, problem.resources, dtype=torch.float64))
-        self.register_buffer("budget", None)
-        self.register_buffer("bounds", None)
+        for name in ("budget", "bounds", "holds"):
+            self.register_buffer(name, None)
         self.revise(problem)
 
     def revise(self, problem: Problem) -> None:
         """Take a problem's budget, bounds and horizon."""
         self.horizon = problem.horizon
         self.budget = problem.budget.to(self.spent.device, copy=True)
-        bounds = _round_up(problem.max_consumption, problem.budget)
-        self.bounds = torch.cat([bounds, torch.zeros_like(bounds[:1])]).to(self.spent.device)  # row -1: the no-op
+        bounds = _round_up(problem.max_consumption, problem.budget).to(self.spent.device)
+        self.bounds, self.holds = bounds.T.contiguous(), torch.nn.functional.pad(bounds, (0, 0, 0, 1))
 
     def affordable(self) -> Tensor:
         """Which arms fit on their own, bool [runs, 1, arms]."""
-        free = (self.budget - self.reserved).unsqueeze(1)
-        return (self.spent.unsqueeze(1) <= free - self.bounds[:-1]).all(-1).unsqueeze(1)
+        free = (self.budget - self.reserved).unsqueeze(2)
+        return (self.spent.unsqueeze(2) <= free - self.bounds).all(1, keepdim=True)
 
     def reserve(self, arms: Tensor) -> tuple[Tensor, Tensor]:
         """Admit a block of plays [runs, rounds] in order. From the first that does not fit, all are no-ops.
 
         Returns the admitted arms [runs, rounds] and what they hold together [runs, resources].
         """
-        reserved, bounds = self.reserved, self.bounds[arms]
+        reserved, bounds = self.reserved, self.holds[arms]
         free = (self.budget - reserved).unsqueeze(1)
-        fits = (self.spent.unsqueeze(1) <= free - bounds.cumsum(1)).all(-1)
-        held = (bounds * fits.unsqueeze(-1)).sum(1)
+        refused = (self.spent.unsqueeze(1) > free - bounds.cumsum(1)).any(-1, keepdim=True)
+        held = bounds.masked_fill_(refused, 0).sum(1)
         reserved += held
-        return torch.where(fits, arms, -1), held
+        self.unsettled += arms.shape[1]
+        return arms.masked_fill(refused.squeeze(-1), -1), held
 
     def settle(self, held: Tensor, consumption: Tensor) -> None:
         """Release `held` [runs, resources] and charge `consumption` [runs, rounds, resources]."""
-        self.reserved.sub_(held)
+        rounds = consumption.shape[1]
+        self.settled, self.unsettled = self.settled + rounds, self.unsettled - rounds
         self.spent.add_(consumption.sum(1))
-        self.settled += consumption.shape[1]
+        if self.unsettled:
+            self.reserved.sub_(held)
+        else:
+            self.reserved.zero_()  # holds taken under different budgets do not cancel to the last digit
+
+    @property
+    def rounds_left(self) -> int:
+        """Still to be settled; 1 from the horizon on."""
+        return max(self.horizon - self.settled, 1)
 
     def pace(self) -> Tensor:
         """What is left for each round still to be settled, [runs, resources]."""
-        return (self.budget - self.spent).clamp_(min=0) / max(self.horizon - self.settled, 1)
+        return (self.budget - self.spent).clamp_(min=0) / self.rounds_left
 
 
 def _round_up(bounds: Tensor, budget: Tensor) -> Tensor:

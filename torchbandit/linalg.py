@@ -14,7 +14,11 @@ def cholesky(matrices: Tensor) -> Tensor:
 
 def invert(matrices: Tensor) -> Tensor:
     """Inverses of positive definite `matrices` [..., n, n], which are overwritten."""
-    root = cholesky(matrices)
+    return invert_root(cholesky(matrices))
+
+
+def invert_root(root: Tensor) -> Tensor:
+    """The inverse of root root'."""
     identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
     inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
     return inverse_root.mT @ inverse_root

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbandit.chunks import in_cache
 from torchbandit.posterior import Posterior
 from torchbandit.stateful import Stateful
 
@@ -16,7 +17,7 @@ class Opening(Stateful):
     """
 
     candidates: Tensor
-    contexts: Tensor
+    contexts: Tensor  # [rounds, runs, n, features]
     available: Tensor
 
     def __init__(self, candidates: Tensor, length: int, features: int) -> None:
@@ -24,8 +25,8 @@ class Opening(Stateful):
         runs, size = candidates.shape
         self.rounds, self.length = 0, length
         self.register_buffer("candidates", candidates.clone())
-        self.register_buffer("contexts", torch.zeros(runs, 0, size, features))
-        self.register_buffer("available", torch.zeros(runs, 0, size, dtype=torch.bool))
+        self.register_buffer("contexts", torch.zeros(0, runs, size, features))
+        self.register_buffer("available", torch.zeros(0, runs, size, dtype=torch.bool))
 
     def record(self, contexts: Tensor, available: Tensor | None) -> None:
         """Add as much of a block, shaped as for `Learner.act`, as belongs to the opening."""
@@ -33,24 +34,29 @@ class Opening(Stateful):
             return
         runs, size = self.candidates.shape
         if not self.rounds:
-            self.contexts = contexts.new_zeros(runs, self.length, size, contexts.shape[-1])
-            self.available = self.available.new_ones(runs, self.length, size)
+            self.contexts = contexts.new_zeros(self.length, runs, size, contexts.shape[-1])
+            self.available = self.available.new_ones(self.length, runs, size)
         count = min(contexts.shape[1], self.length - self.rounds)
-        rows, columns = slice(self.rounds, self.rounds + count), self.candidates.unsqueeze(1)
-        own = columns.clamp(max=contexts.shape[2] - 1).unsqueeze(-1)  # shared contexts have one column
-        self.contexts[:, rows] = contexts[:, :count].gather(2, own.expand(-1, count, -1, contexts.shape[-1]))
+        rows = slice(self.rounds, self.rounds + count)
+        runs_axis = torch.arange(runs, device=contexts.device).unsqueeze(1)
+        own = self.candidates.clamp(max=contexts.shape[2] - 1)  # shared contexts have one column
+        self.contexts[rows] = contexts[:, :count].transpose(0, 1)[:, runs_axis, own]
         if available is not None:
-            self.available[:, rows] = available[:, :count].gather(2, columns.expand(-1, count, -1))
+            self.available[rows] = available[:, :count].transpose(0, 1)[:, runs_axis, self.candidates]
         self.rounds += count
 
     def expected(self, posterior: Posterior) -> Tensor:
         """The outcomes that `posterior` expects, [runs, rounds, n, outputs]; 0 where unavailable."""
         coefficients = posterior.coefficients.take_along_dim(self.candidates[..., None, None], 1)
-        contexts = posterior.regressors(self.contexts[:, : self.rounds])
-        outcomes = torch.einsum("rtam,raom->rtao", contexts, coefficients.to(contexts.dtype))
-        return outcomes.mul_(self.available[:, : self.rounds, :, None])
+        contexts = posterior.regressors(self.contexts[: self.rounds]).permute(1, 2, 3, 0)
+
+        def outcomes(coefficients: Tensor, contexts: Tensor, available: Tensor) -> tuple[Tensor]:
+            return ((coefficients @ contexts).permute(0, 2, 3, 1).mul_(available.unsqueeze(1)),)
+
+        available = self.available[: self.rounds].transpose(0, 1)
+        return in_cache(outcomes, coefficients.to(contexts.dtype), contexts, available)[0].permute(0, 2, 3, 1)
 
     def close(self) -> None:
         """Free the contexts."""
         self.rounds = self.length = 0
-        self.contexts, self.available = self.contexts[:, :0].clone(), self.available[:, :0].clone()
+        self.contexts, self.available = self.contexts[:0].clone(), self.available[:0].clone()

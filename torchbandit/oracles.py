@@ -1,29 +1,28 @@
-"""Oracles turn a posterior into optimistic scores."""
+"""Oracles turn a posterior and prices into a rule that scores arms."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchbandit import checks
 from torchbandit.part import Part
-from torchbandit.posterior import Posterior
+from torchbandit.posterior import Posterior, Projection
 
 __all__ = ["CalibratedBound", "Ellipsoid", "Greedy", "Indifferent", "Oracle", "Thompson"]
+
+# Contexts [runs, rounds, arms or 1, features] and the block's first round -> scores [runs, rounds, arms].
+Scorer = Callable[[Tensor, int], Tensor]
 
 
 class Oracle(Part):
     """Scores every arm: optimistic reward less the price of optimistic consumption."""
 
-    def forward(self, posterior: Posterior, contexts: Tensor, weights: Tensor, round: int) -> Tensor:
-        """Score a block that begins at `round`.
+    def forward(self, posterior: Posterior, weights: Tensor, rounds_left: int) -> Scorer:
+        """The function `score(contexts, round)` that the learner uses until it next learns something.
 
-        Args:
-            contexts: [runs, rounds, arms or 1, features].
-            weights: [runs, outputs], what a unit of each outcome is worth: 1, then minus each price.
-
-        Returns:
-            [runs, rounds, arms].
+        `weights` [runs, outputs] is what a unit of each outcome is worth: 1, then minus each price.
         """
         raise NotImplementedError
 
@@ -31,27 +30,43 @@ class Oracle(Part):
 class Indifferent(Oracle):
     """Every arm ties, so play is uniformly random."""
 
-    def forward(self, posterior: Posterior, contexts: Tensor, weights: Tensor, round: int) -> Tensor:
-        return contexts.new_zeros(*contexts.shape[:2], self.problem.arms)
+    def forward(self, posterior: Posterior, weights: Tensor, rounds_left: int) -> Scorer:
+        return lambda contexts, round: contexts.new_zeros(*contexts.shape[:2], self.problem.arms)
 
 
 class Greedy(Oracle):
     """The posterior mean, with no bonus."""
 
-    def forward(self, posterior: Posterior, contexts: Tensor, weights: Tensor, round: int) -> Tensor:
-        return posterior.value(contexts, weights)[0]
+    def forward(self, posterior: Posterior, weights: Tensor, rounds_left: int) -> Scorer:
+        value = posterior.value(weights)
+        return lambda contexts, round: value(contexts)[0]
 
 
 class CalibratedBound(Oracle):
-    """The mean plus `deviations` posterior standard deviations of the priced outcome."""
+    """The mean plus some posterior standard deviations of the priced outcome.
 
-    def __init__(self, deviations: float = 1.0) -> None:
+    What is learned about an arm is worth more the more rounds are left to use it in. With h rounds left per
+    coefficient, an arm with n plays gets sqrt(0.8 ln(1 + 3 h^1.5 / (n + 1)^2) + 0.08 ln(1 + h)) deviations: enough
+    to try a new arm when the horizon affords it, and little for a known one. The form is MOSS's; the
+    constants are tuned.
+
+    Args:
+        deviations: a fixed number of them instead.
+    """
+
+    def __init__(self, deviations: float | None = None) -> None:
         super().__init__()
-        self.deviations = checks.number("deviations", deviations)
+        self.deviations = None if deviations is None else checks.number("deviations", deviations)
 
-    def forward(self, posterior: Posterior, contexts: Tensor, weights: Tensor, round: int) -> Tensor:
-        mean, deviation = posterior.value(contexts, weights)
-        return torch.add(mean, deviation, alpha=self.deviations)
+    def forward(self, posterior: Posterior, weights: Tensor, rounds_left: int) -> Scorer:
+        if self.deviations is None:
+            future = rounds_left / (self.problem.arms * self.problem.features)
+            worth = 3 * future**1.5 / (posterior.plays + 1).square()
+            deviations = (0.8 * worth.log1p() + 0.08 * math.log1p(future)).sqrt()
+        else:
+            deviations = torch.full_like(posterior.plays, self.deviations)
+        value = posterior.value(weights, stretch=deviations)
+        return lambda contexts, round: torch.add(*value(contexts))
 
 
 class Thompson(Oracle):
@@ -61,10 +76,15 @@ class Thompson(Oracle):
         super().__init__()
         self.scale = checks.number("scale", scale)
 
-    def forward(self, posterior: Posterior, contexts: Tensor, weights: Tensor, round: int) -> Tensor:
-        mean, deviation = posterior.value(contexts, weights)
-        draws = self.stream.normal(*mean.shape[1:], start=round, dtype=mean.dtype)
-        return torch.addcmul(mean, deviation, draws, value=self.scale)
+    def forward(self, posterior: Posterior, weights: Tensor, rounds_left: int) -> Scorer:
+        value = posterior.value(weights)
+
+        def score(contexts: Tensor, round: int) -> Tensor:
+            mean, deviation = value(contexts)
+            draws = self.stream.normal(*mean.shape[1:], start=round, dtype=mean.dtype)
+            return torch.addcmul(mean, deviation, draws, value=self.scale)
+
+        return score
 
 
 class Ellipsoid(Oracle):
@@ -99,12 +119,10 @@ class Ellipsoid(Oracle):
         noise = 3 * (features * torch.log(self.unions * plays * (features / self.zeta))).sqrt()
         return (noise + self.epsilon * features * plays.sqrt() + math.sqrt(features)) * (self.scale * self.units)
 
-    def forward(self, posterior: Posterior, contexts: Tensor, weights: Tensor, round: int) -> Tensor:
+    def forward(self, posterior: Posterior, weights: Tensor, rounds_left: int) -> Scorer:
         reach = self.radius(posterior.plays) * weights.abs().unsqueeze(1)
         # Outcomes that share one M share one norm.
         reach = reach.sum_to_size(*reach.shape[:2], posterior.inverse_gram.shape[1])
         metrics = posterior.inverse_gram * reach.mT.square()[..., None, None]
-        means, bonuses = zip(
-            *(posterior.project(contexts, weights, metric) for metric in metrics.unbind(1)), strict=True
-        )
-        return sum(bonuses, means[0])
+        first, *others = (Projection(posterior, weights, metric) for metric in metrics.unbind(1))
+        return lambda contexts, round: sum((other(contexts)[1] for other in others), torch.add(*first(contexts)))

@@ -5,6 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbandit.chunks import in_cache
+
+_FEW = 8  # models x rounds, up to which trying every model on every arm beats picking each arm's own
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -43,25 +47,61 @@ class Posterior:
         rows = (self.model_of_arm + offsets).flatten()
         return values.flatten(0, 1).index_select(0, rows).unflatten(0, (runs, -1))
 
-    def value(self, contexts: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean and standard deviation of a weighted sum of the expected outcomes.
+    def value(self, weights: Tensor, stretch: Tensor | None = None) -> "Projection":
+        """The mean and standard deviation of the expected outcomes' sum under `weights` [runs, outputs].
 
-        `contexts` [runs, rounds, arms or 1, features], `weights` [runs, outputs] -> [runs, rounds, arms] twice.
+        `stretch` [runs, models] multiplies the deviation.
         """
         variances = (weights * self.noise).square().sum_to_size(self.inverse_gram.shape[:2])
-        return self.project(contexts, weights, _combine(variances, self.inverse_gram))
+        metric = _combine(variances, self.inverse_gram)
+        return Projection(self, weights, metric if stretch is None else metric.mul_(stretch.square()[..., None, None]))
 
-    def project(self, contexts: Tensor, weights: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean as in `value`, and each context's norm under `metric` [runs, models, features, features].
 
-        Weighting the coefficients first makes the work per round independent of the number of resources.
-        """
-        vector = _combine(weights, self.mean).unsqueeze(2)
-        stacked = self.per_arm(torch.cat([metric, vector], 2).to(contexts.dtype))
-        columns = self.regressors(contexts).permute(0, 2, 3, 1).contiguous()  # rounds last: the axis that vectorises
-        products = stacked @ columns
-        norm = products[:, :, :-1].mul_(columns).sum(2).clamp_(min=0).sqrt_()
-        return products[:, :, -1].mT, norm.mT
+class Projection:
+    """A function from contexts to the weighted mean of the outcomes, and to their norm under a `metric`.
+
+    Weighting the coefficients first makes the work per round independent of the number of resources.
+
+    Args:
+        weights: [runs, outputs].
+        metric: [runs, models, features, features].
+    """
+
+    def __init__(self, posterior: Posterior, weights: Tensor, metric: Tensor) -> None:
+        self.posterior = posterior
+        self.exact = self.stacked = torch.cat([metric, _combine(weights, posterior.mean).unsqueeze(2)], 2)
+
+    def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
+        """[runs, rounds, arms or 1, features] -> the mean and the norm, each [runs, rounds, arms]."""
+        if self.stacked.dtype != contexts.dtype:
+            self.stacked = self.exact.to(contexts.dtype)
+        posterior, stacked = self.posterior, self.stacked
+        contexts, model_of_arm = posterior.regressors(contexts), posterior.model_of_arm
+        _, rounds, columns, _ = contexts.shape
+        if columns == 1:
+            mean, square = (posterior.per_arm(part).mT for part in in_cache(_crossed, stacked, contexts[:, :, 0]))
+        elif model_of_arm is not None and stacked.shape[1] * rounds <= _FEW:
+            own = model_of_arm[:, None, None].expand(-1, 1, rounds, -1)
+            crossed = _crossed(stacked, contexts.flatten(1, 2))
+            mean, square = (part.unflatten(2, (rounds, columns)).gather(1, own)[:, 0] for part in crossed)
+        else:
+            mean, square = in_cache(_paired, posterior.per_arm(stacked), contexts)
+        return mean, square.relu_().sqrt_()
+
+
+def _paired(stacked: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
+    """Arm i's model on arm i's contexts [runs, rounds, arms, features] -> [runs, rounds, arms] twice."""
+    runs, rounds, arms, features = contexts.shape
+    columns = contexts.permute(0, 2, 3, 1)  # rounds last: the axis that vectorises
+    products = torch.bmm(stacked.flatten(0, 1), columns.flatten(0, 1)).view(runs, arms, -1, rounds)
+    return products.select(2, features).mT, products.narrow(2, 0, features).mul_(columns).sum(2).mT
+
+
+def _crossed(stacked: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Every model on every context in `rows` [runs, n, features] -> [runs, models, n] twice."""
+    columns = rows.mT.contiguous()
+    products = torch.bmm(stacked.flatten(1, 2), columns).unflatten(1, stacked.shape[1:3])
+    return products[:, :, -1], products[:, :, :-1].mul_(columns.unsqueeze(1)).sum(2)
 
 
 def _combine(weights: Tensor, values: Tensor) -> Tensor:

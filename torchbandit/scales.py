@@ -14,7 +14,7 @@ def feature_factors(total: Statistics) -> Tensor:
     mean square would blow up a rare category, and the learner would chase it. An unseen feature gets 0.
     """
     squares = diagonal(total.gram[:, 0])
-    factors = ratio(total.magnitudes, squares)
+    factors = ratio(total.feature_magnitudes(), squares)
     return factors * ratio(total.count, (factors.square() * squares).mean(-1, keepdim=True)).sqrt()
 
 

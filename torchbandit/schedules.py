@@ -10,7 +10,11 @@ __all__ = ["Geometric", "Once", "Schedule"]
 
 
 class Schedule(Part):
-    """Times the refits. The first one follows the explorer's forced rounds."""
+    """Times the learning. The first refit follows the explorer's forced rounds."""
+
+    def patience(self, observed: int, rounds_left: int) -> float:
+        """How many rounds of feedback may gather before the estimates and prices take it in. The ledger never waits."""
+        return 1
 
     def forward(self, observed: int) -> float:
         """After a refit on `observed` rounds, the count at which the next one is due."""
@@ -18,21 +22,30 @@ class Schedule(Part):
 
 
 class Once(Schedule):
-    """Cluster once, as Algorithm 1 does."""
+    """Cluster once and learn from every round at once, as Algorithm 1 does."""
 
     def forward(self, observed: int) -> float:
         return math.inf
 
 
 class Geometric(Schedule):
-    """Refit whenever the data has grown by the factor `growth`."""
+    """Refit whenever the data has grown by the factor `growth` and 8 rounds more, and at least every `longest_gap` rounds.
 
-    def __init__(self, growth: float = 1.2) -> None:
+    In between, feedback is taken in whenever it adds 2% to the data, and at least every `longest_wait` rounds.
+    That spares most of the work of deciding one round at a time; 1 takes in every round at once.
+    """
+
+    def __init__(self, growth: float = 1.2, longest_gap: int = 20_000, longest_wait: int = 64) -> None:
         super().__init__()
         self.growth = checks.number("growth", growth, least=1)
+        self.longest_gap = checks.whole("longest_gap", longest_gap)
+        self.longest_wait = checks.whole("longest_wait", longest_wait)
+
+    def patience(self, observed: int, rounds_left: int) -> float:
+        return min(observed / 50, rounds_left / 16, self.longest_wait)
 
     def forward(self, observed: int) -> float:
-        return observed * self.growth
+        return min(observed * self.growth + 8, observed + self.longest_gap)
 
 
 def block_size(problem: Problem, round: int) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor, nn
 
@@ -23,6 +23,21 @@ class Stateful(nn.Module):
     - A loaded buffer takes the shape and dtype that it was saved with, or None.
     - Attributes that hold plain values, such as a counter, are saved along with the buffers.
     """
+
+    # `nn.Module` spends microseconds on each attribute, which is much of a single decision's time.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            for kind in ("_buffers", "_modules"):
+                if name in (members := self.__dict__.get(kind, ())):
+                    return members[name]
+            return super().__getattr__(name)
+
+        def __setattr__(self, name, value):
+            if type(value) is int and name in self.__dict__:
+                self.__dict__[name] = value
+            else:
+                super().__setattr__(name, value)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def move_only(value: Tensor) -> Tensor:

@@ -1,38 +1,40 @@
 """All that a learner remembers of its plays."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbandit import checks
+from torchbandit.chunks import run_slices
+from torchbandit.decision import Plays
 from torchbandit.errors import InputError
+from torchbandit.linalg import outer
 from torchbandit.stateful import Stateful
 
 
-class Statistics(Stateful):
+@dataclass(eq=False, slots=True)
+class Statistics:
     """Per-arm sufficient statistics of a linear model, in float64. Their size does not grow with plays.
 
-    `moments` [runs, arms, size, size] is the sum of z z' over an arm's plays, for z = (context, outcomes, 1).
-    Most properties are views of it. `magnitudes` [runs, features] is the sum of |context| over all plays, and
-    `rounds` counts the rounds summarised, no-ops included.
+    Attributes:
+        moments: [runs, arms, size, size], the sum of z z' over an arm's plays, for z = (context, outcomes, 1).
+            The properties are views of it.
+        rounds: how many rounds are summarised, no-ops included.
+        magnitudes: [runs, features], the sum of |context| over all plays.
     """
 
     moments: Tensor
-    magnitudes: Tensor
-
-    def __init__(self, moments: Tensor, features: int, rounds: int = 0, magnitudes: Tensor | None = None) -> None:
-        super().__init__()
-        self.features, self.rounds = features, rounds
-        self.register_buffer("moments", moments)
-        if magnitudes is None:  # as if each feature were constant in size
-            magnitudes = (self.gram.diagonal(dim1=-2, dim2=-1).sum(1) * self.count.sum(1, keepdim=True)).sqrt()
-        self.register_buffer("magnitudes", magnitudes)
+    features: int
+    rounds: int = 0
+    magnitudes: Tensor | None = None
 
     @classmethod
     def empty(cls, runs: int, arms: int, features: int, outputs: int) -> "Statistics":
         size = features + outputs + 1
-        return cls(torch.zeros(runs, arms, size, size, dtype=torch.float64), features)
+        moments = torch.zeros(runs, arms, size, size, dtype=torch.float64)
+        return cls(moments, features, 0, moments.new_zeros(runs, features))
 
     @classmethod
     def from_samples(cls, arms: Any, contexts: Any, outcomes: Any, *, arm_count: int | None = None) -> "Statistics":
@@ -72,36 +74,27 @@ class Statistics(Stateful):
         moments = torch.stack([group.T @ group for group in groups]).unflatten(0, (runs, arm_count))
         return cls(moments, features, n, rows[..., :features].abs().sum(1))
 
-    def add(self, arms: Tensor, contexts: Tensor, outcomes: Tensor) -> None:
-        """Count a block of plays, shaped as in `from_samples`. Nothing is checked."""
-        moments = self.moments
-        self.rounds += arms.shape[1]
-        rows = _rows(arms, contexts, outcomes)
-        self.magnitudes.add_(rows[..., : self.features].abs().sum(1))
-        rows = rows.flatten(0, 1)
-        moments.flatten(0, 1).index_add_(0, _cells(arms, moments.shape[1]), rows.unsqueeze(2) * rows.unsqueeze(1))
-
-    def absorb(self, other: "Statistics") -> None:
-        """Count the plays of `other` too. It may have fewer arms, and one run to stand for all."""
-        self.moments[:, : other.arms] += other.moments.to(self.moments.device)
-        self.magnitudes += other.magnitudes.to(self.moments.device)
-        self.rounds += other.rounds
-
     def pooled(self, labels: Tensor, groups: int) -> "Statistics":
         """The statistics of groups of arms. `labels` [runs, arms]; an arm labelled -1 is left out."""
         moments = self.moments
         totals = moments.new_zeros(self.runs * (groups + 1), *moments.shape[2:])
         totals.index_add_(0, _cells(labels + 1, groups + 1), moments.flatten(0, 1))
-        return Statistics(totals.unflatten(0, (self.runs, -1))[:, 1:], self.features, self.rounds, self.magnitudes)
+        return replace(self, moments=totals.unflatten(0, (self.runs, -1))[:, 1:])
 
     def total(self) -> "Statistics":
         """All arms as one."""
-        return Statistics(self.moments.sum(1, keepdim=True), self.features, self.rounds, self.magnitudes)
+        return replace(self, moments=self.moments.sum(1, keepdim=True))
 
     def select(self, arms: Tensor) -> "Statistics":
         """The statistics of `arms` [runs, n]."""
         runs = torch.arange(self.runs, device=arms.device)[:, None]
-        return Statistics(self.moments[runs, arms], self.features, self.rounds, self.magnitudes)
+        return replace(self, moments=self.moments[runs, arms])
+
+    def feature_magnitudes(self) -> Tensor:
+        """`magnitudes`, or if they were not kept, what they would be for features of constant size."""
+        if self.magnitudes is not None:
+            return self.magnitudes
+        return (self.gram.diagonal(dim1=-2, dim2=-1).sum(1) * self.count.sum(1, keepdim=True)).sqrt()
 
     @property
     def runs(self) -> int:
@@ -135,15 +128,40 @@ class Statistics(Stateful):
         """y'y, [runs, arms, outputs]."""
         return self.moments.diagonal(dim1=-2, dim2=-1)[..., self.features : -1]
 
-    @property
-    def context_sums(self) -> Tensor:
-        """[runs, arms, features]."""
-        return self.moments[..., -1, : self.features]
 
-    @property
-    def outcome_sums(self) -> Tensor:
-        """[runs, arms, outputs]."""
-        return self.moments[..., -1, self.features : -1]
+class Memory(Stateful):
+    """A learner's statistics as they grow. Calling it gives a view of them."""
+
+    moments: Tensor
+    magnitudes: Tensor
+
+    def __init__(self, statistics: Statistics) -> None:
+        super().__init__()
+        self.features, self.rounds = statistics.features, statistics.rounds
+        self.register_buffer("moments", statistics.moments.clone(memory_format=torch.contiguous_format))
+        self.register_buffer("magnitudes", statistics.feature_magnitudes().clone())
+
+    def forward(self) -> Statistics:
+        return Statistics(self.moments, self.features, self.rounds, self.magnitudes)
+
+    def add(self, plays: Plays) -> None:
+        """Count a block of plays. Nothing is checked."""
+        moments, rows = self.moments, _rows(*plays)
+        _, rounds, size = rows.shape
+        self.rounds += rounds
+        self.magnitudes.add_(rows[..., : self.features].abs().sum(1))
+        cells, flat = _cells(plays.arms, moments.shape[1]).view(-1, rounds), moments.view(-1, size * size)
+        for runs in run_slices(rows, rounds * size * size):
+            flat.index_add_(0, cells[runs].flatten(), outer(rows[runs]).view(-1, size * size))
+
+    def absorb(self, statistics: Statistics) -> None:
+        """Count logged plays. `statistics` may have fewer arms, and one run to stand for all."""
+        self.moments[:, : statistics.arms] += statistics.moments.to(self.moments.device)
+        self.magnitudes += statistics.feature_magnitudes().to(self.moments.device)
+        self.rounds += statistics.rounds
+
+    def add_arms(self, count: int) -> None:
+        self.moments = torch.nn.functional.pad(self.moments, (0, 0, 0, 0, 0, count))
 
 
 def _rows(arms: Tensor, contexts: Tensor, outcomes: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbandit import checks
+from torchbandit.chunks import run_slices
 from torchbandit.stateful import Stateful
 
 # The generator's three constants, as signed 64-bit integers.
@@ -73,9 +74,11 @@ class Stream(Stateful):
         """Uniform on the midpoints of 65,536 equal bins of (0, 1). Four times the draws for the same work."""
         size = math.prod(shape)
         per_row = -(-size // 4)
-        words = splitmix(self.keys, start * per_row, rows * per_row).view(-1, rows, per_row)
-        bins = words.view(torch.int16)[..., :size].to(dtype)
-        return bins.add_(2**15 + 0.5).mul_(2.0**-16).view(-1, rows, *shape)
+        draws = torch.empty(self.runs, rows, size, dtype=dtype, device=self.device)
+        for runs in run_slices(draws, rows * per_row * 4):
+            words = splitmix(self.keys[runs], start * per_row, rows * per_row).view(-1, rows, per_row)
+            draws[runs].copy_(words.view(torch.int16)[..., :size]).add_(2**15 + 0.5).mul_(2.0**-16)
+        return draws.view(-1, rows, *shape)
 
     def normal(self, rows: int, *shape: int, start: int = 0, dtype: torch.dtype = torch.float32) -> Tensor:
         """Standard normal, from `coarse`, so within 4.4 deviations."""

@@ -146,9 +146,7 @@ def test_options_settle_the_encoding_and_separator(save):
     assert read_table(path, options=ReadOptions(encoding="cp1251", separator="~")).arms[-1] == "Привет"
 
 
-@pytest.mark.parametrize(
-    "option", [{"decimal": ";"}, {"separator": "tab"}, {"encoding": "x"}, {"day_first": "no"}]
-)
+@pytest.mark.parametrize("option", [{"decimal": ";"}, {"separator": "tab"}, {"encoding": "x"}, {"day_first": "no"}])
 def test_a_bad_option_is_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         ReadOptions(**option)

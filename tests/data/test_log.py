@@ -11,15 +11,11 @@ LOG = pd.DataFrame({"arm": [10, 2, 10], "reward": [True, False, True], "age": [2
 
 
 def test_a_log_by_hand():
-    log = read_log(
-        LOG.assign(round=[5, 5, 1], cost_usd=[1, 2, 3], propensity=[0.1, 0.2, 0.5]), scaling="linear"
-    )
+    log = read_log(LOG.assign(round=[5, 5, 1], cost_usd=[1, 2, 3], propensity=[0.1, 0.2, 0.5]), scaling="linear")
     assert (log.arms, log.played.tolist(), log.played.dtype) == (["2", "10"], [1, 0, 1], "int64")
     assert (log.resources, log.outcomes.tolist()) == (["usd"], [[1, 1], [0, 2], [1, 3]])
     assert log.contexts.tolist() == [[1, 0], [1, 1], [1, 0.25]]
-    assert sorted(note.split(":")[0] for note in log.notes) == sorted(
-        [*LOG, "round", "cost_usd", "propensity"]
-    )
+    assert sorted(note.split(":")[0] for note in log.notes) == sorted([*LOG, "round", "cost_usd", "propensity"])
 
 
 def test_a_given_encoder_reads_its_own_columns():

@@ -35,7 +35,8 @@ class OnePrice(tb.pricers.Pricer):
 
 class HalfMore(tb.oracles.Greedy):
     def forward(self, *arguments):
-        return super().forward(*arguments) + 0.5
+        greedy = super().forward(*arguments)
+        return lambda contexts, round: greedy(contexts, round) + 0.5
 
 
 def test_a_choice_gives_the_terms_of_its_score():

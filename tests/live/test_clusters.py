@@ -31,15 +31,11 @@ def cells(report, column="estimate"):
 
 SLOPES, LABELS = [-0.1, 0.1, 0.1, 0.3, -0.1, 0.1, 0.1, -0.1, 0.3], [1, 0, 0, 2, 1, 0, 0, 1, 2]
 
-merged_by_the_mixture = pytest.mark.xfail(strict=True, reason="the mixture takes the gap between few arms for spread")
 
-
-@merged_by_the_mixture
 def test_two_planted_clusters_are_found():
     assert cluster_log(planted([0.1, 0.3, 0.3, 0.1, 0.3])).arms.cluster.tolist() == [1, 0, 0, 1, 0]
 
 
-@merged_by_the_mixture
 def test_three_planted_clusters_are_found():
     assert cluster_log(planted(SLOPES)).arms.cluster.tolist() == LABELS
 

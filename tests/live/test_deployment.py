@@ -113,7 +113,6 @@ def test_an_overdrawn_budget_stops_play_until_it_is_topped_up():
     assert deployment.act(ROW).arm == "small"
 
 
-@pytest.mark.xfail(strict=True, reason="the ledger rounds when reservations from before and after a top-up are added")
 def test_a_top_up_leaves_no_trace_of_a_reservation():
     deployment = Deployment(["a"], budget={"usd": 1.5}, max_consumption={"usd": 0.7}, horizon=1)
     for i in range(22):

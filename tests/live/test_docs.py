@@ -22,11 +22,11 @@ def test_the_manual_goes_from_a_csv_to_decisions(tmp_path, monkeypatch):
     assert names["report"].arms.plays.to_dict() == {"large": 4, "small": 4}
 
 
-def test_the_example_keeps_both_budgets_and_beats_the_extreme_models(capsys):
-    runpy.run_path(str(ROOT / "examples" / "route_prompts.py"))["main"](600)
+def test_the_example_keeps_both_budgets_and_beats_every_single_model(capsys):
+    runpy.run_path(str(ROOT / "examples" / "route_prompts.py"))["main"](2000)
     printed = capsys.readouterr().out
     spending = re.findall(r"spent (\S+) of (\S+)", printed)
     assert len(spending) == 2
     assert all(0 < float(spent) <= float(budget) for spent, budget in spending)
     right = {name: int(count) for name, count in re.findall(r"^  (\w[\w -]*?) +(\d+)$", printed, re.MULTILINE)}
-    assert right["router"] > max(right["only toy-minnow"], right["only toy-whale"])
+    assert right.pop("router") > max(right.values())

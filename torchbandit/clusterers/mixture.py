@@ -5,16 +5,16 @@ from torch import Tensor
 
 from torchbandit import checks
 from torchbandit.clusterers.base import Clusterer, Clustering
-from torchbandit.hierarchy import gaussian, moves
-from torchbandit.hierarchy.model import Hierarchy
+from torchbandit.hierarchy import moves
+from torchbandit.hierarchy.model import Arms, Hierarchy
 from torchbandit.statistics import Statistics
 
 
 class GaussianMixture(Clusterer):
     """Soft clusters from all outcomes, by variational EM with splits and merges.
 
-    Arms scatter around their centres by a learned amount, so arms that merely differ are not cut into
-    clusters. One play is enough for a first, unsure placement; an arm with none is unassigned. Inside a
+    Arms scatter around their centres by a learned amount, so a split must explain more than that scatter
+    does. One play is enough for a first, unsure placement; an arm with none is unassigned. Inside a
     learner each fit goes on from the last. Alone, each starts afresh.
     """
 
@@ -34,22 +34,39 @@ class GaussianMixture(Clusterer):
         memberships = torch.nn.functional.pad(memberships, (0, 0, 0, statistics.arms - memberships.shape[1]))
 
         for _ in range(hierarchy.begin(statistics)):
-            hierarchy.settle(statistics)
-            arms = hierarchy.view(statistics)
-            evidence, grand_mean = arms.evidence, hierarchy.grand_mean(statistics, arms.evidence)
             luck = stream.uniform(1, statistics.arms, start=self.steps)[:, 0]
-            memberships = moves.reassign(evidence, grand_mean, memberships, played)
-            memberships = moves.split(evidence, grand_mean, memberships, luck, self.max_clusters)
-            for _ in range(2):
-                memberships = moves.reassign(evidence, grand_mean, memberships, played)
-            memberships = moves.merge(evidence, grand_mean, memberships)
-            centres = gaussian.centres(evidence.pool(memberships), grand_mean)
-            hierarchy.learn(arms, centres.per_arm(memberships), grand_mean)
+            memberships = self._step(statistics, memberships, played, luck)
             self.steps += 1
 
         self.memberships = memberships
         labels = torch.where(played.squeeze(-1), memberships.argmax(-1), -1)
         return Clustering(labels, memberships.shape[-1], memberships)
+
+    def _step(self, statistics: Statistics, memberships: Tensor, played: Tensor, luck: Tensor) -> Tensor:
+        """Improve the present clusters, and take a split of them if that is better still."""
+        hierarchy = self.hierarchy
+        arms = hierarchy.view(hierarchy.settle(statistics))
+        grand = hierarchy.grand_centre(statistics, arms.evidence)
+        prior = hierarchy.fitted_prior(grand, arms.evidence, memberships)
+
+        def variances(memberships: Tensor) -> tuple[Tensor, Tensor]:
+            return hierarchy.better_variances(arms, prior.centres(arms.evidence.pool(memberships)).per_arm(memberships))
+
+        def bound(arms: Arms, memberships: Tensor) -> Tensor:
+            return moves.bound(arms.evidence.pool(memberships), prior, memberships).sum(-1) + arms.log_constant
+
+        kept = moves.merge(arms.evidence, prior, moves.reassign(arms.evidence, prior, memberships, played))
+        noise, kept_components = variances(kept)
+
+        # The spread has absorbed whatever a split would explain, so the split is judged with a spread of its own.
+        split = moves.split(arms.evidence, prior, kept, luck, self.max_clusters)
+        split_components = hierarchy.variances.components = variances(split)[1]
+        tighter = hierarchy.view(arms.sample)
+        split = moves.reassign(tighter.evidence, prior, split, played)
+
+        better = bound(tighter, split) > bound(arms, kept) + moves.LEAST_GAIN
+        hierarchy.learn(noise, torch.where(better[:, None, None], split_components, kept_components), grand)
+        return moves.choose(better, kept, split)
 
     def _forget(self) -> None:
         self.hierarchy, self.steps = Hierarchy(), 0

@@ -45,9 +45,7 @@ class FeatureEncoder:
         self.notes = list(notes)
 
     @classmethod
-    def fit(
-        cls, frame: pd.DataFrame, scaling: str = "rank", *, options: ReadOptions | None = None
-    ) -> "FeatureEncoder":
+    def fit(cls, frame: pd.DataFrame, scaling: str = "rank", *, options: ReadOptions | None = None) -> "FeatureEncoder":
         """Learns each column's kind and scale.
 
         Args:
@@ -82,16 +80,12 @@ class FeatureEncoder:
         """
         result = np.array(coefficients, np.float64)
         if result.shape[-1:] != (len(self.names),):
-            raise InputError(
-                f"coefficients must have shape [..., {len(self.names)}], not {list(result.shape)}"
-            )
+            raise InputError(f"coefficients must have shape [..., {len(self.names)}], not {list(result.shape)}")
         start = 1
         for part in self._parts:
             if isinstance(part, Number):
                 if len(part.knots) > 2:
-                    raise InputError(
-                        f"{part.column!r} is scaled by rank and has no unit; use scaling='linear'"
-                    )
+                    raise InputError(f"{part.column!r} is scaled by rank and has no unit; use scaling='linear'")
                 result[..., start] /= part.knots[1] - part.knots[0]
                 result[..., 0] -= result[..., start] * part.knots[0]
             start += len(part.names)
@@ -123,9 +117,7 @@ def fit_columns(columns: Mapping[str, Column], scaling: str) -> FeatureEncoder:
     return FeatureEncoder(parts, [f"{name}: {note}" for name, (_, note) in found.items()])
 
 
-def encode_columns(
-    encoder: FeatureEncoder, columns: Mapping[str, Column], rows: int, source: str
-) -> np.ndarray:
+def encode_columns(encoder: FeatureEncoder, columns: Mapping[str, Column], rows: int, source: str) -> np.ndarray:
     """Features as float64 [rows, features]."""
     if absent := [name for name in encoder.columns if name not in columns]:
         raise InputError(f"{source} lacks the encoder's feature columns {absent}")

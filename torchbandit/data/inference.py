@@ -42,9 +42,7 @@ def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | 
         try:
             values = to_numbers(column)
         except InputError as error:
-            raise InputError(
-                f"{error}; if it is no column of numbers, list it under categories or ignore"
-            ) from None
+            raise InputError(f"{error}; if it is no column of numbers, list it under categories or ignore") from None
         if _are_serial_numbers(values):
             return None, "left out, an id (whole numbers that never repeat)"
         return _number(name, column, values, scaling)
@@ -67,9 +65,7 @@ def _are_serial_numbers(values: np.ndarray) -> bool:
     return bool(serial and len(np.unique(values)) == len(values))
 
 
-def _number(
-    name: str, column: Column, values: np.ndarray, scaling: str
-) -> tuple[Number | Category | None, str]:
+def _number(name: str, column: Column, values: np.ndarray, scaling: str) -> tuple[Number | Category | None, str]:
     seen = np.sort(values[~np.isnan(values)]) + 0.0  # -0.0 and 0.0 sort either way
     missing = len(values) - len(seen)
     if not len(seen):

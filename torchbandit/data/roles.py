@@ -132,9 +132,7 @@ def by_name(columns: Iterable[tuple[str, Column]]) -> dict[str, Column]:
     named: dict[str, Column] = {}
     for name, column in columns:
         if name in named:
-            raise InputError(
-                f"{column}: an earlier column is also called {named[name].heading!r}; rename one"
-            )
+            raise InputError(f"{column}: an earlier column is also called {named[name].heading!r}; rename one")
         named[name] = column
     return named
 

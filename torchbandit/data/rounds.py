@@ -35,9 +35,7 @@ def match_rounds(wanted: Column, offered: Column) -> np.ndarray:
     """For each of the `wanted` rounds, the one row of `offered` that has it."""
     ours, theirs = _ids(wanted), _ids(offered.filled())
     if ours is None or theirs is None or ours.dtype.kind != theirs.dtype.kind:
-        ours, theirs = (
-            np.array(texts, object)[codes] for codes, texts in (wanted.labels(), offered.labels())
-        )
+        ours, theirs = (np.array(texts, object)[codes] for codes, texts in (wanted.labels(), offered.labels()))
     refuse_repeats(offered, theirs, "repeats the round of {}; a contexts file has one row per round")
     rows = pd.Index(theirs).get_indexer(ours)
     wanted.refuse(rows < 0, f"has no row in {offered.origin.name}")

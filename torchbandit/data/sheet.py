@@ -49,9 +49,7 @@ def read_sheet(source: Source, argument: str, expected: Collection[str], options
     elif isinstance(source, str | os.PathLike):
         name, data = os.fspath(source), _read_bytes(source)
         is_parquet = data.startswith(b"PAR1")
-        sheet = (
-            _parquet_sheet(name, data, options) if is_parquet else _text_sheet(name, data, expected, options)
-        )
+        sheet = _parquet_sheet(name, data, options) if is_parquet else _text_sheet(name, data, expected, options)
     else:
         raise InputError(f"{argument} must be a path or a pandas DataFrame, not {type(source).__name__}")
 

@@ -69,9 +69,7 @@ class Synthetic(Environment):
         self.shares = [1 / self.clusters] * self.clusters if shares is None else list(shares)
         total = sum(checks.number("shares", share, strict=True) for share in self.shares)
         if len(self.shares) != self.clusters or not math.isclose(total, 1, abs_tol=1e-6):
-            raise InputError(
-                f"shares must be {self.clusters} numbers, one per cluster, that sum to 1, got {shares}"
-            )
+            raise InputError(f"shares must be {self.clusters} numbers, one per cluster, that sum to 1, got {shares}")
         self.spread = checks.number("spread", spread, most=1)
         self.noise = checks.number("noise", noise)
         self.distribution = checks.choice("distribution", distribution, "uniform", "bernoulli")
@@ -82,17 +80,13 @@ class Synthetic(Environment):
         edges = torch.tensor(self.shares[:-1], dtype=torch.float64).cumsum(0) * arms
         in_order = torch.bucketize(torch.arange(arms) + 0.5, edges)
         self.labels = in_order[self.stream.child("order").uniform(arms).argsort(-1)]
-        centres = self._draw_coefficients("centres", self.clusters).take_along_dim(
-            self.labels[..., None, None], 1
-        )
+        centres = self._draw_coefficients("centres", self.clusters).take_along_dim(self.labels[..., None, None], 1)
         self.register_buffer("coefficients", centres.lerp(self._draw_coefficients("arms", arms), self.spread))
         self.context_stream, self.noise_stream = self.stream.child("contexts"), self.stream.child("noise")
 
     def contexts(self, round: int, rounds: int) -> tuple[Tensor, None]:
         problem = self.problem
-        return self.context_stream.coarse(
-            rounds, problem.arms, problem.features, start=round, dtype=self.dtype
-        ), None
+        return self.context_stream.coarse(rounds, problem.arms, problem.features, start=round, dtype=self.dtype), None
 
     def outcomes(self, round: int, arms: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
         runs = torch.arange(len(arms), device=arms.device).unsqueeze(1)
@@ -111,9 +105,7 @@ class Synthetic(Environment):
         problem, stream = self.problem, self.stream.child("optimum")
         together = max(1, 4 * _CELLS_AT_ONCE // (_PRICING_ROUNDS * problem.arms * problem.features))
         parts = [
-            self._dual_value(
-                stream.select(slice(first, first + together)), self.coefficients[first : first + together]
-            )
+            self._dual_value(stream.select(slice(first, first + together)), self.coefficients[first : first + together])
             for first in range(0, stream.runs, together)
         ]
         value, error = problem.horizon * torch.cat(parts, -1)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
+from torchbandit.decision import Plays
 from torchbandit.part import Part
 from torchbandit.posterior import Posterior
 from torchbandit.statistics import Statistics
@@ -37,8 +38,8 @@ class Estimator(Part):
         """Rebuild the posterior after a clustering, and `publish` it."""
         raise NotImplementedError
 
-    def update(self, statistics: Statistics, arms: Tensor) -> None:
-        """Catch up between fits. `statistics` has just gained the plays of `arms` [runs, rounds], -1 for a no-op."""
+    def update(self, statistics: Statistics, plays: Plays) -> None:
+        """Catch up between fits. `statistics` has just gained `plays`."""
 
     def publish(self, posterior: Posterior) -> None:
         """Keep `posterior` in buffers named after its fields."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
+from torchbandit.decision import Plays
 from torchbandit.estimators.base import Estimator
 from torchbandit.estimators.shrunk import ShrunkToCluster
 from torchbandit.posterior import Posterior
@@ -29,8 +30,8 @@ class WithoutFeatures(Estimator):
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
         self.estimator.fit(_constant(statistics), clustering)
 
-    def update(self, statistics: Statistics, arms: Tensor) -> None:
-        self.estimator.update(_constant(statistics), arms)
+    def update(self, statistics: Statistics, plays: Plays) -> None:
+        self.estimator.update(_constant(statistics), plays._replace(contexts=_ones(plays.contexts)))
 
     def forward(self) -> Posterior:
         return _ConstantPosterior(**vars(self.estimator()))
@@ -38,7 +39,11 @@ class WithoutFeatures(Estimator):
 
 class _ConstantPosterior(Posterior):
     def regressors(self, contexts: Tensor) -> Tensor:
-        return contexts.new_ones(*contexts.shape[:-1], 1)
+        return _ones(contexts)
+
+
+def _ones(contexts: Tensor) -> Tensor:
+    return contexts.new_ones(*contexts.shape[:-1], 1)
 
 
 def _constant(statistics: Statistics) -> Statistics:

@@ -5,10 +5,11 @@ from torch import Tensor
 
 from torchbandit import checks, scales
 from torchbandit.clusterers.base import Clustering
+from torchbandit.decision import Plays
 from torchbandit.estimators.base import Estimator
 from torchbandit.linalg import diagonal, invert, ratio
 from torchbandit.posterior import Posterior
-from torchbandit.statistics import Statistics
+from torchbandit.statistics import Memory, Statistics
 
 
 class ClusterRidge(Estimator):
@@ -31,6 +32,7 @@ class ClusterRidge(Estimator):
         self.doubt = checks.number("doubt", doubt, strict=True)
         self.register_buffer("penalty", None)
         self.register_buffer("pull", None)
+        self.models = Memory(Statistics.empty(0, 0, 0, 0))
 
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
         model_of_arm = clustering.labels % (clustering.clusters + 1)
@@ -48,23 +50,22 @@ class ClusterRidge(Estimator):
             self.penalty, self.pull = torch.full_like(power, self.ridge), torch.zeros_like(level)
         inverse = _inverse(models, self.penalty)
         mean = (inverse @ (models.cross + self.pull)).permute(0, 3, 1, 2)
-        self.publish(Posterior(mean, inverse.unsqueeze(1), noise, models.count, model_of_arm))
+        self.models = Memory(models)
+        self.publish(Posterior(mean, inverse.unsqueeze(1), noise, models.count.clone(), model_of_arm))
 
-    def update(self, statistics: Statistics, arms: Tensor) -> None:
-        model_of_arm, plays, moments = self.model_of_arm, self.plays, statistics.moments
-        if self.penalty is None or model_of_arm is None:
+    def update(self, statistics: Statistics, plays: Plays) -> None:
+        if self.penalty is None or self.model_of_arm is None:
             return
-        runs, count = plays.shape
-        if arms.shape[1] < count:
-            touched = model_of_arm.gather(1, arms.clamp(min=0))
-        else:
-            touched = torch.arange(count, device=arms.device).expand(runs, -1)
-        members = (touched.unsqueeze(-1) == model_of_arm.unsqueeze(1)).double()
-        models = Statistics((members @ moments.flatten(2)).unflatten(2, moments.shape[2:]), statistics.features)
-        inverse, rows = _inverse(models, self.penalty), torch.arange(runs, device=arms.device).unsqueeze(1)
+        touched = self.model_of_arm.gather(1, plays.arms.clamp(min=0))
+        self.models.add(plays._replace(arms=touched.masked_fill(plays.arms < 0, -1)))
+        runs, count = self.plays.shape
+        if touched.shape[1] >= count:
+            touched = torch.arange(count, device=touched.device).expand(runs, -1)
+        models, rows = self.models().select(touched), torch.arange(runs, device=touched.device).unsqueeze(1)
+        inverse = _inverse(models, self.penalty)
         self.mean[rows, :, touched] = (models.cross + self.pull).mT @ inverse
         self.inverse_gram[rows, 0, touched] = inverse
-        plays[rows, touched] = models.count
+        self.plays[rows, touched] = models.count
 
 
 def _inverse(models: Statistics, penalty: Tensor) -> Tensor:

@@ -4,14 +4,12 @@ import torch
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
+from torchbandit.decision import Plays
 from torchbandit.estimators.base import Estimator
-from torchbandit.hierarchy import gaussian
 from torchbandit.hierarchy.gaussian import Centres
 from torchbandit.hierarchy.model import Hierarchy
 from torchbandit.posterior import Posterior
 from torchbandit.statistics import Statistics
-
-_REFRESH_GROWTH, _LONGEST_WAIT = 0.02, 64
 
 
 class ShrunkToCluster(Estimator):
@@ -20,8 +18,7 @@ class ShrunkToCluster(Estimator):
     Where arms equal their centre this is a model per cluster; where they do not, a model per arm. An
     unassigned arm has the mixture of all clusters as its prior, so it can be played without forced plays.
 
-    Between fits the centres stand still. Whenever the data has grown by 2%, and at least every 64 rounds,
-    the arms whose plays have grown most are placed and estimated anew.
+    Between fits the centres stand still, and the arms whose plays have grown most are placed and estimated anew.
     """
 
     centre_mean: Tensor
@@ -31,7 +28,6 @@ class ShrunkToCluster(Estimator):
     def __init__(self) -> None:
         super().__init__()
         self.hierarchy = Hierarchy()
-        self.refreshed = 0
         for name in ("centre_mean", "centre_covariance", "log_prior"):
             self.register_buffer(name, None)
 
@@ -40,32 +36,29 @@ class ShrunkToCluster(Estimator):
         assigned = (clustering.labels >= 0).unsqueeze(-1)
         memberships = torch.where(assigned, given := clustering.memberships, _shares(given))
         for steps_left in range(hierarchy.begin(statistics), -1, -1):
-            hierarchy.settle(statistics)
-            arms = hierarchy.view(statistics)
-            grand_mean = hierarchy.grand_mean(statistics, arms.evidence)
-            centres = gaussian.centres(arms.evidence.pool(memberships), grand_mean)
+            arms = hierarchy.view(hierarchy.settle(statistics))
+            grand = hierarchy.grand_centre(statistics, arms.evidence)
+            centres = hierarchy.vague_prior(grand.mean).centres(arms.evidence.pool(memberships))
             if steps_left:
-                hierarchy.learn(arms, centres.per_arm(memberships), grand_mean)
+                hierarchy.learn(*hierarchy.better_variances(arms, centres.per_arm(memberships)), grand)
 
         # The clusterer has seen an assigned arm's plays so far: only later ones may move that arm.
         self.log_prior = memberships.log() - arms.evidence.log_likelihood(*centres.moments) * assigned
         self.centre_mean, self.centre_covariance = centres
-        self.refreshed = statistics.rounds
         mean, inverse_gram = hierarchy.predict(arms, centres.per_arm(memberships))
         self.publish(Posterior(mean, inverse_gram, hierarchy.noise(), statistics.count.clone()))
 
-    def update(self, statistics: Statistics, arms: Tensor) -> None:
-        waited = statistics.rounds - self.refreshed
-        if waited < min(statistics.rounds * _REFRESH_GROWTH, _LONGEST_WAIT) or self.log_prior is None:
+    def update(self, statistics: Statistics, plays: Plays) -> None:
+        if self.log_prior is None:
             return
-        self.refreshed = statistics.rounds
         # A fixed number of arms, since counting the ones that were played would make a GPU wait.
-        count = min(waited, statistics.arms, max(8, statistics.arms // 4))
+        count = min(plays.arms.shape[1], statistics.arms, max(8, statistics.arms // 6))
         stalest = ((statistics.count + 1) / (self.plays + 1)).argsort(descending=True, stable=True)[:, :count]
         runs = torch.arange(statistics.runs, device=stalest.device).unsqueeze(1)
 
         chosen = statistics.select(stalest)
-        view, centres = self.hierarchy.view(chosen), Centres(self.centre_mean, self.centre_covariance)
+        view = self.hierarchy.view(self.hierarchy.standardise(chosen))
+        centres = Centres(self.centre_mean, self.centre_covariance)
         memberships = (self.log_prior[runs, stalest] + view.evidence.log_likelihood(*centres.moments)).softmax(-1)
         mean, inverse_gram = self.hierarchy.predict(view, centres.per_arm(memberships))
         self.mean[runs, :, stalest] = mean.transpose(1, 2)

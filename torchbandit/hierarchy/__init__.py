@@ -1,6 +1,6 @@
 """The model behind the default clusterer and estimator. For each outcome, in standard units:
 
-    a cluster's centre     ~ N(grand mean, BETWEEN / features I)
+    a cluster's centre     ~ N(grand mean, a prior covariance)
     an arm's coefficients  ~ N(its cluster's centre, spread)
     an outcome             ~ N(coefficients' context, noise)
 

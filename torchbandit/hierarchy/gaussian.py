@@ -7,8 +7,6 @@ from torch import Tensor
 
 from torchbandit.linalg import apply, cholesky, diagonal, invert, outer
 
-BETWEEN = 0.17  # prior variance of a centre's predictions, in standard units
-
 
 class Evidence(NamedTuple):
     """What each of n arms, or groups of arms, says of a centre c: a log likelihood c'shift - c'precision c / 2."""
@@ -48,28 +46,35 @@ class Centres(NamedTuple):
         return Centres(mean, _mix(weights, self.moments[1]).addcmul_(mean.unsqueeze(-1), mean.unsqueeze(-2), value=-1))
 
 
-def centres(pooled: Evidence, grand_mean: Tensor) -> Centres:
-    """The posterior of each group's centre. `grand_mean` is [runs, outputs, 1, features]."""
-    precision, shift = _with_prior(pooled, grand_mean)
-    covariance = invert(precision)
-    return Centres(apply(covariance, shift), covariance)
+class Prior(NamedTuple):
+    """Where centres are expected: the evidence of no arm, and the log of its normalising constant."""
+
+    evidence: Evidence  # with n = 1
+    log_normaliser: Tensor  # [runs, 1]
+
+    @classmethod
+    def of(cls, mean: Tensor, covariance: Tensor) -> "Prior":
+        """From the fields of `Centres` with n = 1."""
+        precision = invert(covariance.clone())
+        shift = apply(precision, mean)
+        return cls(Evidence(precision, shift), _log_normaliser(precision.clone(), shift))
+
+    def centres(self, pooled: Evidence) -> Centres:
+        """The posterior of each group's centre."""
+        covariance = invert(pooled.precision + self.evidence.precision)
+        return Centres(apply(covariance, pooled.shift + self.evidence.shift), covariance)
+
+    def log_marginal(self, pooled: Evidence) -> Tensor:
+        """Each group's log likelihood with its centre integrated out, [runs, n]; 0 for an empty group."""
+        precision, shift = pooled.precision + self.evidence.precision, pooled.shift + self.evidence.shift
+        return _log_normaliser(precision, shift) - self.log_normaliser
 
 
-def log_marginal(pooled: Evidence, grand_mean: Tensor) -> Tensor:
-    """Each group's log likelihood with its centre integrated out, [runs, n]; 0 for an empty group."""
-    tightness = grand_mean.shape[-1] / BETWEEN
-    precision, shift = _with_prior(pooled, grand_mean)
+def _log_normaliser(precision: Tensor, shift: Tensor) -> Tensor:
+    """The log of the integral of a Gaussian likelihood, less a constant, over all outcomes: [runs, n]."""
     root = cholesky(precision)
-    fit = torch.linalg.solve_triangular(root, shift.unsqueeze(-1), upper=False).square().sum((-2, -1))
-    occam = (diagonal(root) / tightness**0.5).log().sum(-1)
-    return ((fit - tightness * grand_mean.square().sum(-1)) / 2 - occam).sum(1)
-
-
-def _with_prior(pooled: Evidence, grand_mean: Tensor) -> Evidence:
-    tightness = grand_mean.shape[-1] / BETWEEN
-    precision = pooled.precision.clone()
-    diagonal(precision).add_(tightness)
-    return Evidence(precision, pooled.shift + tightness * grand_mean)
+    whitened = torch.linalg.solve_triangular(root, shift.unsqueeze(-1), upper=False).squeeze(-1)
+    return (whitened.square() / 2 - diagonal(root).log()).sum((1, 3))
 
 
 def _mix(weights: Tensor, matrices: Tensor) -> Tensor:

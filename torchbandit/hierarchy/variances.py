@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 
 from torchbandit.hierarchy.gaussian import Centres, Evidence
-from torchbandit.hierarchy.units import Sample
+from torchbandit.hierarchy.sample import Sample
 from torchbandit.linalg import apply, diagonal, dot, invert, outer
 from torchbandit.stateful import Stateful
 
 # Priors, in standard units. They matter for the first tens of plays.
-NOISE, NOISE_PLAYS = 0.2, 2
-SHAPE, SHAPE_DOUBT = 0.04, 0.1  # the features' components, summed: mean and deviation
-LEVEL, LEVEL_DOUBT = 0.04, 0.3
-DOUBT = 0.5  # a component is kept this many standard errors above 0: at 0 no arm would be worth a try
-_MOST_CHANGE = 3
+NOISE, NOISE_PLAYS = 0.3, 2
+SHAPE, SHAPE_DOUBT = 0.025, 0.1  # the features' components, summed: mean and deviation
+LEVEL, LEVEL_DOUBT = 0.12, 0.3
+_FLOOR = 0.1  # a component is kept this many standard errors above 0: at 0 no arm would be worth a try
+_MOST_FALL, _MOST_RISE = 10, 3  # in one step
 
 
 class Variances(Stateful):
@@ -44,7 +44,7 @@ class Variances(Stateful):
         """[runs, outputs, features, features]."""
         return torch.diag_embed(self.components[..., :-1]) + outer(typical) * self.components[..., -1:, None]
 
-    def learn(self, sample: Sample, evidence: Evidence, centres: Centres, typical: Tensor) -> None:
+    def step(self, sample: Sample, evidence: Evidence, centres: Centres, typical: Tensor) -> tuple[Tensor, Tensor]:
         """One step up the marginal likelihood, given each arm's `centres`. EM would crawl where a spread is near 0."""
         precision, spread = evidence.precision, self.spread(typical)
         surprise = evidence.surprise(centres.mean)
@@ -57,26 +57,27 @@ class Variances(Stateful):
         residual = sample.squares - dot(2 * sample.cross - apply(sample.gram, fitted), fitted).squeeze(-1)
         plays = sample.plays.sum(-1)
         freedom = plays - (curvature * spread).sum((-2, -1)) - diagonal(leverage).sum((-2, -1))
-        noise = (residual.clamp(min=0).sum(-1) + NOISE_PLAYS * NOISE) / (freedom.clamp(min=plays / 4) + NOISE_PLAYS)
-        self.noise = noise.clamp(min=1e-6)
+        noise = ((residual.clamp(min=0) * sample.weight).sum(-1) + NOISE_PLAYS * NOISE) / (
+            freedom.clamp(min=plays / 4) + NOISE_PLAYS
+        )
 
         gradient = (surprise.mT @ surprise - curvature) / 2
         score = torch.cat([diagonal(gradient), dot(typical, apply(gradient, typical))], -1)
-        self._score_step(score, _fisher_information(precision, typical))
+        return noise.clamp(min=1e-6), self._score_step(score, _fisher_information(precision, typical))
 
-    def _score_step(self, score: Tensor, information: Tensor) -> None:
+    def _score_step(self, score: Tensor, information: Tensor) -> Tensor:
         """Fisher scoring, under a prior that holds the features' components near one another."""
         old, features = self.components, score.shape[-1] - 1
         prior_mean = old.new_tensor([SHAPE / features] * features + [LEVEL])
         together = old.new_tensor([SHAPE_DOUBT / features] * features + [0.0])
-        apart = old[..., :-1].mean(-1, keepdim=True).square().expand(-1, -1, features)
+        apart = old[..., :-1].mean(-1, keepdim=True).square().div(3).expand(-1, -1, features)
         apart = torch.cat([apart, LEVEL_DOUBT**2 + old[..., -1:].square()], -1)
         prior = invert(outer(together) + torch.diag_embed(apart))
 
         covariance = invert(information + prior)
         new = old + apply(covariance, score + apply(prior, prior_mean - old))
-        new = new.clamp(min=DOUBT * diagonal(covariance).sqrt()).clamp(old / _MOST_CHANGE, old * _MOST_CHANGE)
-        self.components = new.clamp(1e-7, 10)
+        new = new.clamp(min=_FLOOR * diagonal(covariance).sqrt()).clamp(old / _MOST_FALL, old * _MOST_RISE)
+        return new.clamp(1e-7, 10)
 
 
 def _fisher_information(precision: Tensor, typical: Tensor) -> Tensor:

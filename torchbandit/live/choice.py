@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchbandit.decision import Decision
 from torchbandit.learner import Learner
@@ -65,7 +66,9 @@ def explain(
     affordable: np.ndarray,
 ) -> Choice:
     """`learner` has learned nothing since `decision`. `contexts` [arms or 1, features]; the masks [arms]."""
-    expected = (learner.estimator().coefficients[0].numpy() * contexts[:, None]).sum(-1)
+    posterior = learner.estimator()
+    regressors = posterior.regressors(torch.from_numpy(contexts)).numpy()
+    expected = (posterior.coefficients[0].numpy() * regressors[:, None]).sum(-1)
     rewards, consumption = expected[:, 0], expected[:, 1:]
     scores, prices = decision.scores[0, 0].numpy(), decision.prices[0].numpy()
     bonuses = scores - rewards + consumption @ prices
@@ -102,5 +105,5 @@ def _reason(learner: Learner, scores: np.ndarray, available: np.ndarray, afforda
     if (allowed := available & affordable).any():
         return "unprofitable" if scores[allowed].max() < learner.explorer.no_op_score else "explorer"
     ledger = learner.ledger
-    fits_unspent = (ledger.spent <= ledger.budget - ledger.bounds[:-1]).all(-1).numpy()
+    fits_unspent = (ledger.spent <= ledger.budget - ledger.bounds.T).all(-1).numpy()
     return "reserved" if (available & fits_unspent).any() else "exhausted"

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbandit.decision import Plays
 from torchbandit.ledger import Ledger
 from torchbandit.opening import Opening
 from torchbandit.part import Part
@@ -15,20 +16,13 @@ class Pricer(Part):
     prices: Tensor
 
     def setup(self) -> None:
-        self.register_buffer(
-            "prices", torch.zeros(self.stream.runs, self.problem.resources, dtype=torch.float64)
-        )
+        self.register_buffer("prices", torch.zeros(self.stream.runs, self.problem.resources, dtype=torch.float64))
 
     def calibrate(self, opening: Opening, posterior: Posterior, ledger: Ledger) -> None:
         """Called once, when the forced rounds are over and the first model is fitted."""
 
-    def update(self, outcomes: Tensor, played: Tensor, ledger: Ledger) -> None:
-        """Learn from a block that `ledger` has just settled.
-
-        Args:
-            outcomes: float64 [runs, rounds, 1 + resources]; zeros for a no-op.
-            played: bool [runs, rounds].
-        """
+    def update(self, plays: Plays, ledger: Ledger) -> None:
+        """Learn from rounds that `ledger` has settled."""
 
     def forward(self) -> Tensor:
         return self.prices

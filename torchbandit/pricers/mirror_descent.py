@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbandit import checks, knapsack
+from torchbandit.decision import Plays
 from torchbandit.ledger import Ledger
 from torchbandit.opening import Opening
 from torchbandit.posterior import Posterior
@@ -30,9 +31,7 @@ class MirrorDescent(Pricer):
     pace: Tensor
     z: Tensor
 
-    def __init__(
-        self, z_factor: float = 0.5, step_factor: float = 1.0, worst_case_opening: bool = True
-    ) -> None:
+    def __init__(self, z_factor: float = 0.5, step_factor: float = 1.0, worst_case_opening: bool = True) -> None:
         super().__init__()
         self.z_factor = checks.number("z_factor", z_factor)
         self.step_factor = checks.number("step_factor", step_factor)
@@ -61,7 +60,8 @@ class MirrorDescent(Pricer):
         self.step = self.step_factor * math.sqrt(2 * math.log(problem.outputs) / rounds_left)
         self._reprice()
 
-    def update(self, outcomes: Tensor, played: Tensor, ledger: Ledger) -> None:
+    def update(self, plays: Plays, ledger: Ledger) -> None:
+        outcomes = plays.outcomes
         payoff_gradient = outcomes[..., 1:].sum(1) / self.units - outcomes.shape[1] * self.pace
         self.logits[:, :-1].add_(payoff_gradient, alpha=self.step)
         self._reprice()

@@ -6,34 +6,59 @@ import torch
 from torch import Tensor
 
 from torchbandit import checks
+from torchbandit.decision import Plays
 from torchbandit.ledger import Ledger
+from torchbandit.linalg import ratio
 from torchbandit.pricers.base import Pricer
+from torchbandit.problem import Problem
+
+_FIRST_LEVEL, _TOP_LEVEL = 0.6, 1.8  # summed over resources
+_BLIND_STEP = 0.17
+_MOST_EXCESS = 2  # average plays a round; one freak cost must not stop play for long
+_HEAD_START = 10  # rounds; the very first steps are no larger than the tenth
 
 
 class Paced(Pricer):
-    """Projected gradient on the dual, aiming at remaining budget / remaining rounds."""
+    """Projected gradient on the dual, aiming at remaining budget / remaining rounds.
+
+    It moves a level for each resource: the share of an average play's reward that goes to pay for its use of
+    that resource. Levels have no unit, and at the optimum they sum to at most 1. They may rise to 1.8, enough to
+    brake exploration without winding up while optimism makes arms look free.
+
+    Args:
+        step: the step at round t is this over sqrt(t). It is cut for blocks and late feedback, so that the
+            steps taken before their effect is seen sum to at most 0.17; more than that oscillates.
+    """
 
     levels: Tensor
-    totals: Tensor
+    totals: Tensor  # of |outcomes| and of plays, [runs, outputs + 1]
 
-    def __init__(self, step: float = 1.0, most: float = 0.1) -> None:
+    def __init__(self, step: float = 0.5) -> None:
         super().__init__()
         self.step = checks.number("step", step, strict=True)
-        self.most = most
         self.rounds = 0
 
     def setup(self) -> None:
         super().setup()
-        self.register_buffer("levels", torch.zeros_like(self.prices))
+        self.register_buffer("levels", self.prices + _FIRST_LEVEL / self.problem.resources)
         self.register_buffer("totals", self.prices.new_zeros(self.stream.runs, self.problem.outputs + 1))
 
-    def update(self, outcomes: Tensor, played: Tensor, ledger: Ledger) -> None:
-        rounds = outcomes.shape[1]
+    def revise(self, problem: Problem) -> None:
+        if problem.horizon != self.problem.horizon or not torch.equal(problem.budget, self.problem.budget):
+            self.rounds = min(self.rounds, 100)  # the target has moved, so take long steps again
+        super().revise(problem)
+
+    def update(self, plays: Plays, ledger: Ledger) -> None:
+        outcomes = plays.outcomes
+        rounds, totals, levels = outcomes.shape[1], self.totals, self.levels
         self.rounds += rounds
-        self.totals += torch.cat([outcomes.abs(), played.unsqueeze(-1)], -1).sum(1)
-        means = self.totals[:, :-1] / self.totals[:, -1:].clamp(min=1)
-        means = torch.where(means > 0, means, 1.0)
-        excess = (outcomes[..., 1:].mean(1) - ledger.pace()) / means[:, 1:]
-        step = self.step / math.sqrt(self.rounds)
-        self.levels.add_(excess, alpha=min(rounds * step, max(step, self.most))).clamp_(min=0)
-        self.prices = self.levels * means[:, :1] / means[:, 1:]
+        played = plays.arms.unsqueeze(-1) >= 0
+        totals += torch.cat([outcomes.abs() * played, played], -1).sum(1)
+        reward = torch.where(totals[:, :1] > 0, totals[:, :1] / totals[:, -1:], 1.0)
+        per_use = ratio(totals[:, -1:], totals[:, 1:-1])  # a resource that no play has used has no price yet
+
+        step = min(self.step / math.sqrt(self.rounds + _HEAD_START), _BLIND_STEP / (rounds + ledger.unsettled))
+        excess = outcomes[..., 1:].sum(1).sub_(ledger.pace(), alpha=rounds)
+        levels.add_((excess * per_use).clamp_(-_MOST_EXCESS * rounds, _MOST_EXCESS * rounds), alpha=step).clamp_(min=0)
+        levels /= levels.sum(-1, keepdim=True).div_(_TOP_LEVEL).clamp_(min=1)
+        torch.mul(levels * reward, per_use, out=self.prices)

@@ -1,0 +1,132 @@
+"""The shipped parts pass the exported checks, and the checks catch what they claim to."""
+
+import itertools
+
+import pandas as pd
+import pytest
+import torch
+
+import torchbandit as tb
+from tests.parts import EVERY_PART, SHIPPED
+from torchbandit.data import read_table
+from torchbandit.environments import Replay, Synthetic
+from torchbandit.testing import check_environment, check_part
+
+
+@pytest.mark.parametrize("role", SHIPPED)
+def test_the_list_of_parts_is_complete(role):
+    module = getattr(tb, f"{role}s")
+    base = getattr(module, role.capitalize())
+    exported = {name for name in module.__all__ if issubclass(getattr(module, name), base)} - {base.__name__}
+    assert exported == set(SHIPPED[role])
+
+
+@pytest.mark.parametrize("name", EVERY_PART)
+def test_shipped_parts_keep_the_contract(name):
+    check_part(EVERY_PART[name][1])
+
+
+@pytest.mark.parametrize("clusterer", SHIPPED["clusterer"])
+@pytest.mark.parametrize("estimator", SHIPPED["estimator"])
+def test_every_combination_runs_and_none_overspends(clusterer, estimator):
+    """Each play uses nearly its bound, so the budget of 12.5 is gone well before round 32 without the ledger."""
+    rest = itertools.product(*(SHIPPED[role] for role in ("oracle", "pricer", "explorer", "schedule")))
+    for seed, names in enumerate(rest):
+        environment = Synthetic(5, 2, 2, 2, horizon=32, budget_rate=12.5 / 32).start(2, seed)
+        parts = {EVERY_PART[name][0]: EVERY_PART[name][1](environment) for name in (clusterer, estimator, *names)}
+        learner = tb.Learner(environment.problem, 2, seed, **parts)
+        used, generator = 0, torch.Generator().manual_seed(seed)
+        for rounds in (8, 1, 23):
+            decision = learner.act(environment.contexts(learner.round, rounds)[0])
+            consumption = 1 - torch.rand(2, rounds, 2, generator=generator) / 10
+            learner.observe(decision, consumption.sum(-1), consumption)
+            used += (consumption.double() * (decision.arms >= 0).unsqueeze(-1)).sum(1)
+            assert decision.scores.isfinite().all(), names
+        assert torch.allclose(learner.spent, used), names
+        assert ((used > 7) & (used <= 12.5)).all(), names
+
+
+class Distorted(tb.oracles.Oracle):
+    def forward(self, posterior, weights, rounds_left):
+        return lambda contexts, round: self.distort(posterior.value(weights)(contexts)[0], contexts)
+
+
+class UsesTorchRandomness(Distorted):
+    def distort(self, mean, contexts):
+        return torch.rand_like(mean)
+
+
+class ForgetsDevice(Distorted):
+    def distort(self, mean, contexts):
+        return mean + torch.zeros(self.problem.arms)
+
+
+class ReadsAValue(Distorted):
+    def distort(self, mean, contexts):
+        return mean + 0 * mean.max().item()
+
+
+class PoolsRuns(Distorted):
+    def distort(self, mean, contexts):
+        return mean.mean(0).expand_as(mean)
+
+
+class HidesState(Distorted):
+    def setup(self):
+        self.calls = itertools.count()
+
+    def distort(self, mean, contexts):
+        return mean.roll(next(self.calls), -1)
+
+
+class DividesByTheContexts(Distorted):
+    def distort(self, mean, contexts):
+        return mean / contexts.sum(-1)
+
+
+@pytest.mark.parametrize(
+    ("part", "complaint"),
+    [
+        (UsesTorchRandomness, "self.stream"),
+        (ForgetsDevice, "mixes the devices"),
+        (ReadsAValue, "GPU wait"),
+        (PoolsRuns, "alone than in a batch"),
+        (HidesState, "loaded learner"),
+        (DividesByTheContexts, "not finite"),
+    ],
+)
+def test_a_broken_part_is_caught(part, complaint):
+    with pytest.raises(AssertionError, match=complaint):
+        check_part(part())
+
+
+def test_shipped_environments_keep_the_contract():
+    rows = [(round, arm, round * arm % 3, 1 + arm, round / 7) for round in range(9) for arm in range(3)]
+    table = read_table(pd.DataFrame(rows, columns=["round", "arm", "reward", "cost_usd", "size"]))
+    for environment in (Synthetic(7, horizon=50), Synthetic(7, distribution="bernoulli"), Replay(table, {"usd": 3})):
+        check_environment(environment)
+
+
+class IgnoresTheRound(Synthetic):
+    def contexts(self, round, rounds):
+        return super().contexts(0, rounds)
+
+
+class Overspends(Synthetic):
+    def outcomes(self, round, arms, contexts):
+        outcomes, expected = super().outcomes(round, arms, contexts)
+        return outcomes + 1, expected
+
+
+class IgnoresTheStream(Synthetic):
+    def contexts(self, round, rounds):
+        return torch.rand_like(super().contexts(round, rounds)[0]), None
+
+
+@pytest.mark.parametrize(
+    ("environment", "complaint"),
+    [(IgnoresTheRound, "start=round"), (Overspends, "max_consumption"), (IgnoresTheStream, "self.stream")],
+)
+def test_a_broken_environment_is_caught(environment, complaint):
+    with pytest.raises(AssertionError, match=complaint):
+        check_environment(environment(arms=5))

@@ -1,0 +1,44 @@
+"""The examples, the configs and the code in the manual run."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from torchbandit.experiments import run
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "says"), [("own_part", "keeps the contract"), ("own_environment", r"default 0\.[89]")]
+)
+def test_a_script_runs(capsys, name, says):
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+    assert re.search(says, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(("config", "learners"), [("examples/own_part.yaml", 4), ("configs/ablation.yaml", 12)])
+def test_an_ablation_runs(config, learners):
+    results = run(
+        ROOT / config, overrides={"runs": 1, "environment.horizon": 60, "environment.arms": 6}, progress=False
+    )
+    assert (results["reward"] > 0).sum() == learners
+
+
+def test_the_ladder_climbs_from_the_paper_to_the_default():
+    small = {"runs": 1, "environment.horizon": 1500, "environment.arms": 8}
+    results = run(ROOT / "examples/ladder.yaml", overrides=small | {"learners.default": {}}, progress=False)
+    reward = results.set_index("learner")["reward"]
+    assert len(reward) == 11
+    assert reward["mixture (the default)"] == reward["default"] > reward["paper"]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/learner.md", "docs/extending.md"])
+def test_a_pages_python_runs(tmp_path, monkeypatch, page):
+    monkeypatch.chdir(tmp_path)
+    blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {"__name__": "page"}
+    assert blocks
+    for code in blocks:
+        exec(code, names)

@@ -1,0 +1,38 @@
+"""The flags that say how to read a user's file."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from torchbandit.errors import InputError
+
+SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+    group = parser.add_argument_group("reading the data")
+    group.add_argument("--columns", metavar="OURS=YOURS", help="other headings, as in arm=model", **SEVERAL)
+    group.add_argument("--ignore", metavar="COLUMN", help="columns to leave out", **SEVERAL)
+    group.add_argument("--categories", metavar="COLUMN", help="columns to use as categories", **SEVERAL)
+    group.add_argument("--numbers", metavar="COLUMN", help="columns to use as numbers, not ids", **SEVERAL)
+    group.add_argument("--separator", type=_separator, metavar="CHARACTER", help=r"between fields; \t is a tab")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1250")
+    group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    return group
+
+
+def pairs(flag: str, words: Sequence[str]) -> dict[str, str]:
+    """The NAME=VALUE words of a flag."""
+    named = {}
+    for word in words:
+        name, _, value = (piece.strip() for piece in word.partition("="))
+        if not name or not value:
+            raise InputError(f"{flag} takes NAME=VALUE, got {word!r}")
+        if name in named:
+            raise InputError(f"{flag} names {name!r} twice")
+        named[name] = value
+    return named
+
+
+def _separator(text: str) -> str:
+    return "\t" if text == r"\t" else text

@@ -1,0 +1,107 @@
+"""The contract of a part."""
+
+import math
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchbandit.environments import Environment, Synthetic
+from torchbandit.errors import InputError
+from torchbandit.learner import ROLES, Learner
+from torchbandit.part import Part
+from torchbandit.simulation import Tally, play_block
+from torchbandit.testing.devices import host_syncs_caught, stray_tensors_caught
+
+Build = Callable[[int, int], tuple[Learner, Environment]]
+_BLOCK = 10
+
+
+def check_part(part: Part | Callable[[Environment], Part]) -> None:
+    """Play a part inside the default learner, and raise `AssertionError` naming the first promise it breaks.
+
+    - Scores and prices are finite and of the right shape, on degenerate data too.
+    - A run's decisions do not depend on the runs beside it.
+    - A saved and loaded learner goes on as the original does.
+    - It makes its tensors on the learner's device, and reads no value between refits.
+
+    The problem has 6 arms, 3 features, 2 resources and 200 rounds. For a part that needs something of the
+    environment, pass a function from the environment to the part.
+    """
+
+    def build(runs: int, first_run: int) -> tuple[Learner, Environment]:
+        environment = Synthetic(6, 2, 3, 2, horizon=200, budget_rate=0.3, dtype="float64").start(runs, 0, first_run)
+        made = part if isinstance(part, Part) else part(environment)
+        roles = [role for role in ROLES for base in type(made).__mro__ if base.__name__.lower() == role]
+        if not roles:
+            raise InputError(f"part must be a {', '.join(ROLES[:-1])} or {ROLES[-1]}, got {made!r}")
+        return Learner(environment.problem, runs, first_run=first_run, **{roles[0]: made}), environment  # type: ignore[arg-type]
+
+    for check in (_device_ready, _runs_independent, _resumes, _survives_degenerate_data):
+        check(build)
+
+
+def _play(
+    learner: Learner,
+    environment: Environment,
+    until: int,
+    distort: Callable[[Tensor], Tensor] = torch.clone,
+    outcome_factor: float = 1.0,
+) -> Tensor:
+    """The arms played, [runs, rounds]."""
+    problem, arms = learner.problem, []
+    while (round := learner.round) < until:
+        contexts = environment.contexts(round, _BLOCK)[0]
+        decision = learner.act(distort(contexts))
+        _require(decision.scores.shape == (learner.runs, _BLOCK, problem.arms), "scores must be [runs, rounds, arms]")
+        _require(decision.scores.isfinite().all(), f"scores are not finite at round {round}")
+        played = contexts.take_along_dim(decision.arms.clamp(min=0)[..., None, None], 2).squeeze(2)
+        outcomes = environment.outcomes(round, decision.arms, played)[0] * outcome_factor
+        learner.observe(decision, outcomes[..., 0], outcomes[..., 1:])
+        _require(learner.prices.shape == learner.spent.shape, "prices must be [runs, resources]")
+        _require(learner.prices.isfinite().all(), f"prices are not finite at round {round}")
+        _require(learner.labels.shape == (learner.runs, problem.arms), "labels must be [runs, arms]")
+        arms.append(decision.arms)
+    return torch.cat(arms, 1)
+
+
+def _runs_independent(build: Build) -> None:
+    together, alone = _play(*build(3, 0), until=100), _play(*build(1, 2), until=100)
+    _require(torch.equal(together[2:], alone), "a run decides differently alone than in a batch")
+
+
+def _resumes(build: Build) -> None:
+    learner, environment = build(2, 0)
+    _play(learner, environment, until=70)
+    with tempfile.TemporaryDirectory() as folder:
+        learner.save(Path(folder, "learner.pt"))
+        loaded = Learner.load(Path(folder, "learner.pt"))
+    same = torch.equal(_play(learner, environment, until=120), _play(loaded, environment, until=120))
+    _require(same, "a loaded learner decides differently: keep all state in buffers or plain attributes")
+
+
+def _survives_degenerate_data(build: Build) -> None:
+    _play(*build(2, 0), until=60, outcome_factor=0.0)
+    _play(*build(2, 0), until=60, distort=torch.zeros_like)
+    _play(*build(2, 0), until=60, distort=lambda contexts: contexts[..., :1].expand_as(contexts) * 1e12)
+
+
+def _device_ready(build: Build) -> None:
+    learner, environment = build(2, 0)
+    tally = Tally(2)
+    with stray_tensors_caught():
+        while learner.round < max(30, learner.explorer.forced_rounds):
+            play_block(learner, environment, tally, _BLOCK)
+    learner.next_refit = math.inf
+    for module in (learner, environment, tally):
+        module.to("meta")
+    with host_syncs_caught():
+        for block in (1, _BLOCK):
+            play_block(learner, environment, tally, block)
+
+
+def _require(holds: bool | Tensor, promise: str) -> None:
+    if not holds:
+        raise AssertionError(promise)
