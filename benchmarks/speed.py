@@ -151,7 +151,7 @@ def commands(device: str) -> None:
         row(part, f"{default.get(part, 0) + uniform.get(part, 0):.1f}")
     row("logging and CSV files", f"{default['logging'] + uniform['logging'] + tables:.2f}")
 
-    added = "import time, torch; t = time.perf_counter(); import torchbandit as tb; tb.Learner; print(time.perf_counter() - t)"
+    added = "import time, torch; t = time.time(); import torchbandit as tb; tb.Learner; print(time.time() - t)"
     print(f"\ntorchbandit --help: {_wall('-m', 'torchbandit', '--help'):.2f} s")
     print(f"import, with Learner, after torch: {float(subprocess.check_output([sys.executable, '-c', added])):.2f} s")
 

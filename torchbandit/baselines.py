@@ -25,7 +25,7 @@ def lin_cbwk(problem: Problem, **options: Any) -> Learner:
         explorer=LightStart(rounds=math.isqrt(problem.horizon)),
         clusterer=OneCluster(),
         estimator=ClusterRidge(),
-        pricer=MirrorDescent(z_factor=2.0, step_factor=2.0, worst_case_opening=False),
+        pricer=MirrorDescent(z_factor=1.0, step_factor=4.0, worst_case_opening=False),
     )
 
 

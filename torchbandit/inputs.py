@@ -22,7 +22,7 @@ def problem(problem: Problem, runs: int) -> None:
     if cells > MOST_MODEL_CELLS:
         raise InputError(
             f"runs={runs} x arms={problem.arms} x outputs={problem.outputs} x (features={problem.features})^2 is "
-            f"{cells:,} model cells, above the limit of {MOST_MODEL_CELLS:,}; use fewer runs at a time or fewer features"
+            f"{cells:,} model cells, above the limit of {MOST_MODEL_CELLS:,}; use fewer runs at once or fewer features"
         )
 
 

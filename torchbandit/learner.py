@@ -221,9 +221,10 @@ class Learner(Stateful):
             self.memory.add_arms(added)
             self.refit()
 
-    def compile(self, **options: Any) -> None:  # type: ignore[override]
+    def compile(self, **options: Any) -> None:
         """Score through `torch.compile`, which needs a C++ compiler. On a GPU, try `mode="reduce-overhead"`."""
-        compiled = torch.compile(_call, **({"dynamic": True} | options))
+        options.setdefault("dynamic", True)  # blocks differ in length
+        compiled = torch.compile(_call, **options)
         self._call = lambda *arguments: compiled(*arguments).clone()  # a CUDA graph reuses its output
 
     def snapshot(self) -> dict[str, Any]:

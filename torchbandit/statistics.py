@@ -90,6 +90,9 @@ class Statistics:
         runs = torch.arange(self.runs, device=arms.device)[:, None]
         return replace(self, moments=self.moments[runs, arms])
 
+    def to(self, device: str | torch.device) -> "Statistics":
+        return replace(self, moments=self.moments.to(device), magnitudes=self.feature_magnitudes().to(device))
+
     def feature_magnitudes(self) -> Tensor:
         """`magnitudes`, or if they were not kept, what they would be for features of constant size."""
         if self.magnitudes is not None:
@@ -156,8 +159,9 @@ class Memory(Stateful):
 
     def absorb(self, statistics: Statistics) -> None:
         """Count logged plays. `statistics` may have fewer arms, and one run to stand for all."""
-        self.moments[:, : statistics.arms] += statistics.moments.to(self.moments.device)
-        self.magnitudes += statistics.feature_magnitudes().to(self.moments.device)
+        statistics = statistics.to(self.moments.device)
+        self.moments[:, : statistics.arms] += statistics.moments
+        self.magnitudes += statistics.feature_magnitudes()
         self.rounds += statistics.rounds
 
     def add_arms(self, count: int) -> None:

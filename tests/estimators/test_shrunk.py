@@ -34,8 +34,12 @@ def test_it_is_as_good_as_the_best_of_pooled_clustered_and_per_arm(clusters, spr
     def error(estimator, clusterer):
         return (fitted(estimator, clusterer, statistics)().coefficients - environment.coefficients).square().mean()
 
-    rivals = (OneCluster(), tb.clusterers.GivenClusters(environment.labels), OnePerArm())
-    assert error(ShrunkToCluster(), GaussianMixture()) < 1.1 * min(error(ClusterRidge(), rival) for rival in rivals)
+    pooled, told, per_arm = (
+        error(ClusterRidge(), rival)
+        for rival in (OneCluster(), tb.clusterers.GivenClusters(environment.labels), OnePerArm())
+    )
+    # A spread of 0 has to be estimated, which costs a trace of a model per arm's error.
+    assert error(ShrunkToCluster(), GaussianMixture()) < min(pooled, told, per_arm) + 0.02 * per_arm
 
 
 @pytest.mark.parametrize("spread", [0.3, 1])

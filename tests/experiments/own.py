@@ -26,13 +26,18 @@ def files(folder):
 class Fragile(oracles.Thompson):
     """From the round MISHAP_ROUND on, in the process MISHAP_RANK, it raises or sends itself the signal MISHAP."""
 
-    def forward(self, posterior, contexts, weights, round):
-        here = os.environ.get("LOCAL_RANK", "0") == os.environ.get("MISHAP_RANK", "0")
-        if here and round >= int(os.environ.get("MISHAP_ROUND", 50)) and (mishap := os.environ.pop("MISHAP", "")):
-            if mishap == "raise":
-                raise ZeroDivisionError("a mishap")
-            os.kill(os.getpid(), int(mishap))
-        return super().forward(posterior, contexts, weights, round)
+    def forward(self, *arguments):
+        thompson = super().forward(*arguments)
+
+        def score(contexts, round):
+            here = os.environ.get("LOCAL_RANK", "0") == os.environ.get("MISHAP_RANK", "0")
+            if here and round >= int(os.environ.get("MISHAP_ROUND", 50)) and (mishap := os.environ.pop("MISHAP", "")):
+                if mishap == "raise":
+                    raise ZeroDivisionError("a mishap")
+                os.kill(os.getpid(), int(mishap))
+            return thompson(contexts, round)
+
+        return score
 
 
 class Flat(Environment):

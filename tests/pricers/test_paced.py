@@ -32,7 +32,7 @@ def test_the_price_settles_at_the_optimum(feedback):
     prices, share = market(**feedback)
     assert prices.mean() == pytest.approx(0.75, abs=0.04)
     assert prices.std() < 0.04
-    assert share.min() > 0.95
+    assert share.mean() > 0.95  # with a delay, the 25 plays before any feedback lose 0.02
 
 
 def test_a_budget_that_does_not_bind_has_no_price():
@@ -40,3 +40,11 @@ def test_a_budget_that_does_not_bind_has_no_price():
     learner = tb.baselines.true_parameters(environment.problem, environment.coefficients, runs=2)
     tb.simulate(learner, environment)
     assert (learner.prices == 0).all()
+
+
+def test_many_resources_do_not_oscillate():
+    environment = tb.environments.Synthetic(clusters=2, resources=6, horizon=8000).start(runs=4, seed=7)
+    tally = tb.simulate(
+        tb.baselines.true_parameters(environment.problem, environment.coefficients, runs=4), environment
+    )
+    assert (tally.reward / environment.optimum().value).mean() > 0.99

@@ -13,7 +13,7 @@ from torchbandit.pricers.base import Pricer
 from torchbandit.problem import Problem
 
 _FIRST_LEVEL, _TOP_LEVEL = 0.6, 1.8  # summed over resources
-_BLIND_STEP = 0.17
+_BLIND_STEP = 0.34
 _MOST_EXCESS = 2  # average plays a round; one freak cost must not stop play for long
 _HEAD_START = 10  # rounds; the very first steps are no larger than the tenth
 
@@ -26,8 +26,8 @@ class Paced(Pricer):
     brake exploration without winding up while optimism makes arms look free.
 
     Args:
-        step: the step at round t is this over sqrt(t). It is cut for blocks and late feedback, so that the
-            steps taken before their effect is seen sum to at most 0.17; more than that oscillates.
+        step: the step at round t is this over sqrt(t). Blocks and late feedback cut it, as steps taken before
+            their effect is seen would oscillate, the more so when many resources move together.
     """
 
     levels: Tensor
@@ -57,7 +57,8 @@ class Paced(Pricer):
         reward = torch.where(totals[:, :1] > 0, totals[:, :1] / totals[:, -1:], 1.0)
         per_use = ratio(totals[:, -1:], totals[:, 1:-1])  # a resource that no play has used has no price yet
 
-        step = min(self.step / math.sqrt(self.rounds + _HEAD_START), _BLIND_STEP / (rounds + ledger.unsettled))
+        blind_step = _BLIND_STEP / max(self.problem.resources, 2)
+        step = min(self.step / math.sqrt(self.rounds + _HEAD_START), blind_step / (rounds + ledger.unsettled))
         excess = outcomes[..., 1:].sum(1).sub_(ledger.pace(), alpha=rounds)
         levels.add_((excess * per_use).clamp_(-_MOST_EXCESS * rounds, _MOST_EXCESS * rounds), alpha=step).clamp_(min=0)
         levels /= levels.sum(-1, keepdim=True).div_(_TOP_LEVEL).clamp_(min=1)
