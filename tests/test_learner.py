@@ -175,3 +175,75 @@ def test_the_core_imports_no_heavy_library():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "torchbandit.learner" in loaded
     assert not {"lightning", "pandas", "matplotlib", "scipy", "torchbandit.environments"} & set(loaded)
+
+
+def play_payoffs(learner, payoffs, rounds):
+    for _ in range(rounds // 10):
+        decision = learner.act(torch.ones(learner.runs, 10, 1, 1))
+        learner.observe(decision, payoffs[decision.arms], torch.full((learner.runs, 10, 1), 0.1))
+
+
+def test_early_losses_do_not_end_play():
+    learner = tb.Learner(tb.Problem(10, 1, 4000, 4000), runs=16)
+    play_payoffs(learner, torch.tensor([-1.0] * 9 + [1]), 4000)
+    assert learner.statistics.count[:, 9].min() > 200
+
+
+def test_an_idle_start_does_not_delay_learning():
+    learner = tb.Learner(tb.Problem(3, 1, 20_000, 20_000))
+    for _ in range(10):
+        learner.close(learner.act(torch.ones(1, 1000, 1, 1), torch.zeros(1, 1000, 3, dtype=torch.bool)))
+    play_payoffs(learner, torch.tensor([0.1, 0.9, 0.1]), 200)
+    assert learner.statistics.count[0, 1] > 150
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])
+def test_whole_costs_are_charged_exactly_whatever_the_rewards_type(dtype):
+    learner = tb.Learner(tb.Problem(1, 1, 10, 1e9, 1e8))
+    learner.observe(learner.act(torch.ones(1, 1, 1, 1)), torch.ones(1, 1, dtype=dtype), [[[2**24 + 1]]])
+    assert learner.spent.item() == 2**24 + 1
+
+
+@pytest.mark.parametrize("rounds", [3, 80])
+def test_a_learner_outlives_inference_mode(rounds):
+    with torch.inference_mode():
+        learner, environment = started(rounds=rounds)
+    plain = started(rounds=rounds)[0]
+    assert torch.equal(tb.simulate(learner, environment).reward, tb.simulate(plain, environment).reward)
+
+
+def test_a_revision_that_a_part_refuses_changes_nothing():
+    learner, _ = started(estimator=tb.estimators.GivenParameters(torch.rand(1, 8, 3, 3)))
+    before = deepcopy(learner.snapshot())
+    with pytest.raises(tb.InputError, match="knows 8 arms"):
+        learner.revise(tb.Problem(9, 3, 800, [80, 80]), new_period=True)
+    assert same(before, learner.snapshot())
+    assert learner.clusterer.problem == learner.problem
+
+
+def test_a_revised_learner_is_restored_with_its_problem():
+    learner, _ = started(clusterer=tb.clusterers.GivenClusters([0, 1] * 4), explorer=tb.explorers.SubsetInTurn(4))
+    learner.revise(tb.Problem(9, 3, 800, [10, 10]), new_period=True)
+    fresh = started(rounds=0, clusterer=learner.clusterer, explorer=learner.explorer)[0]
+    fresh.load_state_dict(learner.state_dict())
+    for other in (tb.Learner.restore(learner.snapshot()), fresh):
+        assert other.problem == other.oracle.problem == learner.problem
+        assert same(other.snapshot(), learner.snapshot())
+
+
+def test_mirror_descent_follows_a_top_up():
+    learner, environment = started(pricer=tb.pricers.MirrorDescent())
+    learner.revise(replace(learner.problem, budget=[8000, 8000]))
+    tb.simulate(learner, environment)
+    assert learner.prices.max() < 1e-3
+
+
+def test_a_clusterer_used_alone_starts_afresh_in_a_learner():
+    clusterer = tb.clusterers.GaussianMixture()
+    clusterer(tb.Statistics.from_samples([[0, 1]], torch.rand(1, 2, 7), torch.rand(1, 2, 1)))
+    assert torch.equal(started(clusterer=clusterer)[0].labels, started()[0].labels)
+
+
+def test_too_many_soft_memberships_are_refused():
+    with pytest.raises(tb.InputError, match="ClusterRidge"):
+        tb.Learner(tb.Problem(8000, 1, 10, 5), clusterer=tb.clusterers.OnePerArm()).refit()

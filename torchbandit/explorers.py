@@ -32,8 +32,11 @@ class Explorer(Part):
         """The arms that may ever be played, [runs, n]."""
         return torch.arange(self.problem.arms, device=self.stream.device).expand(self.stream.runs, -1)
 
-    def forward(self, scores: Tensor, round: int) -> Tensor:
-        """New scores [runs, rounds, arms] for a block that begins at `round`; -inf forbids an arm."""
+    def forward(self, scores: Tensor, prices: Tensor, round: int) -> Tensor:
+        """New scores [runs, rounds, arms] for a block that begins at `round`; -inf forbids an arm.
+
+        `prices` [runs, resources] are those in the scores.
+        """
         raise NotImplementedError
 
 
@@ -41,13 +44,22 @@ class LightStart(Explorer):
     """Every arm may be played, and none must be.
 
     The first fit waits for `rounds` rounds. Until then all arms tie, so play is uniformly random.
+
+    No-ops teach nothing, so a learner whose first rewards were all negative would never play again. While no
+    resource has a price, it therefore plays in rounds 1, 4, 9, 16 and so on: a random arm, if none looks worth it.
     """
 
     def __init__(self, rounds: int = 8, no_op: bool = True) -> None:
         super().__init__(no_op)
         self.forced_rounds = checks.whole("rounds", rounds)
 
-    def forward(self, scores: Tensor, round: int) -> Tensor:
+    def forward(self, scores: Tensor, prices: Tensor, round: int) -> Tensor:
+        roots = range(math.isqrt(round) + 1, math.isqrt(round + scores.shape[1]) + 1)
+        if roots:
+            scores, free = scores.clone(), (prices == 0).all(-1, keepdim=True)
+            for root in roots:
+                row = scores[:, root**2 - 1 - round]
+                row.masked_fill_(free & (row < 0), 0)
         return scores
 
 
@@ -87,7 +99,7 @@ class SubsetInTurn(Explorer):
     def candidates(self) -> Tensor:
         return self.subset
 
-    def forward(self, scores: Tensor, round: int) -> Tensor:
+    def forward(self, scores: Tensor, prices: Tensor, round: int) -> Tensor:
         runs, rounds, arms = scores.shape
         subset = self.subset
         if round < self.forced_rounds:

@@ -51,7 +51,7 @@ def outcomes(problem: Problem, arms: Tensor, rewards: Any, consumption: Any, che
     consumption = checks.tensor("consumption", consumption, arms.device)
     checks.shape("rewards", rewards, runs=runs, rounds=rounds)
     checks.shape("consumption", consumption, runs=runs, rounds=rounds, resources=problem.resources)
-    joined = torch.cat([rewards.unsqueeze(-1), consumption], -1).double().masked_fill_(arms.signbit().unsqueeze(-1), 0)
+    joined = torch.cat([rewards.unsqueeze(-1), consumption.double()], -1).masked_fill_(arms.signbit().unsqueeze(-1), 0)
     if check:
         try:
             checks.magnitude("outcomes", joined, signed=False)

@@ -20,7 +20,7 @@ from torchbandit.part import Part, from_recipe, to_recipe
 from torchbandit.pricers import Paced, Pricer
 from torchbandit.problem import Problem
 from torchbandit.schedules import Geometric, Schedule, block_size
-from torchbandit.stateful import Stateful
+from torchbandit.stateful import Stateful, lasting
 from torchbandit.statistics import Memory, Statistics
 from torchbandit.stream import Stream
 
@@ -43,6 +43,7 @@ class Learner(Stateful):
     labels: Tensor  # [runs, arms], as of the last refit; -1 is unassigned
     _policy: tuple[Scorer, Tensor] | None
 
+    @lasting
     def __init__(
         self,
         problem: Problem,
@@ -68,7 +69,8 @@ class Learner(Stateful):
                 raise InputError(f"{role} must be an instance of a subclass of {base.__name__}, got {part!r}")
             return (default() if part is None else part).bind(problem, stream.child(role))
 
-        self.problem, self.runs = problem, stream.runs
+        self.problem = self._first_problem = problem
+        self.runs = stream.runs
         self.explorer = bind(Explorer, explorer, LightStart)
         self.clusterer = bind(Clusterer, clusterer, GaussianMixture)
         self.estimator = bind(Estimator, estimator, ShrunkToCluster)
@@ -102,7 +104,7 @@ class Learner(Stateful):
 
         allowed = ledger.affordable() if available is None else ledger.affordable() & available
         arms, reserved = ledger.reserve(
-            self.chooser.choose(explorer(scores, round), allowed, explorer.no_op_score, round)
+            self.chooser.choose(explorer(scores, prices, round), allowed, explorer.no_op_score, round)
         )
 
         runs, rounds, columns, features = contexts.shape
@@ -132,8 +134,12 @@ class Learner(Stateful):
         if observed + waiting >= self.next_refit:
             self.refit()
         elif waiting >= self.schedule.patience(observed, ledger.rounds_left):
-            plays = self._take_in()
-            self.estimator.update(self.statistics, plays)
+            self._update()
+
+    @lasting
+    def _update(self) -> None:
+        plays = self._take_in()
+        self.estimator.update(self.statistics, plays)
 
     def _take_in(self) -> Plays:
         plays = self.pending.take_feedback()
@@ -148,10 +154,13 @@ class Learner(Stateful):
         self._policy = self.oracle(self.estimator(), weights, rounds_left), prices
         return self._policy
 
+    @lasting
     def refit(self) -> None:
         """Recluster and rebuild the estimates now, without waiting for the schedule."""
         if self.pending.feedback:
             self._take_in()
+        if not checks.magnitude("plays", self.statistics.count):
+            self.memory.rounds = 0  # the schedule starts with the first play
         self._policy = None
         clustering = self.clusterer(self.statistics)
         self.labels = clustering.labels.clone()
@@ -204,6 +213,7 @@ class Learner(Stateful):
         self.memory.absorb(statistics)
         self.refit()
 
+    @lasting
     def revise(self, problem: Problem, *, new_period: bool = False) -> None:
         """Go on under a problem with more arms, other bounds, another budget or another horizon.
 
@@ -212,11 +222,9 @@ class Learner(Stateful):
         """
         spent = torch.zeros_like(self.spent) if new_period else self.spent
         inputs.revision(self.problem, problem, self.runs, spent, self.ledger.reserved)
-        added, self.problem = problem.arms - self.problem.arms, problem
+        added = problem.arms - self.problem.arms
+        self._adopt(problem)
         self.ledger.spent = spent
-        for part in (self.ledger, *(getattr(self, role) for role in ROLES)):
-            part.revise(problem)
-        self._drop_caches()
         if added:
             self.memory.add_arms(added)
             self.refit()
@@ -231,13 +239,14 @@ class Learner(Stateful):
         """The whole learner as plain data and tensors, for `restore`. It shares memory with the learner."""
         return {
             "version": FORMAT_VERSION,
-            "problem": dict(vars(self.problem)),
+            "problem": dict(vars(self._first_problem)),
             "runs": self.runs,
             "parts": {role: to_recipe(getattr(self, role)) for role in ROLES},
             "state": dict(self.state_dict()),
         }
 
     @classmethod
+    @lasting
     def restore(cls, snapshot: dict[str, Any], device: str | torch.device = "cpu") -> "Learner":
         """The learner that `snapshot` describes."""
         learner = cls(Problem(**snapshot["problem"]), snapshot["runs"], **from_recipe(snapshot["parts"]))
@@ -253,6 +262,19 @@ class Learner(Stateful):
         """Read what `save` wrote. Parts of your own must be imported first: the file runs no code."""
         return cls.restore(storage.read(path, "learner", FORMAT_VERSION), device)
 
+    def _adopt(self, problem: Problem) -> None:
+        parts = [getattr(self, role) for role in ROLES]
+        for done, part in enumerate(parts):
+            try:
+                part.revise(problem)
+            except InputError:
+                for earlier in parts[:done]:
+                    earlier.revise(self.problem)
+                raise
+        self.problem = problem
+        self.ledger.revise(problem)
+        self._drop_caches()
+
     def _drop_caches(self) -> None:
         self._policy = None
         self.chooser.forget()
@@ -262,11 +284,12 @@ class Learner(Stateful):
         return super()._apply(fn, recurse)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {name: value for name, value in super().get_extra_state().items() if name != "_policy"}
+        plain = {name: value for name, value in super().get_extra_state().items() if name != "_policy"}
+        return plain | {"problem": dict(vars(self.problem))}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        super().set_extra_state(state)
-        self._drop_caches()
+        self._adopt(Problem(**state["problem"]))  # the parts load their own state after this
+        super().set_extra_state({name: value for name, value in state.items() if name != "problem"})
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_policy": None, "_call": _call}

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchbandit.chunks import in_cache
 from torchbandit.posterior import Posterior
-from torchbandit.stateful import Stateful
+from torchbandit.stateful import Stateful, lasting
 
 
 class Opening(Stateful):
@@ -32,10 +32,9 @@ class Opening(Stateful):
         """Add as much of a block, shaped as for `Learner.act`, as belongs to the opening."""
         if self.rounds >= self.length:
             return
-        runs, size = self.candidates.shape
+        runs = len(self.candidates)
         if not self.rounds:
-            self.contexts = contexts.new_zeros(self.length, runs, size, contexts.shape[-1])
-            self.available = self.available.new_ones(self.length, runs, size)
+            self._allocate(contexts)
         count = min(contexts.shape[1], self.length - self.rounds)
         rows = slice(self.rounds, self.rounds + count)
         runs_axis = torch.arange(runs, device=contexts.device).unsqueeze(1)
@@ -60,3 +59,8 @@ class Opening(Stateful):
         """Free the contexts."""
         self.rounds = self.length = 0
         self.contexts, self.available = self.contexts[:0].clone(), self.available[:0].clone()
+
+    @lasting
+    def _allocate(self, contexts: Tensor) -> None:
+        self.contexts = contexts.new_zeros(self.length, *self.candidates.shape, contexts.shape[-1])
+        self.available = self.available.new_ones(self.length, *self.candidates.shape)

@@ -4,7 +4,11 @@ from collections.abc import Callable
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any, Self
 
+import torch
 from torch import Tensor, nn
+
+# For methods that allocate state: a tensor made under inference mode could not be updated outside it.
+lasting = torch.inference_mode(False)
 
 
 def is_plain(value: Any) -> bool:

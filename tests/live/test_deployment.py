@@ -370,3 +370,10 @@ def test_degenerate_data_give_finite_scores(case):
         if choice.arm:
             deployment.observe(choice.id, case.get("reward", 1.0) * x, {"usd": case.get("usd", x)})
     assert choice.arm is not None
+
+
+@pytest.mark.parametrize("arms", [["a", "b"], ["a", "b", "c"]])
+def test_a_pending_overrun_on_any_resource_holds_the_budget(arms):
+    deployment = Deployment(arms, budget={"u": 10, "v": 10}, max_consumption={"u": 1, "v": 4}, horizon=9)
+    deployment.observe(deployment.act().id, consumption={"v": 7})
+    assert deployment.act().arm is None

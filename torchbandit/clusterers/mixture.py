@@ -25,6 +25,9 @@ class GaussianMixture(Clusterer):
         self.max_clusters = checks.whole("max_clusters", max_clusters)
         self._forget()
 
+    def setup(self) -> None:
+        self._forget()
+
     def forward(self, statistics: Statistics) -> Clustering:
         if not hasattr(self, "problem"):
             self._forget()

@@ -56,11 +56,13 @@ class ClusterRidge(Estimator):
     def update(self, statistics: Statistics, plays: Plays) -> None:
         if self.penalty is None or self.model_of_arm is None:
             return
-        touched = self.model_of_arm.gather(1, plays.arms.clamp(min=0))
-        self.models.add(plays._replace(arms=touched.masked_fill(plays.arms < 0, -1)))
         runs, count = self.plays.shape
-        if touched.shape[1] >= count:
-            touched = torch.arange(count, device=touched.device).expand(runs, -1)
+        if plays.arms.shape[1] >= count:
+            self.models = Memory(statistics.pooled(self.model_of_arm, count))
+            touched = torch.arange(count, device=plays.arms.device).expand(runs, -1)
+        else:  # a few rounds touch a few models
+            touched = self.model_of_arm.gather(1, plays.arms.clamp(min=0))
+            self.models.add(plays._replace(arms=touched.masked_fill(plays.arms < 0, -1)))
         models, rows = self.models().select(touched), torch.arange(runs, device=touched.device).unsqueeze(1)
         inverse = _inverse(models, self.penalty)
         self.mean[rows, :, touched] = (models.cross + self.pull).mT @ inverse

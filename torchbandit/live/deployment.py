@@ -325,7 +325,7 @@ class Deployment:
         affordable = ledger.affordable()[0, 0].numpy()
         if excess := self._plays.excess():
             free = (ledger.budget - ledger.reserved - ledger.spent).numpy() - self._names.vector(excess)
-            affordable &= (ledger.bounds[:-1].numpy() <= free).all(-1)
+            affordable &= (ledger.bounds.T.numpy() <= free).all(-1)
         return affordable
 
     def _settle(self, play: Play, reward: float | None, consumption: Mapping[str, float]) -> None:

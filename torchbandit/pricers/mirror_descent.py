@@ -11,6 +11,7 @@ from torchbandit.ledger import Ledger
 from torchbandit.opening import Opening
 from torchbandit.posterior import Posterior
 from torchbandit.pricers.base import Pricer
+from torchbandit.problem import Problem
 
 
 class MirrorDescent(Pricer):
@@ -36,7 +37,7 @@ class MirrorDescent(Pricer):
         self.z_factor = checks.number("z_factor", z_factor)
         self.step_factor = checks.number("step_factor", step_factor)
         self.worst_case_opening = worst_case_opening
-        self.step = 0.0
+        self.step, self.revised = 0.0, False
 
     def setup(self) -> None:
         super().setup()
@@ -60,7 +61,13 @@ class MirrorDescent(Pricer):
         self.step = self.step_factor * math.sqrt(2 * math.log(problem.outputs) / rounds_left)
         self._reprice()
 
+    def revise(self, problem: Problem) -> None:
+        self.revised |= problem.horizon != self.problem.horizon or not torch.equal(problem.budget, self.problem.budget)
+        super().revise(problem)
+
     def update(self, plays: Plays, ledger: Ledger) -> None:
+        if self.revised:
+            self.pace, self.revised = ledger.pace() / self.units, False
         outcomes = plays.outcomes
         payoff_gradient = outcomes[..., 1:].sum(1) / self.units - outcomes.shape[1] * self.pace
         self.logits[:, :-1].add_(payoff_gradient, alpha=self.step)
