@@ -92,7 +92,7 @@ def tables(data: Path) -> None:
 
 
 def growth(_: Path) -> None:
-    """The paper's learner has too small a budget for its forced plays at the shortest horizon."""
+    """The paper's learner has too small a budget for its forced plays at the two shortest horizons."""
     from matplotlib.figure import Figure
 
     horizons = 5000 * 2 ** np.arange(7)

@@ -10,7 +10,7 @@ from torchbandit.errors import InputError
 from torchbandit.problem import Problem
 from torchbandit.statistics import Statistics
 
-MOST_MODEL_CELLS = 500_000_000  # runs x arms x outputs x features^2; a float64 array of them is 4 GB
+MOST_MODEL_CELLS = 150_000_000  # runs x arms x outputs x features^2; a refit takes about 100 bytes for each
 _LARGEST_FOR_FLOAT32 = 1e15
 
 

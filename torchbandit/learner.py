@@ -249,6 +249,8 @@ class Learner(Stateful):
     @lasting
     def restore(cls, snapshot: dict[str, Any], device: str | torch.device = "cpu") -> "Learner":
         """The learner that `snapshot` describes."""
+        if snapshot["version"] > FORMAT_VERSION:
+            raise InputError(f"the learner has format version {snapshot['version']}, which needs a newer torchbandit")
         learner = cls(Problem(**snapshot["problem"]), snapshot["runs"], **from_recipe(snapshot["parts"]))
         learner.load_state_dict(snapshot["state"])
         return learner.to(checks.device(device))
