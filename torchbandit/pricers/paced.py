@@ -57,7 +57,8 @@ class Paced(Pricer):
         reward = torch.where(totals[:, :1] > 0, totals[:, :1] / totals[:, -1:], 1.0)
         per_use = ratio(totals[:, -1:], totals[:, 1:-1])  # a resource that no play has used has no price yet
 
-        blind_step = _BLIND_STEP / max(self.problem.resources, 2)
+        # While much of the past is still unanswered, prices are far off and haste matters more than calm.
+        blind_step = _BLIND_STEP / max(self.problem.resources, 2) * (1 + 10 * ledger.unsettled / self.rounds)
         step = min(self.step / math.sqrt(self.rounds + _HEAD_START), blind_step / (rounds + ledger.unsettled))
         excess = outcomes[..., 1:].sum(1).sub_(ledger.pace(), alpha=rounds)
         levels.add_((excess * per_use).clamp_(-_MOST_EXCESS * rounds, _MOST_EXCESS * rounds), alpha=step).clamp_(min=0)
