@@ -32,13 +32,14 @@ PAPER = partial(tb.paper_learner, clusters=4)
 
 
 def timed(build: Callable, environment: Synthetic, block: int | None, device: str) -> tuple[float, Tally]:
-    """Seconds in `act` and `observe`, refits included. On the CPU every input is checked."""
-    runs, horizon, check = environment.stream.runs, environment.problem.horizon, device == "cpu"
+    """Seconds in `act` and `observe`, refits included. A single run has every input checked."""
+    runs, horizon = environment.stream.runs, environment.problem.horizon
+    check = runs == 1
     learner, tally, seconds = build(environment.problem, runs=runs, device=device), Tally(runs).to(device), 0.0
     environment.to(device)
 
     def clock() -> float:
-        if not check:
+        if device != "cpu":
             torch.accelerator.synchronize()
         return time.perf_counter()
 
@@ -61,13 +62,11 @@ def timed(build: Callable, environment: Synthetic, block: int | None, device: st
     return seconds, tally
 
 
-def peer_rates(players: dict, rounds: int = 3000) -> dict[str, float]:
+def peer_rates(players: dict, rounds: int = 10_000) -> dict[str, float]:
     environment = Synthetic(**SIZE, dtype="float64").start()
     contexts = environment.contexts(0, rounds)[0][0]
     rewards = (contexts * environment.coefficients[0, :, 0]).sum(-1)
-    return {
-        name: rounds / min(play(contexts.numpy(), rewards.numpy()) for _ in range(3)) for name, play in players.items()
-    }
+    return {name: rounds / play(contexts.numpy(), rewards.numpy()) for name, play in players.items()}
 
 
 def side_by_side(device: str, ours: dict[str, tuple]) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbandit.stateful import Stateful
 from torchbandit.stream import Stream
 
-_LOTS_AT_ONCE = 2**14
+_LOTS_AT_ONCE = 2**17
 
 
 class _Lots(NamedTuple):

@@ -46,7 +46,7 @@ class Ledger(Stateful):
     def affordable(self) -> Tensor:
         """Which arms fit on their own, bool [runs, 1, arms]."""
         free = (self.budget - self.reserved).unsqueeze(2)
-        return (self.spent.unsqueeze(2) <= free - self.bounds).all(1, keepdim=True)
+        return (free - self.bounds).sub_(self.spent.unsqueeze(2)).amin(1, keepdim=True) >= 0
 
     def reserve(self, arms: Tensor) -> tuple[Tensor, Tensor]:
         """Admit a block of plays [runs, rounds] in order. From the first that does not fit, all are no-ops.

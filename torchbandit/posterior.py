@@ -79,11 +79,9 @@ class Projection:
         contexts, model_of_arm = posterior.regressors(contexts), posterior.model_of_arm
         _, rounds, columns, _ = contexts.shape
         if columns == 1:
-            mean, square = (posterior.per_arm(part).mT for part in in_cache(_crossed, stacked, contexts[:, :, 0]))
+            mean, square = (posterior.per_arm(part).mT for part in _crossed(stacked, contexts[:, :, 0]))
         elif model_of_arm is not None and stacked.shape[1] * rounds <= _FEW:
-            own = model_of_arm[:, None, None].expand(-1, 1, rounds, -1)
-            crossed = _crossed(stacked, contexts.flatten(1, 2))
-            mean, square = (part.unflatten(2, (rounds, columns)).gather(1, own)[:, 0] for part in crossed)
+            mean, square = _picked(stacked, contexts, model_of_arm)
         else:
             mean, square = in_cache(_paired, posterior.per_arm(stacked), contexts)
         return mean, square.relu_().sqrt_()
@@ -95,6 +93,14 @@ def _paired(stacked: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
     columns = contexts.permute(0, 2, 3, 1)  # rounds last: the axis that vectorises
     products = torch.bmm(stacked.flatten(0, 1), columns.flatten(0, 1)).view(runs, arms, -1, rounds)
     return products.select(2, features).mT, products.narrow(2, 0, features).mul_(columns).sum(2).mT
+
+
+def _picked(stacked: Tensor, contexts: Tensor, model_of_arm: Tensor) -> tuple[Tensor, ...]:
+    """As `_paired`, by trying every model and keeping each arm's own."""
+    _, rounds, arms, _ = contexts.shape
+    own = model_of_arm[:, None, None].expand(-1, 1, rounds, -1)
+    crossed = _crossed(stacked, contexts.flatten(1, 2))
+    return tuple(part.unflatten(2, (rounds, arms)).gather(1, own)[:, 0] for part in crossed)
 
 
 def _crossed(stacked: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

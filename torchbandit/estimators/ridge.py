@@ -7,15 +7,18 @@ from torchbandit import checks, scales
 from torchbandit.clusterers.base import Clustering
 from torchbandit.decision import Plays
 from torchbandit.estimators.base import Estimator
-from torchbandit.linalg import diagonal, invert, ratio
+from torchbandit.linalg import apply, diagonal, dot, invert, ratio
 from torchbandit.posterior import Posterior
-from torchbandit.statistics import Memory, Statistics
+from torchbandit.statistics import Statistics
+
+_REBUILD = 128
 
 
 class ClusterRidge(Estimator):
     """The paper's estimates: M = ridge I + X'X and M^-1 X'y, over the plays of a cluster's arms.
 
-    Unassigned arms share one further model. Inverses are rebuilt from the statistics, so none drifts.
+    Unassigned arms share one further model. Inverses are rebuilt from the statistics after every block, and at
+    least every 128 single rounds, so none drifts.
 
     Args:
         ridge: lambda_2; the paper has 1. If None it is set from the data, whatever its units, and
@@ -32,7 +35,6 @@ class ClusterRidge(Estimator):
         self.doubt = checks.number("doubt", doubt, strict=True)
         self.register_buffer("penalty", None)
         self.register_buffer("pull", None)
-        self.models = Memory(Statistics.empty(0, 0, 0, 0))
 
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
         model_of_arm = clustering.labels % (clustering.clusters + 1)
@@ -50,24 +52,35 @@ class ClusterRidge(Estimator):
             self.penalty, self.pull = torch.full_like(power, self.ridge), torch.zeros_like(level)
         inverse = _inverse(models, self.penalty)
         mean = (inverse @ (models.cross + self.pull)).permute(0, 3, 1, 2)
-        self.models = Memory(models)
         self.publish(Posterior(mean, inverse.unsqueeze(1), noise, models.count.clone(), model_of_arm))
 
     def update(self, statistics: Statistics, plays: Plays) -> None:
         if self.penalty is None or self.model_of_arm is None:
             return
-        runs, count = self.plays.shape
-        if plays.arms.shape[1] >= count:
-            self.models = Memory(statistics.pooled(self.model_of_arm, count))
-            touched = torch.arange(count, device=plays.arms.device).expand(runs, -1)
-        else:  # a few rounds touch a few models
-            touched = self.model_of_arm.gather(1, plays.arms.clamp(min=0))
-            self.models.add(plays._replace(arms=touched.masked_fill(plays.arms < 0, -1)))
-        models, rows = self.models().select(touched), torch.arange(runs, device=touched.device).unsqueeze(1)
+        (runs, count), rounds = self.plays.shape, plays.arms.shape[1]
+        rows = torch.arange(runs, device=plays.arms.device).unsqueeze(1)
+        touched = self.model_of_arm.gather(1, plays.arms.clamp(min=0))
+        if rounds == 1 and statistics.rounds % _REBUILD:
+            self._add_one(rows[:, 0], touched[:, 0], plays)
+            return
+        if not 1 < rounds < count:
+            touched = torch.arange(count, device=rows.device).expand(runs, -1)
+        models = statistics.pooled(self.model_of_arm, count).select(touched)
         inverse = _inverse(models, self.penalty)
         self.mean[rows, :, touched] = (models.cross + self.pull).mT @ inverse
         self.inverse_gram[rows, 0, touched] = inverse
         self.plays[rows, touched] = models.count
+
+    def _add_one(self, runs: Tensor, models: Tensor, plays: Plays) -> None:
+        """Sherman and Morrison's update of one model in each run. A no-op has a context of zeros."""
+        played, cells = plays.arms >= 0, runs * self.plays.shape[1] + models
+        context, inverses = (plays.contexts[:, 0] * played).double(), self.inverse_gram.flatten(0, 2)
+        direction = apply(inverses.index_select(0, cells), context)
+        gain = (direction / (1 + dot(direction, context).clamp_(min=0))).unsqueeze(1)
+        inverses.index_add_(0, cells, direction.unsqueeze(2) * gain, alpha=-1)
+        mean = self.mean[runs, :, models]
+        self.mean[runs, :, models] = mean.addcmul_((plays.outcomes[:, 0] - apply(mean, context)).unsqueeze(2), gain)
+        self.plays.view(-1).index_add_(0, cells, played[:, 0].double())
 
 
 def _inverse(models: Statistics, penalty: Tensor) -> Tensor:
