@@ -62,41 +62,40 @@ def timed(build: Callable, environment: Synthetic, block: int | None, device: st
     return seconds, tally
 
 
-def peer_rates(players: dict, rounds: int = 10_000) -> dict[str, float]:
+def peer_rates(players: dict, rounds: int) -> dict[str, float]:
     environment = Synthetic(**SIZE, dtype="float64").start()
     contexts = environment.contexts(0, rounds)[0][0]
     rewards = (contexts * environment.coefficients[0, :, 0]).sum(-1)
     return {name: rounds / play(contexts.numpy(), rewards.numpy()) for name, play in players.items()}
 
 
-def side_by_side(device: str, ours: dict[str, tuple]) -> None:
-    rates = peer_rates(peers.LIBRARIES)
-    fastest = max(rates.values())
-    heading("Decisions a second", "", "runs", "rounds a call", "decisions a second", "x fastest peer", "reward / OPT")
-    for name, rate in (rates | peer_rates({"bare NumPy LinUCB": peers.numpy_lin_ucb})).items():
-        row(name, 1, 1, f"{rate:,.0f}", f"{rate / fastest:.2f}", "no budget")
-    for name, (build, runs, block) in ours.items():
-        environment = Synthetic(**SIZE).start(runs)
-        seconds, tally = timed(build, environment, block, device)
-        rate, share = runs * SIZE["horizon"] / seconds, (tally.reward / environment.optimum().value).mean()
-        row(name.strip(), runs, block or "blocks", f"{rate:,.0f}", f"{rate / fastest:.2f}", f"{share:.4f}")
-
-
 def libraries(device: str) -> None:
+    """A machine's speed drifts, so each of our rows is set against the fastest peer as timed just before and after."""
+    rates = peer_rates(peers.LIBRARIES, 10_000)
+    fastest = max(rates, key=rates.get)
+    heading("Decisions a second", "", "runs", "rounds a call", "decisions a second", "x fastest peer", "reward / OPT")
+    for name, rate in (rates | peer_rates({"bare NumPy LinUCB": peers.numpy_lin_ucb}, 10_000)).items():
+        row(name, 1, 1, f"{rate:,.0f}", f"{rate / rates[fastest]:.2f}", "no budget")
+
     def impatient(problem: tb.Problem, **options: object) -> tb.Learner:
         return tb.Learner(problem, schedule=tb.schedules.Geometric(longest_wait=1), **options)
 
-    side_by_side(
-        device,
-        {
-            "default": (tb.Learner, 32, None),
-            "default ": (tb.Learner, 32, 1),
-            "default  ": (tb.Learner, 1, 1),
-            "default, `longest_wait=1`": (impatient, 1, 1),
-            "paper": (PAPER, 32, None),
-            "paper ": (PAPER, 256, 1),
-        },
-    )
+    def peer() -> float:
+        return peer_rates({fastest: peers.LIBRARIES[fastest]}, 5000)[fastest]
+
+    for name, build, runs, block, horizon in (
+        ("default", tb.Learner, 32, None, 50_000),
+        ("default", tb.Learner, 32, 1, 50_000),
+        ("default", tb.Learner, 1, 1, 50_000),
+        ("default, `longest_wait=1`, T = 5,000", impatient, 1, 1, 5000),
+        ("paper", PAPER, 32, None, 50_000),
+        ("paper", PAPER, 256, 1, 50_000),
+    ):
+        environment, before = Synthetic(**SIZE | {"horizon": horizon}).start(runs), peer()
+        seconds, tally = timed(build, environment, block, device)
+        rate, peer_rate = runs * horizon / seconds, (before + peer()) / 2
+        share = (tally.reward / environment.optimum().value).mean()
+        row(name, runs, block or "blocks", f"{rate:,.0f}", f"{rate / peer_rate:.2f}", f"{share:.4f}")
 
 
 def compiled(device: str) -> None:

@@ -30,14 +30,14 @@ class Chooser(Stateful):
         """Drop the cached draws, after the stream, the device or the arms have changed."""
         self._lots = _Lots(0, torch.empty(0, 0))
 
-    def choose(self, scores: Tensor, allowed: Tensor, no_op_score: float, round: int) -> Tensor:
+    def choose(self, scores: Tensor, allowed: Tensor | None, no_op_score: float, round: int) -> Tensor:
         """`scores` [runs, rounds, arms] and bool `allowed`, broadcast to them -> arms [runs, rounds]."""
         limits = torch.finfo(scores.dtype)
-        scores = torch.where(allowed, scores, -torch.inf)
+        scores = scores.clone() if allowed is None else torch.where(allowed, scores, -torch.inf)
         best = scores.amax(-1, keepdim=True)
         # Equal models can score a rounding error apart.
         bar = torch.minimum(best, best * (1 - 16 * limits.eps)).clamp_min_(max(no_op_score, limits.min))
-        lot, arms = (self._draw(round, scores) * scores.ge_(bar)).max(-1)
+        lot, arms = scores.ge_(bar).mul_(self._draw(round, scores)).max(-1)
         return arms.masked_fill_(lot.logical_not(), -1)
 
     def _draw(self, round: int, scores: Tensor) -> Tensor:

@@ -107,4 +107,6 @@ class SubsetInTurn(Explorer):
             turns = torch.arange(round, round + forced, device=scores.device) % subset.shape[1]
             scores = scores.clone()
             scores[:, :forced].zero_().scatter_(2, subset[:, turns, None], 1.0)
+        if subset.shape[1] == arms:
+            return scores
         return scores + scores.new_full((runs, arms), -torch.inf).scatter_(1, subset, 0.0).unsqueeze(1)

@@ -102,10 +102,10 @@ class Learner(Stateful):
         score, prices = self._policy or self._make_policy()
         scores = self._call(score, contexts, round)
 
-        allowed = ledger.affordable() if available is None else ledger.affordable() & available
-        arms, reserved = ledger.reserve(
-            self.chooser.choose(explorer(scores, prices, round), allowed, explorer.no_op_score, round)
+        wanted = self.chooser.choose(
+            explorer(scores, prices, round), ledger.narrow(available), explorer.no_op_score, round
         )
+        arms, reserved = ledger.reserve(wanted)
 
         runs, rounds, columns, features = contexts.shape
         column = arms.clamp(0, columns - 1).view(runs, rounds, 1, 1).expand(-1, -1, 1, features)

@@ -39,6 +39,7 @@ class Ledger(Stateful):
     def revise(self, problem: Problem) -> None:
         """Take a problem's budget, bounds and horizon."""
         self.horizon = problem.horizon
+        self.alike = bool((problem.max_consumption == problem.max_consumption[0]).all())
         self.budget = problem.budget.to(self.spent.device, copy=True)
         bounds = _round_up(problem.max_consumption, problem.budget).to(self.spent.device)
         self.bounds, self.holds = bounds.T.contiguous(), torch.nn.functional.pad(bounds, (0, 0, 0, 1))
@@ -47,6 +48,12 @@ class Ledger(Stateful):
         """Which arms fit on their own, bool [runs, 1, arms]."""
         free = (self.budget - self.reserved).unsqueeze(2)
         return (free - self.bounds).sub_(self.spent.unsqueeze(2)).amin(1, keepdim=True) >= 0
+
+    def narrow(self, available: Tensor | None) -> Tensor | None:
+        """The available arms that are affordable. Where all have one bound, `reserve` alone has the same effect."""
+        if self.alike:
+            return available
+        return self.affordable() if available is None else self.affordable() & available
 
     def reserve(self, arms: Tensor) -> tuple[Tensor, Tensor]:
         """Admit a block of plays [runs, rounds] in order. From the first that does not fit, all are no-ops.

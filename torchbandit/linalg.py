@@ -9,7 +9,7 @@ _JITTER = 1e-13  # of each diagonal entry: keeps a huge, collinear Gram matrix p
 def cholesky(matrices: Tensor) -> Tensor:
     """Lower roots of positive definite `matrices` [..., n, n], which are overwritten."""
     diagonal(matrices).mul_(1 + _JITTER)
-    return torch.linalg.cholesky_ex(matrices).L
+    return torch.linalg.cholesky_ex(matrices.mT).L  # the same matrices, laid out as LAPACK wants them
 
 
 def invert(matrices: Tensor) -> Tensor:

@@ -66,7 +66,7 @@ class CalibratedBound(Oracle):
         else:
             deviations = torch.full_like(posterior.plays, self.deviations)
         value = posterior.value(weights, stretch=deviations)
-        return lambda contexts, round: torch.add(*value(contexts))
+        return lambda contexts, round: value.upper(contexts)
 
 
 class Thompson(Oracle):
@@ -125,4 +125,4 @@ class Ellipsoid(Oracle):
         reach = reach.sum_to_size(*reach.shape[:2], posterior.inverse_gram.shape[1])
         metrics = posterior.inverse_gram * reach.mT.square()[..., None, None]
         first, *others = (Projection(posterior, weights, metric) for metric in metrics.unbind(1))
-        return lambda contexts, round: sum((other(contexts)[1] for other in others), torch.add(*first(contexts)))
+        return lambda contexts, round: sum((other(contexts)[1] for other in others), first.upper(contexts))

@@ -86,6 +86,11 @@ class Projection:
             mean, square = in_cache(_paired, posterior.per_arm(stacked), contexts)
         return mean, square.relu_().sqrt_()
 
+    def upper(self, contexts: Tensor) -> Tensor:
+        """The mean plus the norm."""
+        mean, norm = self(contexts)
+        return norm.add_(mean)
+
 
 def _paired(stacked: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
     """Arm i's model on arm i's contexts [runs, rounds, arms, features] -> [runs, rounds, arms] twice."""
