@@ -58,7 +58,8 @@ class Paced(Pricer):
         per_use = ratio(totals[:, -1:], totals[:, 1:-1])  # a resource that no play has used has no price yet
 
         # While much of the past is still unanswered, prices are far off and haste matters more than calm.
-        blind_step = _BLIND_STEP / max(self.problem.resources, 2) * (1 + 10 * ledger.unsettled / self.rounds)
+        haste = min(1 + 10 * ledger.unsettled / self.rounds, 3)
+        blind_step = _BLIND_STEP / max(self.problem.resources, 2) * haste
         step = min(self.step / math.sqrt(self.rounds + _HEAD_START), blind_step / (rounds + ledger.unsettled))
         excess = outcomes[..., 1:].sum(1).sub_(ledger.pace(), alpha=rounds)
         levels.add_((excess * per_use).clamp_(-_MOST_EXCESS * rounds, _MOST_EXCESS * rounds), alpha=step).clamp_(min=0)
