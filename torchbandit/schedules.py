@@ -29,7 +29,7 @@ class Once(Schedule):
 
 
 class Geometric(Schedule):
-    """Refit whenever the data has grown by the factor `growth` and 8 rounds more, and at least every `longest_gap` rounds.
+    """Refit once the data has grown by the factor `growth` plus 8 rounds, or by `longest_gap` rounds.
 
     In between, feedback is taken in whenever it adds 2% to the data, and at least every `longest_wait` rounds.
     That spares most of the work of deciding one round at a time; 1 takes in every round at once.
