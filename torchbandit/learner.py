@@ -233,7 +233,8 @@ class Learner(Stateful):
         """Score through `torch.compile`, which needs a C++ compiler. On a GPU, try `mode="reduce-overhead"`."""
         options.setdefault("dynamic", True)  # blocks differ in length
         compiled = torch.compile(_call, **options)
-        self._call = lambda *arguments: compiled(*arguments).clone()  # a CUDA graph reuses its output
+        # Other strides would compile anew, and a CUDA graph reuses its output.
+        self._call = lambda score, contexts, round: compiled(score, contexts.contiguous(), round).clone()
 
     def snapshot(self) -> dict[str, Any]:
         """The whole learner as plain data and tensors, for `restore`. It shares memory with the learner."""
