@@ -40,7 +40,7 @@ SAVED_AS = {
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "windows-1252": GERMAN.encode("cp1252"),
-    "gzip": gzip.compress(GERMAN.encode("utf-16")),
+    "gzip": gzip.compress(GERMAN.encode("utf-16"), mtime=0),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "title": "Round results; May, June,,,\n,,,,\n" + CLEAN,
@@ -133,7 +133,7 @@ def test_frames_and_parquet_give_the_clean_table(tmp_path):
         ('[{"round": 1}]', "is JSON"),
         (b"PK\x03\x04 sheet", "is a workbook"),
         (b"PAR1 cut short", "cannot read .* as Parquet"),
-        (gzip.compress(CLEAN.encode())[:-12], "cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot read"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_place(save, content, message):
