@@ -7,7 +7,7 @@ import torchbandit as tb
 from tests.test_learner import started
 from torchbandit import storage
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def test_pending_decisions_survive(tmp_path):
