@@ -14,7 +14,7 @@ import torchbandit as tb
 from benchmarks.markdown import heading, row
 from benchmarks.memory import resident_megabytes
 from torchbandit.environments import Synthetic
-from torchbandit.experiments.comparison import interval, with_margin
+from torchbandit.experiments.output.comparison import interval, with_margin
 
 
 def late_feedback(delay: int, runs: int = 32) -> str:

@@ -13,7 +13,7 @@ import yaml
 from benchmarks.markdown import heading, row
 from torchbandit.environments import SCENARIOS
 from torchbandit.experiments import run
-from torchbandit.experiments.comparison import interval, resources, with_margin
+from torchbandit.experiments.output.comparison import interval, resources, with_margin
 
 ROOT = Path(__file__).parents[1]
 RUNS = 32

@@ -6,8 +6,8 @@ import torch
 import torchbandit as tb
 from tests.parts import EVERY_PART
 from torchbandit.environments import Synthetic
+from torchbandit.numerics.stream import Stream
 from torchbandit.simulation import Tally, play_block
-from torchbandit.stream import Stream
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 

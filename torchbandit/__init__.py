@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchbandit._moved import MOVED
+
 if TYPE_CHECKING:
     from torchbandit import baselines as baselines
     from torchbandit import clusterers as clusterers
@@ -13,6 +15,7 @@ if TYPE_CHECKING:
     from torchbandit import pricers as pricers
     from torchbandit import schedules as schedules
     from torchbandit import testing as testing
+    from torchbandit.core.statistics import Statistics as Statistics
     from torchbandit.decision import Decision as Decision
     from torchbandit.errors import InputError as InputError
     from torchbandit.learner import Learner as Learner
@@ -20,7 +23,6 @@ if TYPE_CHECKING:
     from torchbandit.paper import paper_learner as paper_learner
     from torchbandit.problem import Problem as Problem
     from torchbandit.simulation import simulate as simulate
-    from torchbandit.statistics import Statistics as Statistics
 
 __version__ = "0.1.0"
 
@@ -42,7 +44,7 @@ _HOMES = {
     "InputError": "errors",
     "Learner": "learner",
     "Problem": "problem",
-    "Statistics": "statistics",
+    "Statistics": "core.statistics",
     "paper_learner": "paper",
     "simulate": "simulation",
 }
@@ -50,7 +52,7 @@ __all__ = [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    if name in _MODULES or name in MOVED:
         return import_module(f"{__name__}.{name}")
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

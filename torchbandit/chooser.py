@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbandit.stateful import Stateful
-from torchbandit.stream import Stream
+from torchbandit.core.stateful import Stateful
+from torchbandit.numerics.stream import Stream
 
 _LOTS_AT_ONCE = 2**17
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchbandit.core.stateful import Stateful
 from torchbandit.errors import InputError
-from torchbandit.stateful import Stateful
 
 
 @dataclass(frozen=True, eq=False)

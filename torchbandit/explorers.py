@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchbandit import checks
+from torchbandit.core import checks
+from torchbandit.core.part import Part
 from torchbandit.errors import InputError
-from torchbandit.part import Part
 
 __all__ = ["Explorer", "LightStart", "SubsetInTurn"]
 

@@ -6,23 +6,24 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torchbandit import checks, inputs, storage
 from torchbandit.chooser import Chooser
 from torchbandit.clusterers import Clusterer, GaussianMixture
+from torchbandit.core import checks, inputs
+from torchbandit.core.ledger import Ledger
+from torchbandit.core.opening import Opening
+from torchbandit.core.part import Part, from_recipe, to_recipe
+from torchbandit.core.stateful import Stateful, lasting
+from torchbandit.core.statistics import Memory, Statistics
 from torchbandit.decision import Decision, Pending, Plays
 from torchbandit.errors import InputError
 from torchbandit.estimators import Estimator, ShrunkToCluster
 from torchbandit.explorers import Explorer, LightStart
-from torchbandit.ledger import Ledger
-from torchbandit.opening import Opening
+from torchbandit.numerics.stream import Stream
 from torchbandit.oracles import CalibratedBound, Oracle, Scorer
-from torchbandit.part import Part, from_recipe, to_recipe
 from torchbandit.pricers import Paced, Pricer
 from torchbandit.problem import Problem
 from torchbandit.schedules import Geometric, Schedule, block_size
-from torchbandit.stateful import Stateful, lasting
-from torchbandit.statistics import Memory, Statistics
-from torchbandit.stream import Stream
+from torchbandit.state import storage
 
 FORMAT_VERSION = 1
 ROLES = ("clusterer", "estimator", "oracle", "pricer", "explorer", "schedule")

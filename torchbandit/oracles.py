@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbandit import checks
-from torchbandit.part import Part
-from torchbandit.posterior import Posterior, Projection
+from torchbandit.core import checks
+from torchbandit.core.part import Part
+from torchbandit.core.posterior import Posterior, Projection
 
 __all__ = ["CalibratedBound", "Ellipsoid", "Greedy", "Indifferent", "Oracle", "Thompson"]
 

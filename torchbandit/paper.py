@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from torchbandit import checks
 from torchbandit.clusterers import ClassifierLasso
+from torchbandit.core import checks
 from torchbandit.estimators import ClusterRidge
 from torchbandit.explorers import SubsetInTurn
 from torchbandit.learner import Learner

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbandit import checks
+from torchbandit.core import checks
 from torchbandit.errors import InputError
 
 

@@ -2,8 +2,8 @@
 
 import math
 
-from torchbandit import checks
-from torchbandit.part import Part
+from torchbandit.core import checks
+from torchbandit.core.part import Part
 from torchbandit.problem import Problem
 
 __all__ = ["Geometric", "Once", "Schedule"]

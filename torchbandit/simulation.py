@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchbandit import checks
+from torchbandit.core import checks
+from torchbandit.core.stateful import Stateful
 from torchbandit.environments import Environment
 from torchbandit.errors import InputError
 from torchbandit.learner import Learner
-from torchbandit.stateful import Stateful
 
 
 class Tally(Stateful):

@@ -5,7 +5,8 @@ import pytest
 
 from tests.experiments.own import QUICK, ROOT, TINY, tiny
 from torchbandit.cli import demo, main
-from torchbandit.experiments import notation, tables
+from torchbandit.experiments.output import tables
+from torchbandit.experiments.planning import notation
 
 
 @pytest.fixture

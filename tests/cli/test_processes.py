@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 
 from tests.experiments.own import QUICK, ROOT, TABLES, tiny
-from torchbandit import storage
 from torchbandit.cli import main
-from torchbandit.experiments import notation, tables
+from torchbandit.experiments.output import tables
+from torchbandit.experiments.planning import notation
+from torchbandit.state import storage
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 

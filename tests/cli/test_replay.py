@@ -4,7 +4,7 @@ import pytest
 from tests.experiments.own import ROOT
 from torchbandit.cli import main
 from torchbandit.environments import Replay
-from torchbandit.experiments import tables
+from torchbandit.experiments.output import tables
 
 # One arm, whose rewards are 1, 2, 4 and 8 in the file's order and each cost 1.
 TABLE = "round,arm,reward,cost_usd,size\n3,a,1,1,0.1\n1,a,2,1,0.5\n4,a,4,1,0.2\n2,a,8,1,0.9\n"

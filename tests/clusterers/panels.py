@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
+from torchbandit.core.statistics import Statistics
 from torchbandit.environments import Synthetic
-from torchbandit.statistics import Statistics
 
 CLASSO_SAMPLE = Path(__file__).parents[3] / "shared" / "data" / "classo_sample"
 

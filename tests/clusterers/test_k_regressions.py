@@ -10,7 +10,7 @@ import torchbandit as tb
 from tests.clusterers.panels import accuracy, cluster_counts, forced_plays, published_design, summarise
 from torchbandit.clusterers import ClassifierLasso, KRegressions
 from torchbandit.environments import Synthetic
-from torchbandit.stream import Stream
+from torchbandit.numerics.stream import Stream
 
 both = pytest.mark.parametrize("kind", [KRegressions, ClassifierLasso])
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchbandit.data import ReadOptions, limits, read_log, read_table
+from torchbandit import limits
+from torchbandit.data import ReadOptions, read_log, read_table
 from torchbandit.errors import InputError
 
 CLEAN = """round,arm,reward,cost_usd,size

@@ -2,10 +2,10 @@ import torch
 
 import torchbandit as tb
 from torchbandit.clusterers import Clustering
+from torchbandit.core.statistics import Memory
 from torchbandit.decision import Plays
 from torchbandit.estimators import ClusterRidge, WithoutFeatures
-from torchbandit.statistics import Memory
-from torchbandit.stream import Stream
+from torchbandit.numerics.stream import Stream
 
 
 def bound(estimator, arms, features, runs=1):

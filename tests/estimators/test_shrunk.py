@@ -4,10 +4,10 @@ import torch
 import torchbandit as tb
 from tests.estimators.test_ridge import bound
 from torchbandit.clusterers import Clustering, GaussianMixture, OneCluster, OnePerArm
+from torchbandit.core.statistics import Memory
 from torchbandit.decision import Plays
 from torchbandit.environments import Synthetic
 from torchbandit.estimators import ClusterRidge, ShrunkToCluster
-from torchbandit.statistics import Memory
 
 
 def logged(environment, arms):

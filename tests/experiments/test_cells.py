@@ -8,8 +8,8 @@ from tests.experiments.own import QUICK, TINY, Flat, tiny
 from torchbandit import oracles
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
-from torchbandit.experiments.cells import plan
-from torchbandit.experiments.config import load
+from torchbandit.experiments.planning.cells import plan
+from torchbandit.experiments.planning.config import load
 
 
 def cells(config, **overrides):

@@ -7,14 +7,15 @@ import pandas as pd
 import pytest
 
 from tests.experiments.own import QUICK, ROOT, TABLES, Watcher, files, tiny
-from torchbandit import storage
 from torchbandit.errors import InputError
-from torchbandit.experiments import run, tables
-from torchbandit.experiments.cells import plan
-from torchbandit.experiments.config import load
-from torchbandit.experiments.folder import CHECKPOINT_VERSION, TIMINGS_VERSION
-from torchbandit.experiments.record import Record
-from torchbandit.experiments.stopping import Stopped
+from torchbandit.experiments import run
+from torchbandit.experiments.execution.record import Record
+from torchbandit.experiments.execution.stopping import Stopped
+from torchbandit.experiments.output import tables
+from torchbandit.experiments.output.folder import CHECKPOINT_VERSION, TIMINGS_VERSION
+from torchbandit.experiments.planning.cells import plan
+from torchbandit.experiments.planning.config import load
+from torchbandit.state import storage
 
 PAPER = {"builder": "paper_learner", "clusters": 2, "subset_size": 4, "block": 4}
 CONFIG = tiny(learners={"default": {"block": 4}, "paper": PAPER, "quick": QUICK}, runs=4, wave=2)

@@ -5,7 +5,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 from tests.experiments.own import QUICK, Watcher, tiny
-from torchbandit.experiments import run, tables
+from torchbandit.experiments import run
+from torchbandit.experiments.output import tables
 
 
 def test_tensorboard_shows_the_saved_curves_once_even_after_a_resume(tmp_path):

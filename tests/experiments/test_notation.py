@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchbandit.errors import InputError
-from torchbandit.experiments import notation
+from torchbandit.experiments.planning import notation
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,12 @@ from tests.experiments.own import QUICK, ROOT, TABLES, TINY, Flat, files, tiny
 from torchbandit import Learner, baselines, simulate
 from torchbandit.environments import Synthetic
 from torchbandit.errors import InputError
-from torchbandit.experiments import notation, run, tables
-from torchbandit.experiments.cells import plan
-from torchbandit.experiments.config import load
-from torchbandit.experiments.shard import Shard, Stopwatch
+from torchbandit.experiments import run
+from torchbandit.experiments.execution.shard import Shard, Stopwatch
+from torchbandit.experiments.output import tables
+from torchbandit.experiments.planning import notation
+from torchbandit.experiments.planning.cells import plan
+from torchbandit.experiments.planning.config import load
 
 
 def test_results_worked_by_hand():

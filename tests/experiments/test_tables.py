@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from torchbandit.errors import InputError
-from torchbandit.experiments import tables
+from torchbandit.experiments.output import tables
 
 NAMES = ["=1+1", "+x", "-x", "@x", "\t=x", " =x", "'quoted", "NA", "007", 'a,"b"\nc', "naïve 名"]
 

@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchbandit import InputError, storage
+from torchbandit import InputError
 from torchbandit.live import Deployment
+from torchbandit.state import storage
 
 
 def router(**changes):

@@ -9,7 +9,8 @@ import pytest
 from tests.experiments.own import QUICK, ROOT, Flat, tiny
 from torchbandit.cli import main
 from torchbandit.errors import InputError
-from torchbandit.experiments import compare, run, tables
+from torchbandit.experiments import compare, run
+from torchbandit.experiments.output import tables
 from torchbandit.report import comparisons, curves, groups, style, write_report
 
 FIXTURE = ROOT / "tests/fixtures/experiment_v1"

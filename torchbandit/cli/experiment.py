@@ -35,10 +35,10 @@ def add_arguments(parser: argparse.ArgumentParser, *, out_required: bool = True)
 def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
     """Run a config, and print its closing table. Gives the exit status."""
     _import_without_collecting("torchbandit.experiments")
-    from torchbandit.experiments import runner
-    from torchbandit.experiments.comparison import overview
-    from torchbandit.experiments.processes import is_first
-    from torchbandit.experiments.stopping import Stopped
+    from torchbandit.experiments.execution import runner
+    from torchbandit.experiments.execution.processes import is_first
+    from torchbandit.experiments.execution.stopping import Stopped
+    from torchbandit.experiments.output.comparison import overview
 
     try:
         with warnings.catch_warnings(action="ignore", category=runner.CellWarning):
@@ -92,7 +92,7 @@ def _import_without_collecting(module: str) -> None:
 
 def _overrides(words: Sequence[str]) -> dict[str, Any]:
     """`--key=value` or `--key value`, with the value in YAML."""
-    from torchbandit.experiments import notation
+    from torchbandit.experiments.planning import notation
 
     overrides, rest = {}, iter(words)
     for word in rest:

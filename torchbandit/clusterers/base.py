@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbandit.core.part import Part
+from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
-from torchbandit.part import Part
-from torchbandit.statistics import Statistics
-from torchbandit.stream import Stream
+from torchbandit.numerics.stream import Stream
 
 _MOST_MEMBERSHIPS = 50_000_000
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from torchbandit import checks
 from torchbandit.clusterers.base import Clustering
 from torchbandit.clusterers.k_regressions import KRegressions, Search
 from torchbandit.clusterers.lasso_objective import Objective
 from torchbandit.clusterers.regressions import rescale
+from torchbandit.core import checks
+from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
-from torchbandit.statistics import Statistics
 
 _FIRST_STEP = 0.15  # in standard errors of a coefficient
 _ADAM: dict[str, Any] = {

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbandit import checks
 from torchbandit.clusterers.base import Clusterer, Clustering
+from torchbandit.core import checks
+from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
-from torchbandit.statistics import Statistics
 
 
 class OneCluster(Clusterer):

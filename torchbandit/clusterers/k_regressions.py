@@ -5,11 +5,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchbandit import checks
 from torchbandit.clusterers.base import Clusterer, Clustering
 from torchbandit.clusterers.regressions import misfits, pool, regress, rescale, residuals, sizes
+from torchbandit.core import checks
+from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
-from torchbandit.statistics import Statistics
 
 _TRIAL_PASSES, _FINAL_PASSES = 3, 8  # fixed, so that no run waits on another and no device on the host
 _PRIOR_PLAYS = 0.1  # of the pooled model, in every centre: defines one that has fewer plays than features

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.clusterers.regressions import misfits, residuals
-from torchbandit.statistics import Statistics
+from torchbandit.core.statistics import Statistics
 
 _STRENGTH = 0.7  # about 9 arms in 10 then fuse on Su, Shi and Phillips's design, with 15 plays each
 _LARGEST_LOG = 200.0  # of a product of norms: Adam must be able to square it

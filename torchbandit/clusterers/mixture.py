@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchbandit import checks
 from torchbandit.clusterers.base import Clusterer, Clustering
-from torchbandit.hierarchy import moves
-from torchbandit.hierarchy.model import Arms, Hierarchy
-from torchbandit.statistics import Statistics
+from torchbandit.core import checks
+from torchbandit.core.statistics import Statistics
+from torchbandit.numerics.hierarchy import moves
+from torchbandit.numerics.hierarchy.model import Arms, Hierarchy
 
 
 class GaussianMixture(Clusterer):

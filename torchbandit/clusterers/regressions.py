@@ -6,7 +6,7 @@ Coefficients are [..., features, outputs] throughout.
 import torch
 from torch import Tensor
 
-from torchbandit.statistics import Statistics
+from torchbandit.core.statistics import Statistics
 
 _JITTER = 1e-11  # of each diagonal entry: keeps collinear features solvable
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from torchbandit.data import limits
+from torchbandit import limits
 from torchbandit.data.column import column_name
 from torchbandit.errors import InputError
 

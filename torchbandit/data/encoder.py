@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from torchbandit.data import limits
+from torchbandit import limits
 from torchbandit.data.column import Column, column_name, in_natural_order
 from torchbandit.data.features import Category, Number
 from torchbandit.data.inference import infer

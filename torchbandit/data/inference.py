@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from torchbandit.data import limits
+from torchbandit import limits
 from torchbandit.data.column import Column, folded, in_natural_order
 from torchbandit.data.features import Category, Number, as_level
 from torchbandit.data.numbers import looks_numeric, to_numbers

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchbandit.data import limits
+from torchbandit import limits
 from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns
 from torchbandit.data.options import ReadOptions
 from torchbandit.data.roles import Reader

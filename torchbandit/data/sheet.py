@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from torchbandit.data import limits
+from torchbandit import limits
 from torchbandit.data.column import Column, Origin, as_mask, column_name, label, matches
 from torchbandit.data.delimited import find_header, split
 from torchbandit.data.options import ReadOptions

@@ -4,9 +4,9 @@ from typing import NamedTuple, Self
 
 from torch import Tensor
 
+from torchbandit.core.stateful import Stateful
+from torchbandit.numerics.stream import Stream
 from torchbandit.problem import Problem
-from torchbandit.stateful import Stateful
-from torchbandit.stream import Stream
 
 
 class Optimum(NamedTuple):

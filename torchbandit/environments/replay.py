@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Tensor
 
-from torchbandit import checks, knapsack
+from torchbandit import knapsack
+from torchbandit.core import checks
 from torchbandit.environments.base import Environment, Optimum
 from torchbandit.errors import InputError
 from torchbandit.problem import Problem
-from torchbandit.storage import FilePath
+from torchbandit.state.storage import FilePath
 
 if TYPE_CHECKING:
     from torchbandit.data import Table

@@ -7,11 +7,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchbandit import checks, knapsack
+from torchbandit import knapsack
+from torchbandit.core import checks
 from torchbandit.environments.base import Environment, Optimum
 from torchbandit.errors import InputError
+from torchbandit.numerics.stream import Stream
 from torchbandit.problem import Problem
-from torchbandit.stream import Stream
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     "base": {},

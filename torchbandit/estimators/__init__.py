@@ -1,10 +1,10 @@
 """Estimators: the mean and uncertainty of each arm's outcomes."""
 
+from torchbandit.core.posterior import Posterior
 from torchbandit.estimators.base import Estimator
 from torchbandit.estimators.featureless import WithoutFeatures
 from torchbandit.estimators.given import GivenParameters
 from torchbandit.estimators.ridge import ClusterRidge
 from torchbandit.estimators.shrunk import ShrunkToCluster
-from torchbandit.posterior import Posterior
 
 __all__ = ["ClusterRidge", "Estimator", "GivenParameters", "Posterior", "ShrunkToCluster", "WithoutFeatures"]

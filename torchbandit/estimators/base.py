@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
+from torchbandit.core.part import Part
+from torchbandit.core.posterior import Posterior
+from torchbandit.core.statistics import Statistics
 from torchbandit.decision import Plays
-from torchbandit.part import Part
-from torchbandit.posterior import Posterior
-from torchbandit.statistics import Statistics
 
 
 class Estimator(Part):

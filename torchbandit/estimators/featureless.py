@@ -5,12 +5,12 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
+from torchbandit.core.posterior import Posterior
+from torchbandit.core.statistics import Statistics
 from torchbandit.decision import Plays
 from torchbandit.estimators.base import Estimator
 from torchbandit.estimators.shrunk import ShrunkToCluster
-from torchbandit.posterior import Posterior
 from torchbandit.problem import Problem
-from torchbandit.statistics import Statistics
 
 
 class WithoutFeatures(Estimator):

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from torchbandit import checks
 from torchbandit.clusterers.base import Clustering
+from torchbandit.core import checks
+from torchbandit.core.posterior import Posterior
+from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
 from torchbandit.estimators.base import Estimator
-from torchbandit.posterior import Posterior
 from torchbandit.problem import Problem
-from torchbandit.statistics import Statistics
 
 
 class GivenParameters(Estimator):

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchbandit import checks, scales
 from torchbandit.clusterers.base import Clustering
+from torchbandit.core import checks
+from torchbandit.core.posterior import Posterior
+from torchbandit.core.statistics import Statistics
 from torchbandit.decision import Plays
 from torchbandit.estimators.base import Estimator
-from torchbandit.linalg import apply, diagonal, dot, invert, ratio
-from torchbandit.posterior import Posterior
-from torchbandit.statistics import Statistics
+from torchbandit.numerics import scales
+from torchbandit.numerics.linalg import apply, diagonal, dot, invert, ratio
 
 _REBUILD = 128
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
+from torchbandit.core.posterior import Posterior
+from torchbandit.core.statistics import Statistics
 from torchbandit.decision import Plays
 from torchbandit.estimators.base import Estimator
-from torchbandit.hierarchy.gaussian import Centres
-from torchbandit.hierarchy.model import Hierarchy
-from torchbandit.posterior import Posterior
-from torchbandit.statistics import Statistics
+from torchbandit.numerics.hierarchy.gaussian import Centres
+from torchbandit.numerics.hierarchy.model import Hierarchy
 
 
 class ShrunkToCluster(Estimator):

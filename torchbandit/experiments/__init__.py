@@ -1,6 +1,6 @@
 """Experiments: learners compared on the same instances, from a config."""
 
-from torchbandit.experiments.comparison import compare
-from torchbandit.experiments.runner import run
+from torchbandit.experiments.execution.runner import run
+from torchbandit.experiments.output.comparison import compare
 
 __all__ = ["compare", "run"]

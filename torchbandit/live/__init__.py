@@ -1,8 +1,8 @@
 """Live decisions, with arms and resources by name, and what a log says of its arms."""
 
 from torchbandit.live.choice import Choice
-from torchbandit.live.clusters import ClusterReport, cluster_log
 from torchbandit.live.deployment import Deployment
 from torchbandit.live.plays import Receipt
+from torchbandit.offline.clusters import ClusterReport, cluster_log
 
 __all__ = ["Choice", "ClusterReport", "Deployment", "Receipt", "cluster_log"]

@@ -10,7 +10,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
-from torchbandit import checks, storage
+from torchbandit.core import checks
+from torchbandit.core.part import Part
 from torchbandit.data import FeatureEncoder, Log
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
@@ -20,8 +21,8 @@ from torchbandit.live.contexts import Features
 from torchbandit.live.logs import as_log, statistics_for
 from torchbandit.live.names import Names, amount, as_dict, distinct, per_arm, refuse_unknown
 from torchbandit.live.plays import Play, Plays, Receipt
-from torchbandit.part import Part
 from torchbandit.problem import Problem
+from torchbandit.state import storage
 
 FORMAT_VERSION = 1
 _logger = logging.getLogger("torchbandit")

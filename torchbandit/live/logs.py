@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchbandit.core.statistics import Statistics
 from torchbandit.data import FeatureEncoder, Log, read_log
 from torchbandit.data.column import column_name
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.live.names import Names, as_dict, listing, per_arm, refuse_unknown
-from torchbandit.statistics import Statistics
 
 
 def as_log(source: Log | Source, reading: dict[str, Any], **defaults: Any) -> Log:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchbandit import checks
+from torchbandit.core import checks
 from torchbandit.errors import InputError
 
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchbandit.core.ledger import Ledger
+from torchbandit.core.opening import Opening
+from torchbandit.core.part import Part
+from torchbandit.core.posterior import Posterior
 from torchbandit.decision import Plays
-from torchbandit.ledger import Ledger
-from torchbandit.opening import Opening
-from torchbandit.part import Part
-from torchbandit.posterior import Posterior
 
 
 class Pricer(Part):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
-from torchbandit import checks
+from torchbandit.core import checks
 from torchbandit.pricers.base import Pricer
 
 

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchbandit import checks, knapsack
+from torchbandit import knapsack
+from torchbandit.core import checks
+from torchbandit.core.ledger import Ledger
+from torchbandit.core.opening import Opening
+from torchbandit.core.posterior import Posterior
 from torchbandit.decision import Plays
-from torchbandit.ledger import Ledger
-from torchbandit.opening import Opening
-from torchbandit.posterior import Posterior
 from torchbandit.pricers.base import Pricer
 from torchbandit.problem import Problem
 

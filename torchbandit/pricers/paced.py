@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchbandit import checks
+from torchbandit.core import checks
+from torchbandit.core.ledger import Ledger
 from torchbandit.decision import Plays
-from torchbandit.ledger import Ledger
-from torchbandit.linalg import ratio
+from torchbandit.numerics.linalg import ratio
 from torchbandit.pricers.base import Pricer
 from torchbandit.problem import Problem
 

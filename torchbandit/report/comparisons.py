@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchbandit.experiments.comparison import with_margin
+from torchbandit.experiments.output.comparison import with_margin
 from torchbandit.report.style import WIDTH, Styles, panels, wrapped
 
 

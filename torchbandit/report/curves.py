@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
-from torchbandit.experiments.comparison import interval, resources
+from torchbandit.experiments.output.comparison import interval, resources
 from torchbandit.report.style import Styles, panels, wrapped
 
 

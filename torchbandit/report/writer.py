@@ -6,11 +6,11 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from torchbandit import storage
 from torchbandit.errors import InputError
-from torchbandit.experiments import tables
-from torchbandit.experiments.comparison import compare, overview
+from torchbandit.experiments.output import tables
+from torchbandit.experiments.output.comparison import compare, overview
 from torchbandit.report import comparisons, curves, groups, page, style
+from torchbandit.state import storage
 
 _CAPTIONS = {
     "settings": "Each learner's share of OPT in each setting of the grid.",

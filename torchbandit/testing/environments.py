@@ -5,7 +5,7 @@ from copy import deepcopy
 import torch
 from torch import Tensor
 
-from torchbandit import inputs
+from torchbandit.core import inputs
 from torchbandit.environments import Environment
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchbandit.core.part import Part
 from torchbandit.environments import Environment, Synthetic
 from torchbandit.errors import InputError
 from torchbandit.learner import ROLES, Learner
-from torchbandit.part import Part
 from torchbandit.simulation import Tally, play_block
 from torchbandit.testing.devices import host_syncs_caught, stray_tensors_caught
 

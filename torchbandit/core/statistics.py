@@ -1,0 +1,180 @@
+"""All that a learner remembers of its plays."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbandit.core import checks
+from torchbandit.core.stateful import Stateful
+from torchbandit.decision import Plays
+from torchbandit.errors import InputError
+from torchbandit.numerics.chunks import run_slices
+from torchbandit.numerics.linalg import outer
+
+
+@dataclass(eq=False, slots=True)
+class Statistics:
+    """Per-arm sufficient statistics of a linear model, in float64. Their size does not grow with plays.
+
+    Attributes:
+        moments: [runs, arms, size, size], the sum of z z' over an arm's plays, for z = (context, outcomes, 1).
+            The properties are views of it.
+        rounds: how many rounds are summarised, no-ops included.
+        magnitudes: [runs, features], the sum of |context| over all plays.
+    """
+
+    moments: Tensor
+    features: int
+    rounds: int = 0
+    magnitudes: Tensor | None = None
+
+    @classmethod
+    def empty(cls, runs: int, arms: int, features: int, outputs: int) -> "Statistics":
+        size = features + outputs + 1
+        moments = torch.zeros(runs, arms, size, size, dtype=torch.float64)
+        return cls(moments, features, 0, moments.new_zeros(runs, features))
+
+    @classmethod
+    def from_samples(cls, arms: Any, contexts: Any, outcomes: Any, *, arm_count: int | None = None) -> "Statistics":
+        """Summarise logged plays.
+
+        Args:
+            arms: [runs, n], the arm played; -1, the no-op, is skipped.
+            contexts: [runs, n, features], the played arm's context.
+            outcomes: [runs, n, outputs].
+            arm_count: how many arms there are, if more than the highest one played.
+        """
+        contexts = checks.tensor("contexts", contexts)
+        arms, outcomes = (
+            checks.tensor("arms", arms, contexts.device),
+            checks.tensor("outcomes", outcomes, contexts.device),
+        )
+        checks.shape("arms", arms, runs=None, n=None)
+        runs, n = arms.shape
+        checks.shape("contexts", contexts, runs=runs, n=n, features=None)
+        checks.shape("outcomes", outcomes, runs=runs, n=n, outputs=None)
+        if arms.is_floating_point() or arms.dtype == torch.bool:
+            raise InputError(f"arms must be integers, got {arms.dtype}")
+        low, high = int(arms.min()), int(arms.max())
+        arm_count = max(high + 1, 1) if arm_count is None else checks.whole("arm_count", arm_count)
+        if low < -1 or high >= arm_count:
+            raise InputError(f"arms must be from -1 to {arm_count - 1}, got {low if low < -1 else high}")
+        rows = _rows(arms, contexts, outcomes)
+        features = contexts.shape[-1]
+        checks.magnitude("contexts", rows[..., :features])
+        checks.magnitude("outcomes", rows[..., features:])
+
+        # One product per arm: an outer product per row would cost `size` times the memory.
+        cells = _cells(arms, arm_count)
+        groups = rows.flatten(0, 1)[cells.argsort(stable=True)].split(
+            cells.bincount(minlength=runs * arm_count).tolist()
+        )
+        moments = torch.stack([group.T @ group for group in groups]).unflatten(0, (runs, arm_count))
+        return cls(moments, features, n, rows[..., :features].abs().sum(1))
+
+    def pooled(self, labels: Tensor, groups: int) -> "Statistics":
+        """The statistics of groups of arms. `labels` [runs, arms]; an arm labelled -1 is left out."""
+        moments = self.moments
+        totals = moments.new_zeros(self.runs * (groups + 1), *moments.shape[2:])
+        totals.index_add_(0, _cells(labels + 1, groups + 1), moments.flatten(0, 1))
+        return replace(self, moments=totals.unflatten(0, (self.runs, -1))[:, 1:])
+
+    def total(self) -> "Statistics":
+        """All arms as one."""
+        return replace(self, moments=self.moments.sum(1, keepdim=True))
+
+    def select(self, arms: Tensor) -> "Statistics":
+        """The statistics of `arms` [runs, n]."""
+        runs = torch.arange(self.runs, device=arms.device)[:, None]
+        return replace(self, moments=self.moments[runs, arms])
+
+    def to(self, device: str | torch.device) -> "Statistics":
+        return replace(self, moments=self.moments.to(device), magnitudes=self.feature_magnitudes().to(device))
+
+    def feature_magnitudes(self) -> Tensor:
+        """`magnitudes`, or if they were not kept, what they would be for features of constant size."""
+        if self.magnitudes is not None:
+            return self.magnitudes
+        return (self.gram.diagonal(dim1=-2, dim2=-1).sum(1) * self.count.sum(1, keepdim=True)).sqrt()
+
+    @property
+    def runs(self) -> int:
+        return self.moments.shape[0]
+
+    @property
+    def arms(self) -> int:
+        return self.moments.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        return self.moments.shape[2] - self.features - 1
+
+    @property
+    def count(self) -> Tensor:
+        """Plays, [runs, arms]."""
+        return self.moments[..., -1, -1]
+
+    @property
+    def gram(self) -> Tensor:
+        """X'X, [runs, arms, features, features]."""
+        return self.moments[..., : self.features, : self.features]
+
+    @property
+    def cross(self) -> Tensor:
+        """X'y, [runs, arms, features, outputs]."""
+        return self.moments[..., : self.features, self.features : -1]
+
+    @property
+    def squares(self) -> Tensor:
+        """y'y, [runs, arms, outputs]."""
+        return self.moments.diagonal(dim1=-2, dim2=-1)[..., self.features : -1]
+
+
+class Memory(Stateful):
+    """A learner's statistics as they grow. Calling it gives a view of them."""
+
+    moments: Tensor
+    magnitudes: Tensor
+
+    def __init__(self, statistics: Statistics) -> None:
+        super().__init__()
+        self.features, self.rounds = statistics.features, statistics.rounds
+        self.register_buffer("moments", statistics.moments.clone(memory_format=torch.contiguous_format))
+        self.register_buffer("magnitudes", statistics.feature_magnitudes().clone())
+
+    def forward(self) -> Statistics:
+        return Statistics(self.moments, self.features, self.rounds, self.magnitudes)
+
+    def add(self, plays: Plays) -> None:
+        """Count a block of plays. Nothing is checked."""
+        moments, rows = self.moments, _rows(*plays)
+        _, rounds, size = rows.shape
+        self.rounds += rounds
+        self.magnitudes.add_(rows[..., : self.features].abs().sum(1))
+        cells, flat = _cells(plays.arms, moments.shape[1]).view(-1, rounds), moments.view(-1, size * size)
+        for runs in run_slices(rows, rounds * size * size):
+            flat.index_add_(0, cells[runs].flatten(), outer(rows[runs]).view(-1, size * size))
+
+    def absorb(self, statistics: Statistics) -> None:
+        """Count logged plays. `statistics` may have fewer arms, and one run to stand for all."""
+        statistics = statistics.to(self.moments.device)
+        self.moments[:, : statistics.arms] += statistics.moments
+        self.magnitudes += statistics.feature_magnitudes()
+        self.rounds += statistics.rounds
+
+    def add_arms(self, count: int) -> None:
+        self.moments = torch.nn.functional.pad(self.moments, (0, 0, 0, 0, 0, count))
+
+
+def _rows(arms: Tensor, contexts: Tensor, outcomes: Tensor) -> Tensor:
+    """z for each play and zeros for each no-op, float64 [runs, n, size]."""
+    played = (arms >= 0).unsqueeze(-1)
+    return torch.where(played, torch.cat([contexts, outcomes.double(), played], -1), 0.0)
+
+
+def _cells(arms: Tensor, arm_count: int) -> Tensor:
+    """Positions in the flattened [runs, arms] grid."""
+    offsets = torch.arange(0, len(arms) * arm_count, arm_count, device=arms.device)
+    return (arms.clamp(min=0) + offsets.unsqueeze(1)).flatten()

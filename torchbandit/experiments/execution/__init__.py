@@ -1,0 +1,1 @@
+"""Playing cells, in waves and in several processes."""

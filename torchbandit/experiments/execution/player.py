@@ -1,0 +1,144 @@
+"""Plays cells, wave by wave, with every process in step."""
+
+import math
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+
+from torchbandit.environments import Optimum
+from torchbandit.experiments.execution.processes import Processes
+from torchbandit.experiments.execution.record import Record
+from torchbandit.experiments.execution.shard import Shard, Stopwatch
+from torchbandit.experiments.execution.stopping import Stopped
+from torchbandit.experiments.output.loggers import scalars
+from torchbandit.experiments.planning.cells import Cell
+from torchbandit.experiments.planning.config import Config
+from torchbandit.problem import Problem
+
+_WAVE_BYTES = 2**30
+
+
+class CellFailed(Exception):
+    """A cell's code raised in some process. The message is its traceback."""
+
+
+class _Report(NamedTuple):
+    """What a process tells the others after each step."""
+
+    value: Any
+    failure: str | None
+    signal: int
+    checkpoint_due: bool
+
+
+@dataclass
+class Player:
+    """
+    Args:
+        notify: calls a hook of the callbacks, with keyword arguments.
+        save: writes a cell's checkpoint; None if there is nowhere to write.
+        signals: those received so far.
+    """
+
+    config: Config
+    processes: Processes
+    notify: Callable[..., None]
+    save: Callable[[Cell, Record], None] | None
+    signals: list[int]
+    optima: dict[tuple[str, range], Optimum] = field(default_factory=dict)
+
+    def play(self, cell: Cell, record: Record) -> None:
+        """Bring `record` to the horizon in every run."""
+        self.stopwatch, self.saved_at = Stopwatch(record.seconds), time.monotonic()
+        runs, count = self.config.runs, self.processes.count
+        most = count * (self.config.wave or _runs_that_fit(cell.environment.problem))
+        while left := runs - record.finished:
+            size = math.ceil(left / math.ceil(left / most))
+            record.begin_wave([record.finished + math.ceil(size * rank / count) for rank in range(count + 1)])
+            self._play_wave(cell, record)
+            self._save(cell, record)
+
+    def _play_wave(self, cell: Cell, record: Record) -> None:
+        horizon, points = cell.environment.problem.horizon, self.config.log_points
+        runs = range(*record.layout[self.processes.rank :][:2])
+        shard: Any = None
+
+        def start() -> None:
+            nonlocal shard
+            with self.stopwatch("setup"):
+                shard = Shard(cell, runs, self.config.seed, self.processes.device, self.stopwatch)
+                if record.states:
+                    shard.load_state_dict(record.states[self.processes.rank])
+            if (cell.setting, runs) not in self.optima:
+                with self.stopwatch("optimum"):
+                    self.optima[cell.setting, runs] = cell.environment.optimum()
+
+        def advance(until: int) -> tuple[int, Any]:
+            reached = shard.advance(until)
+            with self.stopwatch("logging"):
+                return reached, shard.read(self.optima[cell.setting, runs]) if reached >= until else None
+
+        def everywhere(action: Callable[..., Any], *arguments: Any) -> list[Any]:
+            return self._everywhere(lambda: action(*arguments) if runs else None)  # a small wave leaves some idle
+
+        everywhere(start)
+        for round in record.readings:
+            self._log(cell, record, round, shard)
+        while record.round < horizon:
+            point = record.round * points // horizon + 1
+            reports = [report for report in everywhere(advance, -(-point * horizon // points)) if report]
+            record.round = reports[0][0]
+            if reports[0][1] is not None:
+                record.add([figures for _, figures in reports])
+                self._log(cell, record, record.round, shard)
+            self.notify("_on_progress", cell=cell, record=record)
+            if self.save and (self.signal or self.checkpoint_due):
+                record.states = everywhere(lambda: _on_cpu(shard.state_dict()))
+                self._save(cell, record)
+                if self.signal:
+                    raise Stopped(self.signal)
+        record.end_wave([groups for groups in everywhere(lambda: shard.groups()) if groups is not None])
+
+    def _everywhere(self, action: Callable[[], Any]) -> list[Any]:
+        """Each process's result of `action`. They also agree here on failures, signals and the clock."""
+        value = failure = None
+        try:
+            value = action()
+        except Exception:
+            failure = traceback.format_exc()
+        due = time.monotonic() - self.saved_at >= self.config.checkpoint_seconds
+        reports = self.processes.gather(_Report(value, failure, max(self.signals, default=0), due))
+        for report in reports:
+            if report.failure:
+                raise CellFailed(report.failure)
+        self.signal, self.checkpoint_due = max(report.signal for report in reports), reports[0].checkpoint_due
+        return [report.value for report in reports]
+
+    def _log(self, cell: Cell, record: Record, round: int, shard: Shard) -> None:
+        """Log a round once every run has passed it, which is in the last wave."""
+        if self.processes.rank == 0 and len(record.readings[round]) == self.config.runs:
+            with self.stopwatch("logging"):
+                metrics = scalars(cell, round, record.figures(round))
+                self.notify("on_log", cell=cell, round=round, metrics=metrics, learner=shard.learner)
+
+    def _save(self, cell: Cell, record: Record) -> None:
+        if save := self.save:
+            with self.stopwatch("checkpoints"):
+                self.processes.on_first(lambda: save(cell, record))
+        self.saved_at = time.monotonic()
+
+
+def _runs_that_fit(problem: Problem) -> int:
+    """A rough count, from a block's contexts and scores and from the statistics, each with its temporaries."""
+    rounds = min(256, max(1, 2**22 // (problem.arms * problem.features)))
+    block = 12 * rounds * problem.arms * (problem.features + 8)
+    statistics = 80 * problem.arms * (problem.features + problem.outputs) ** 2
+    return max(1, _WAVE_BYTES // (block + statistics))
+
+
+def _on_cpu(state: dict[str, Any]) -> dict[str, Any]:
+    return {name: value.cpu() if isinstance(value, torch.Tensor) else value for name, value in state.items()}

@@ -1,0 +1,127 @@
+"""An experiment from its config to its results."""
+
+import inspect
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from torchbandit.errors import InputError
+from torchbandit.experiments.execution.player import CellFailed, Player
+from torchbandit.experiments.execution.processes import Processes, launch
+from torchbandit.experiments.execution.record import Record
+from torchbandit.experiments.execution.stopping import deferred_signals
+from torchbandit.experiments.output import tables
+from torchbandit.experiments.output.folder import Folder
+from torchbandit.experiments.output.loggers import LightningLoggers, TensorBoard
+from torchbandit.experiments.output.progress import ProgressBar
+from torchbandit.experiments.planning import calls
+from torchbandit.experiments.planning.cells import Cell, plan
+from torchbandit.experiments.planning.config import Config, load
+from torchbandit.state.storage import FilePath
+
+
+class CellWarning(UserWarning):
+    """A cell failed, and the results lack it."""
+
+
+def run(
+    config: FilePath | Mapping[str, Any],
+    out: FilePath | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    loggers: Any = None,
+    callbacks: Any = (),
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Play every learner of a config on the same instances. Gives a row per learner, setting and run.
+
+    A cell that fails is left out with a warning, and `attrs["failures"]` has its traceback.
+
+    Args:
+        config: a YAML file or a mapping. A mapping may hold parts, environments, classes and functions themselves.
+        out: a new or empty folder for results, checkpoints and TensorBoard. Without one nothing is written.
+        overrides: values by dotted key, such as `{"environment.horizon": 1e5}`.
+        resume: whether to go on with the experiment in `out`.
+        loggers: Lightning loggers, used in place of TensorBoard.
+        callbacks: objects with any of the hooks that docs/experiments.md lists.
+        progress: whether to show a progress bar.
+
+    Example:
+        >>> results = run({"environment": "short", "runs": 4, "ablate": {"default": {"oracle": ["Greedy"]}}})
+        >>> table = compare(results)
+    """
+    if resume and out is None:
+        raise InputError("resume needs the folder of the experiment, as `out`")
+    settings = load(config, overrides)
+    with calls.importing_from(settings.search_path):
+        cells = plan(settings)
+        folder = None if out is None else Folder(out, settings, cells)
+        listeners = [*([ProgressBar(settings.runs)] if progress else []), *_listed(callbacks)]
+        if loggers is not None:
+            if odd := [logger for logger in _listed(loggers) if not hasattr(logger, "log_metrics")]:
+                raise InputError(f"loggers must be Lightning loggers, got {odd[0]!r:.80}")
+            listeners.append(LightningLoggers(_listed(loggers), cells))
+        elif folder:
+            listeners.append(TensorBoard(folder.path / "tensorboard", cells))
+        results = launch(
+            partial(_conduct, settings, cells, folder, resume, listeners), settings.device, settings.devices
+        )
+    for name, failure in results.attrs["failures"].items():
+        warnings.warn(f"{name} failed: {failure.strip().splitlines()[-1]}", CellWarning, stacklevel=2)
+    return results
+
+
+def _conduct(
+    config: Config, cells: list[Cell], folder: Folder | None, resume: bool, listeners: list[Any], processes: Processes
+) -> pd.DataFrame:
+    notify = partial(_notify, listeners if processes.rank == 0 else [])
+    records = processes.on_first(lambda: folder.open(resume) if folder else [Record() for _ in cells])
+    finished: dict[Cell, Record] = {}
+    failures: dict[str, str] = {}
+    results = None
+    notify("on_experiment_start", cells=cells)
+    try:
+        with deferred_signals(folder is not None) as signals:
+            player = Player(config, processes, notify, folder.save if folder else None, signals)
+            for cell, record in zip(cells, records, strict=True):
+                try:
+                    if record.finished < config.runs:
+                        _play(player, cell, record)
+                    finished[cell] = record
+                except CellFailed as failure:
+                    failures[cell.name] = str(failure)
+                notify("_on_progress", cell=cell, record=None)
+        results = tables.joined(tables.results, finished)
+    finally:
+        if folder and processes.rank == 0:
+            folder.write_results(finished, failures)
+        notify("on_experiment_end", results=results)
+    results.attrs = {"failures": failures}
+    return results
+
+
+def _play(player: Player, cell: Cell, record: Record) -> None:
+    results = None
+    player.notify("on_cell_start", cell=cell)
+    try:
+        player.play(cell, record)
+        results = tables.results(cell, record)
+    finally:
+        player.notify("on_cell_end", cell=cell, results=results)
+
+
+def _notify(listeners: Sequence[Any], hook: str, **offered: Any) -> None:
+    """As `Fabric.call`: a callback has only the hooks it wants, and a hook only the arguments it wants."""
+    for listener in listeners:
+        if callable(method := getattr(listener, hook, None)):
+            wanted = inspect.signature(method).parameters
+            takes_all = any(each.kind is each.VAR_KEYWORD for each in wanted.values())
+            method(**{name: value for name, value in offered.items() if takes_all or name in wanted})
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]

@@ -1,0 +1,124 @@
+"""The runs of a cell that one process plays at once."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbandit.core.stateful import Stateful
+from torchbandit.environments import Environment, Optimum
+from torchbandit.errors import InputError
+from torchbandit.experiments.execution.metrics import describe_clusters
+from torchbandit.experiments.planning.cells import Cell
+from torchbandit.simulation import Tally, play_block
+
+_BLOCKS_AT_ONCE = 64  # so that a signal or a due checkpoint never waits long
+
+
+class Stopwatch:
+    """Seconds by activity. An activity inside another is not counted twice."""
+
+    def __init__(self, seconds: dict[str, float]) -> None:
+        self.seconds = seconds
+
+    @contextmanager
+    def __call__(self, activity: str) -> Iterator[None]:
+        start, counted = time.perf_counter(), sum(self.seconds.values())
+        try:
+            yield
+        finally:
+            inner = sum(self.seconds.values()) - counted
+            self.seconds[activity] = self.seconds.get(activity, 0.0) + time.perf_counter() - start - inner
+
+
+class Shard(Stateful):
+    """A learner, its environment and their tally. Its `state_dict` is all that a resumed run needs.
+
+    A run is over from the first reading at which its budget covers no arm. Its prices and labels are reported
+    as they were then, and once every run is over the remaining rounds are counted as no-ops without being played.
+    """
+
+    over: Tensor
+    prices: Tensor
+    labels: Tensor
+
+    def __init__(self, cell: Cell, runs: range, seed: int, device: torch.device, stopwatch: Stopwatch) -> None:
+        super().__init__()
+        self.cell, self.runs, self.stopwatch = cell, runs, stopwatch
+        self.learner = cell.start(runs, seed, device)
+        self.tally = Tally(len(runs)).to(device)
+        self.register_buffer("over", torch.zeros(len(runs), 1, dtype=torch.bool))
+        self.register_buffer("prices", self.learner.prices.cpu())
+        self.register_buffer("labels", self.learner.labels.cpu().clone())
+        self._clusters: tuple[Tensor, dict[str, Tensor]] | None = None
+
+    def advance(self, until: int) -> int:
+        """Play whole blocks toward the round `until`, without a host sync. Gives the round reached."""
+        learner, block = self.learner, self.cell.block
+        environment: Any = _Timed(self.cell.environment, self.stopwatch)
+        with self.stopwatch("learner"):
+            for _ in range(_BLOCKS_AT_ONCE):
+                if learner.round >= until:
+                    break
+                if self.over.all():
+                    rounds = min(block or learner.next_block(), learner.problem.horizon - learner.round)
+                    learner.round += rounds
+                    self.tally.no_ops.add_(rounds)
+                else:
+                    play_block(learner, environment, self.tally, block)
+        return learner.round
+
+    def read(self, optimum: Optimum) -> dict[str, Tensor]:
+        """Every figure as it stands, each float64 [runs] on the CPU. OPT is spread evenly over the rounds."""
+        learner, tally = self.learner, self.tally
+        self.prices = torch.where(self.over, self.prices, learner.prices.cpu())
+        self.labels = torch.where(self.over, self.labels, learner.labels.cpu())
+        self.over = ~learner.ledger.affordable().any(-1).cpu()
+
+        value, error = (part.cpu() * (learner.round / learner.problem.horizon) for part in optimum)
+        reward, spent = tally.reward.cpu(), learner.spent.cpu()
+        if not (reward + tally.realised.cpu() + spent.sum(1)).isfinite().all():  # blocks are played unchecked
+            raise InputError(f"the environment gave an outcome that is not finite before round {learner.round}")
+        figures = {
+            "reward": reward,
+            "optimum": value,
+            "regret": value - reward,
+            "share_of_optimum": torch.where(value > 0, reward / value, torch.nan),
+            "realised_reward": tally.realised.cpu(),
+            "optimum_error": error,
+            "no_op_rate": tally.no_ops.cpu() / learner.round,
+        }
+        by_resource = {"spent": spent, "budget": learner.problem.budget, "price": self.prices}
+        for kind, amounts in by_resource.items():
+            columns = amounts.expand_as(self.prices).T
+            figures |= {f"{kind}_{name}": column for name, column in zip(self.cell.resources, columns, strict=True)}
+        if self._clusters is None or not torch.equal(self._clusters[0], self.labels):
+            self._clusters = self.labels, describe_clusters(self.labels, self.truth)
+        return {name: values.double() for name, values in (figures | self._clusters[1]).items()}
+
+    def groups(self) -> Tensor:
+        """The last labels beside the true ones or -1, [runs, arms, 2]."""
+        truth = self.truth
+        return torch.stack([self.labels, torch.full_like(self.labels, -1) if truth is None else truth], -1)
+
+    @property
+    def truth(self) -> Tensor | None:
+        labels = self.cell.environment.labels
+        return None if labels is None else labels.cpu().expand_as(self.labels)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {}
+
+
+class _Timed:
+    """An environment whose time is kept apart from the learner's."""
+
+    def __init__(self, environment: Environment, stopwatch: Stopwatch) -> None:
+        self.environment, self.stopwatch = environment, stopwatch
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self.environment, name)
+        return self.stopwatch("environment")(found) if callable(found) else found

@@ -1,0 +1,1 @@
+"""What an experiment writes: its folder, tables and charts."""

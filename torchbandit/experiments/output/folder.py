@@ -1,0 +1,115 @@
+"""An experiment's output folder."""
+
+import json
+import platform
+import time
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import torchbandit
+from torchbandit.errors import InputError
+from torchbandit.experiments.execution.record import Record
+from torchbandit.experiments.output import tables
+from torchbandit.experiments.output.comparison import compare
+from torchbandit.experiments.planning import notation, specs
+from torchbandit.experiments.planning.cells import Cell
+from torchbandit.experiments.planning.config import FORMAT_VERSION, Config
+from torchbandit.state import storage
+
+CHECKPOINT_VERSION = TIMINGS_VERSION = 1
+_PACKAGES = ("torch", "numpy", "scipy", "pandas", "lightning")
+_RESOLVED_NOTE = "\n# What ran, with every default. A rerun ignores this part: change the keys above.\n"
+
+
+class Folder:
+    """Holds config.yaml, a checkpoint for each cell, and whatever is written from them."""
+
+    def __init__(self, path: storage.FilePath, config: Config, cells: Sequence[Cell]) -> None:
+        self.path, self.config, self.cells = Path(path), config, cells
+        # All that the results depend on. Devices, waves and the checkpoint clock may change between sittings.
+        self.identity = {"runs": config.runs, "seed": config.seed, "log_points": config.log_points}
+        self.resolved = {"cells": {cell.name: cell.resolved for cell in cells}}
+
+    def open(self, resume: bool) -> list[Record]:
+        """Claim the folder, and give each cell's progress. Nothing is written if anything is refused."""
+        path, saved = self.path, self.path / "config.yaml"
+        try:
+            used = path.exists() and any(not entry.name.startswith(".") for entry in path.iterdir())
+            if used and not resume:
+                raise InputError(f"{path} is not empty: choose another folder, or resume the experiment in it")
+            if used:
+                return self._reopen(saved)
+            path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot use {path} as the output folder: {error.strerror}") from None
+        versions = {"torchbandit": torchbandit.__version__, "python": platform.python_version()}
+        versions |= {name: metadata.version(name) for name in _PACKAGES}
+        given = notation.dump({"version": FORMAT_VERSION} | specs.plain(vars(self.config)))
+        resolved = notation.dump({"resolved": {"packages": versions} | self.resolved})
+        self._write(saved.name, given + _RESOLVED_NOTE + resolved)
+        return [Record() for _ in self.cells]
+
+    def save(self, cell: Cell, record: Record) -> None:
+        path = self._checkpoint(cell)
+        path.parent.mkdir(exist_ok=True)
+        storage.write(path, "experiment", CHECKPOINT_VERSION, {"of": self._stamp(cell), "record": vars(record)})
+
+    def write_results(self, finished: Mapping[Cell, Record], failures: Mapping[str, str]) -> None:
+        if failures:
+            self._write("failures.txt", "\n".join(f"{name}\n{failure}" for name, failure in failures.items()))
+        elif len(finished) == len(self.cells):
+            (self.path / "failures.txt").unlink(missing_ok=True)  # of an earlier sitting, and now mended
+        if not finished:
+            return
+        start = time.perf_counter()
+        results = tables.joined(tables.results, finished)
+        tables.write(tables.joined(tables.curves, finished), self.path / "curves.csv")
+        tables.write(tables.joined(tables.groups, finished), self.path / "groups.csv")
+        tables.write(compare(results), self.path / "comparison.csv")
+        tables.write(results, self.path / "results.csv")
+        seconds = {cell.name: record.seconds for cell, record in finished.items()}
+        timings = {"version": TIMINGS_VERSION, "cells": seconds, "tables": time.perf_counter() - start}
+        self._write("timings.json", json.dumps(timings, indent=2) + "\n")
+
+    def _write(self, name: str, text: str) -> None:
+        with storage.replacing(self.path / name) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+
+    def _reopen(self, saved: Path) -> list[Record]:
+        if not saved.exists():
+            raise InputError(f"cannot resume in {self.path}: it has files, but no {saved.name}")
+        before = notation.read(saved)
+        if not isinstance(before, dict) or not isinstance(before.get("resolved"), dict):
+            raise InputError(f"{saved} is damaged: it has no part called resolved")
+        now = self.identity | self.resolved
+        if change := _first_change({key: (before | before["resolved"]).get(key) for key in now}, now):
+            raise InputError(f"cannot resume, since the config differs from {saved}: {change}")
+        return [self._load(cell) for cell in self.cells]
+
+    def _load(self, cell: Cell) -> Record:
+        if not (path := self._checkpoint(cell)).exists():
+            return Record()
+        content = storage.read(path, "experiment", CHECKPOINT_VERSION)
+        if change := _first_change(content["of"], self._stamp(cell)):
+            raise InputError(f"{path} belongs to another experiment: {change}")
+        return Record(**content["record"])
+
+    def _stamp(self, cell: Cell) -> dict[str, Any]:
+        return self.identity | {"cell": cell.name} | cell.resolved
+
+    def _checkpoint(self, cell: Cell) -> Path:
+        return self.path / "checkpoints" / f"{self.cells.index(cell)}.pt"
+
+
+def _first_change(before: Any, now: Any, key: str = "") -> str | None:
+    if not isinstance(before, dict) or not isinstance(now, dict):
+        return None if before == now else f"{key} was {before!r:.70} and is now {now!r:.70}"
+    for name in before | now:
+        inner = f"{key}.{name}".lstrip(".")
+        if name not in before or name not in now:
+            return f"{inner} is {'new' if name in now else 'gone'}"
+        if change := _first_change(before[name], now[name], inner):
+            return change
+    return None

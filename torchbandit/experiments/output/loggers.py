@@ -1,0 +1,113 @@
+"""Live charts: TensorBoard, or any Lightning logger. Both are callbacks."""
+
+import math
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from torchbandit.experiments.output.comparison import interval
+from torchbandit.experiments.planning import specs
+from torchbandit.experiments.planning.cells import Cell
+
+_FINAL = ("share_of_optimum", "regret")
+
+
+def scalars(cell: Cell, round: int, figures: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """Each chart's mean over runs by tag, with the ends of its 95% interval under `uncertainty/`."""
+    elapsed = round / cell.environment.problem.horizon
+    charts = {"regret/cumulative": figures["regret"], "regret/share_of_optimum": figures["share_of_optimum"]}
+    for name in cell.resources:
+        used = figures[f"spent_{name}"] / figures[f"budget_{name}"]
+        charts[f"budget/used_{name}"] = used
+        charts[f"budget/ahead_of_pace_{name}"] = used - elapsed
+        charts[f"prices/{name}"] = figures[f"price_{name}"]
+    charts["budget/no_op_rate"] = figures["no_op_rate"]
+    for name, values in figures.items():
+        if name.startswith(("cluster", "unassigned")):
+            charts[f"clustering/{name.removeprefix('clustering_').removeprefix('cluster_')}"] = values
+
+    logged: dict[str, float] = {}
+    for tag, values in charts.items():
+        mean, margin = interval(values)
+        if not math.isnan(mean):
+            margin = 0.0 if math.isnan(margin) else margin
+            logged |= {tag: mean, f"uncertainty/{tag}/low": mean - margin, f"uncertainty/{tag}/high": mean + margin}
+    return logged
+
+
+class TensorBoard:
+    """A TensorBoard run for each cell, all with the same tags so that they overlay."""
+
+    def __init__(self, folder: Path, cells: Sequence[Cell]) -> None:
+        self.folders: dict[Cell, Path] = {}
+        for index, cell in enumerate(cells):
+            name = cell.name.encode(encoding := sys.getfilesystemencoding(), "replace").decode(encoding)
+            name = re.sub(r"[^\w=.,() -]+", "_", name.replace(": ", " "))[:60].strip(". ") or "_"
+            taken = any(other.name.casefold() == name.casefold() for other in self.folders.values())
+            self.folders[cell] = folder / (f"{name} #{index}" if taken else name)
+        self.keys = list(dict.fromkeys(key for cell in cells for key in cell.grid))
+
+    def on_cell_start(self, cell: Cell) -> None:
+        # A resumed cell logs all its points again, and the purge drops those of the sitting before.
+        self.writer = SummaryWriter(str(self.folders[cell]), purge_step=0, flush_secs=2)
+        self.banded: set[str] = set()
+
+    def on_log(self, round: int, metrics: Mapping[str, float]) -> None:
+        # One event for all tags costs a tenth of an `add_scalar` for each.
+        self._add(Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]), round)
+        if not self.banded.issuperset(tags := [tag for tag in metrics if f"uncertainty/{tag}/low" in metrics]):
+            self.banded.update(tags)
+            self.writer.add_custom_scalars(_bands(tags))
+
+    def on_cell_end(self, cell: Cell, results: pd.DataFrame | None) -> None:
+        if results is not None:
+            final = {f"final/{name}": float(results[name].mean()) for name in _FINAL}
+            grid = {key: specs.label(cell.grid.get(key, "")) for key in self.keys}
+            for summary in hparams({"learner": cell.learner} | grid | cell.parts, final):
+                self._add(summary)
+            self.on_log(cell.environment.problem.horizon, final)
+        self.writer.close()
+
+    def _add(self, summary: Summary, step: int | None = None) -> None:
+        assert self.writer.file_writer is not None
+        self.writer.file_writer.add_summary(summary, step)
+
+
+class LightningLoggers:
+    """Feeds Lightning loggers. One logger serves every cell, so each tag ends with the cell's name."""
+
+    def __init__(self, loggers: Sequence[Any], cells: Sequence[Cell]) -> None:
+        self.loggers, self.cells = loggers, cells
+
+    def on_experiment_start(self) -> None:
+        for logger in self.loggers:
+            with suppress(NotImplementedError):  # Fabric's CSVLogger keeps none
+                logger.log_hyperparams({cell.name: cell.parts for cell in self.cells})
+
+    def on_log(self, cell: Cell, round: int, metrics: Mapping[str, float]) -> None:
+        for logger in self.loggers:
+            logger.log_metrics({f"{tag}/{cell.name}": value for tag, value in metrics.items()}, step=round)
+
+    def on_experiment_end(self, results: pd.DataFrame | None) -> None:
+        for logger in self.loggers:
+            logger.finalize("failed" if results is None else "success")
+
+
+def _bands(tags: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """The layout of TensorBoard's Custom Scalars page, which alone can draw a band."""
+    layout: dict[str, dict[str, Any]] = {}
+    for tag in tags:
+        layout.setdefault(tag.partition("/")[0], {})[tag] = [
+            "Margin",
+            [tag, f"uncertainty/{tag}/low", f"uncertainty/{tag}/high"],
+        ]
+    return layout

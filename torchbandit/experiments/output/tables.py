@@ -1,0 +1,91 @@
+"""The tables of results, and their CSV files."""
+
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import torch
+from pyarrow.csv import WriteOptions, write_csv
+
+from torchbandit.errors import InputError
+from torchbandit.experiments.execution.record import Record
+from torchbandit.experiments.planning import specs
+from torchbandit.experiments.planning.cells import Cell
+from torchbandit.state import storage
+
+FORMAT_VERSION = 1
+_TEXT = ("learner", "setting", "arm", "reference")
+_FORMULA = re.compile(r"^(?=\s*[=+\-@'])|^(?=[\t\r])")  # a spreadsheet would run such a cell
+
+
+def results(cell: Cell, record: Record) -> pd.DataFrame:
+    """A row per run, at the horizon."""
+    figures = record.figures(cell.environment.problem.horizon)
+    grid = {key: value if type(value) in (int, float) else specs.label(value) for key, value in cell.grid.items()}
+    return _frame(cell, {"run": np.arange(record.finished)} | figures | grid)
+
+
+def curves(cell: Cell, record: Record) -> pd.DataFrame:
+    """A row per logged round and run."""
+    rounds, runs = list(record.readings), record.finished
+    index = {"run": np.tile(np.arange(runs), len(rounds)), "round": np.repeat(rounds, runs)}
+    figures = torch.cat([*record.readings.values()]).numpy().T
+    return _frame(cell, index | dict(zip(record.columns, figures, strict=True)))
+
+
+def groups(cell: Cell, record: Record) -> pd.DataFrame:
+    """A row per run and arm: its last cluster, and its true one. -1 is none."""
+    found, true = torch.cat(record.groups).flatten(0, 1).numpy().T
+    index = {"run": np.arange(record.finished).repeat(len(cell.arms)), "arm": cell.arms * record.finished}
+    return _frame(cell, index | {"cluster": found, "true_cluster": true})
+
+
+def joined(table: Callable[[Cell, Record], pd.DataFrame], finished: Mapping[Cell, Record]) -> pd.DataFrame:
+    """One of the tables above, for several cells."""
+    frames = [table(cell, record) for cell, record in finished.items()]
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["learner", "setting", "run"])
+
+
+def write(frame: pd.DataFrame, path: Path) -> None:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe, which `read` removes."""
+    frame = frame.assign(format_version=FORMAT_VERSION)
+    for name in frame.columns.difference(frame.select_dtypes("number").columns):
+        frame[name] = frame[name].map({value: _escaped(value) for value in frame[name].dropna().unique()})
+    with storage.replacing(path) as scratch, scratch.open("wb") as file:
+        file.write(frame.head(0).to_csv(index=False, lineterminator="\n").encode())
+        # Arrow writes numbers several times faster than pandas.
+        write_csv(pa.Table.from_pandas(frame, preserve_index=False), file, WriteOptions(include_header=False))
+
+
+def read(path: Path, *needed: str) -> pd.DataFrame:
+    """A table that `write` wrote, which must have the columns `needed`."""
+    try:
+        # Only an empty number is missing: "NA" and "007" are names.
+        missing = {name: [""] for name in pd.read_csv(path, nrows=0) if name not in _TEXT}
+        frame = pd.read_csv(path, dtype=dict.fromkeys(_TEXT, str), keep_default_na=False, na_values=missing)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+    for name in ("format_version", "learner", "setting", *needed):
+        if name not in frame:
+            raise InputError(f"{path} has no column {name!r}")
+        if frame.empty or (name not in _TEXT and not pd.api.types.is_numeric_dtype(frame[name])):
+            raise InputError(f"{path} is damaged: the column {name!r} must hold numbers")
+    if not (versions := frame.pop("format_version")).between(1, FORMAT_VERSION).all():
+        if versions.isna().any():
+            raise InputError(f"{path} is damaged: line {versions.isna().argmax() + 2} is cut short")
+        raise InputError(f"{path} has format version {versions.max()}, and this release reads up to {FORMAT_VERSION}")
+    return frame.assign(**{name: frame[name].str.removeprefix("'") for name in _TEXT if name in frame})
+
+
+def _escaped(value: Any) -> str:
+    return _FORMULA.sub("'", value) if isinstance(value, str) else str(value)
+
+
+def _frame(cell: Cell, columns: Mapping[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame({"learner": cell.learner, "setting": cell.setting, **columns})

@@ -1,0 +1,185 @@
+"""A config spelled out into cells: one learner in one environment each. All are checked before any is played."""
+
+import copy
+import hashlib
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchbandit.core import checks
+from torchbandit.environments import SCENARIOS, Environment
+from torchbandit.errors import InputError
+from torchbandit.experiments.planning import calls, specs
+from torchbandit.experiments.planning.config import Config
+from torchbandit.learner import ROLES, Learner
+
+_SUPPLIED = ("problem", "runs", "seed", "first_run", "device")
+
+
+@dataclass(eq=False)
+class Cell:
+    """One learner in one environment.
+
+    Attributes:
+        learner: its name.
+        setting: names the environment's point of the grid; empty if there is only one.
+        grid: the values that the grid's keys take here.
+        block: the rounds decided at once, if the learner is not to choose.
+        resolved: the environment's and the learner's settings as plain data, with every default.
+        parts: a short name for each of the learner's parts.
+    """
+
+    learner: str
+    setting: str
+    grid: dict[str, Any]
+    environment: Environment
+    builder: calls.Call
+    block: int | None
+    resolved: dict[str, Any] = field(default_factory=dict)
+    parts: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return f"{self.setting}: {self.learner}" if self.setting else self.learner
+
+    @property
+    def resources(self) -> list[str]:
+        return _names(self.environment, "resource_names", self.environment.problem.resources)
+
+    @property
+    def arms(self) -> list[str]:
+        return _names(self.environment, "arm_names", self.environment.problem.arms)
+
+    def start(self, runs: range, seed: int, device: torch.device) -> Learner:
+        """Draw the instances of `runs`, and give a new learner for them."""
+        environment, call = self.environment, self.builder
+        batch: dict[str, Any] = {"runs": len(runs), "seed": seed, "first_run": runs.start}
+        with calls.blaming("environment"):
+            environment.start(**batch)
+        batch |= {"device": device, "environment": environment}
+
+        # Settings with no class adjust whichever part the builder would have chosen.
+        changes = {role: value for role in ROLES if isinstance(value := call.arguments.get(role), dict)}
+        arguments = {name: value for name, value in call.arguments.items() if name not in changes}
+        learner = replace(call, arguments=arguments)(environment.problem, **batch)
+        if not isinstance(learner, Learner):
+            raise InputError(f"{call.where}: the builder must return a Learner, got {learner!r:.80}")
+        for role, change in changes.items():
+            own = calls.resolve(getattr(learner, role), f"{call.where}.{role}", ())
+            changed = calls.prepare(own.target, change, own.where, ())
+            arguments[role] = replace(own, arguments=own.arguments | changed.arguments)
+        if changes:
+            learner = replace(call, arguments=arguments)(environment.problem, **batch)
+        environment.to(device)
+        return learner
+
+
+def plan(config: Config) -> list[Cell]:
+    """Every cell of the experiment, in the order of play."""
+    learners = config.learners | {"uniform": config.learners.get("uniform")}
+    owners = {key: _owner(key, learners) for key in config.grid}
+
+    def points(owner: str | None) -> Iterator[dict[str, Any]]:
+        keys = [key for key in config.grid if owners[key] == owner]
+        for values in itertools.product(*(config.grid[key] for key in keys)):
+            yield dict(zip(keys, values, strict=True))
+
+    cells = []
+    for outer in points(None):
+        tree = _assigned({"environment": config.environment, "learners": learners}, outer)
+        environment, described = _environment(tree["environment"], config.search_path)
+        for base in learners:
+            prefix = f"learners.{base}"
+            swaps = [
+                {f"{prefix}.{key}": value} for key, values in config.ablate.get(base, {}).items() for value in values
+            ]
+            for inner, swap in itertools.product(points(base), [{}, *swaps]):
+                changes = _label(inner | swap, prefix)
+                name = changes if swap and len(config.ablate) == 1 else f"{base} ({changes})" if changes else base
+                spec = _assigned(_assigned(tree, inner), swap)["learners"][base]
+                builder, block = _builder(spec, base, config.search_path)
+                cell = Cell(name, _label(outer, "environment"), outer | inner, environment, builder, block)
+                _try_out(cell, described, config)
+                cells.append(cell)
+    if repeated := [name for name, count in Counter(cell.name for cell in cells).items() if count > 1]:
+        raise InputError(f"the config gives {repeated[0]!r} twice")
+    return cells
+
+
+def _owner(key: str, learners: Mapping[str, Any]) -> str | None:
+    """The learner that a grid key varies, or None if it varies the environment."""
+    if key.partition(".")[0] == "environment":
+        return None
+    if names := [name for name in learners if f"{key}.".startswith(f"learners.{name}.")]:
+        return max(names, key=len)
+    starts = ", ".join(["environment", *(f"learners.{name}" for name in learners)])
+    raise InputError(f"a grid key must start with one of {starts}, got {key!r}")
+
+
+def _assigned(tree: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    for key in sorted(values, key=len):  # a part is chosen before its settings
+        tree = specs.assign(tree, key, values[key])
+    return tree
+
+
+def _label(values: Mapping[str, Any], prefix: str) -> str:
+    short = {key.removeprefix(prefix)[1:]: specs.label(value) for key, value in values.items()}
+    return ", ".join(text if key in ("", "scenario") else f"{key}={text}" for key, text in short.items())
+
+
+def _environment(spec: Any, folders: Sequence[Path]) -> tuple[Environment, Any]:
+    if isinstance(spec, Environment):
+        return copy.deepcopy(spec), specs.plain(spec)
+    given = specs.expand(spec, "environment")
+    if "scenario" in given:
+        given = SCENARIOS[checks.choice("environment.scenario", given.pop("scenario"), *SCENARIOS)] | given
+    call = calls.prepare(given.pop("class", "Synthetic"), given, "environment", folders)
+    environment = call()
+    if not isinstance(environment, Environment) or not hasattr(environment, "problem"):
+        raise InputError(f"environment must be an Environment that sets its `problem`, got {environment!r:.80}")
+    return environment, {"class": specs.plain(call.target), **call.settings()}
+
+
+def _builder(spec: Any, name: str, folders: Sequence[Path]) -> tuple[calls.Call, int | None]:
+    where = f"learners.{name}"
+    given = specs.expand(spec, where, "builder")
+    builder = given.pop("builder", "uniform" if name == "uniform" else "Learner")
+    block = given.pop("block", None)
+    parts = {role: specs.expand(given[role], f"{where}.{role}") for role in ROLES if role in given}
+    call = calls.prepare(builder, given | parts, where, folders, _SUPPLIED)
+    return call, None if block is None else checks.whole(f"{where}.block", block)
+
+
+def _try_out(cell: Cell, environment: Any, config: Config) -> None:
+    """Build one run of the cell, so that a mistake shows now, and note what it is made of."""
+    try:
+        learner = cell.start(range(1), config.seed, torch.device("cpu"))
+    except InputError as error:
+        raise InputError(f"{error} (with {cell.setting})" if cell.setting else str(error)) from error.__cause__
+    settings = {name: value for name, value in cell.builder.settings().items() if name not in _SUPPLIED}
+    # A part that the config spelled out is stated as written, since its arguments may differ from run to run.
+    written = {role for role in ROLES if isinstance(cell.builder.arguments.get(role), calls.Call)}
+    parts = {role: specs.plain(getattr(learner, role)) for role in ROLES if role not in written}
+    builder = {"builder": specs.plain(cell.builder.target), "block": cell.block}
+    cell.resolved = _abridged({"environment": environment, "learner": builder | settings | parts})
+    cell.parts = {role: specs.label(getattr(learner, role))[:200] for role in ROLES}
+
+
+def _abridged(value: Any) -> Any:
+    """Plain data for the record: a long list by its digest, and an object that YAML cannot hold by its type's name."""
+    if isinstance(value, dict):
+        return {key: _abridged(item) for key, item in value.items()}
+    if isinstance(value, list) and len(text := repr(value)) > 1000:
+        return {"length": len(value), "sha256": hashlib.sha256(text.encode()).hexdigest()}
+    if isinstance(value, list):
+        return [_abridged(item) for item in value]
+    return str(value) if isinstance(value, str) else value
+
+
+def _names(environment: Environment, attribute: str, count: int) -> list[str]:
+    return [str(name) for name in getattr(environment, attribute, range(count))]

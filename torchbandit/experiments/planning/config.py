@@ -1,0 +1,96 @@
+"""What an experiment's config may say."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from torchbandit.core import checks
+from torchbandit.errors import InputError
+from torchbandit.experiments.planning import notation, specs
+from torchbandit.state.storage import FilePath
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Config:
+    """The top-level keys and their defaults. docs/experiments.md explains each."""
+
+    environment: Any = None
+    runs: int = 16
+    seed: int = 0
+    learners: dict[str, Any] = field(default_factory=dict)
+    ablate: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
+    grid: dict[str, list[Any]] = field(default_factory=dict)
+    log_points: int = 100
+    device: str = "cpu"
+    devices: int = 1
+    wave: int | None = None
+    checkpoint_seconds: float = 60.0
+    search_path: list[Path] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.environment is None:
+            raise InputError("the config needs an environment, such as `environment: base`")
+        for name in ("runs", "log_points", "devices"):
+            setattr(self, name, checks.whole(name, getattr(self, name)))
+        self.seed = checks.whole("seed", self.seed, 0)
+        self.wave = None if self.wave is None else checks.whole("wave", self.wave)
+        self.checkpoint_seconds = checks.number("checkpoint_seconds", self.checkpoint_seconds)
+        self.device = str(self.device)
+        if checks.device(self.device).type == "meta":
+            raise InputError("device 'meta' holds no numbers, so it cannot run an experiment")
+        self.grid = _alternatives(self.grid, "grid")
+        self.ablate = {
+            name: _alternatives(swaps, f"ablate.{name}") for name, swaps in _mapping(self.ablate, "ablate").items()
+        }
+        self.learners = _mapping(self.learners, "learners")
+        if not self.learners or "default" in self.ablate:
+            self.learners.setdefault("default", {})
+        if not all(name.strip() for name in self.learners):
+            raise InputError("learners has a blank name")
+        specs.refuse_unknown("learners, for ablate,", self.ablate, self.learners)
+
+
+def load(source: FilePath | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Config:
+    """A config from a YAML file or a mapping, with `overrides` set at their dotted keys."""
+    if isinstance(source, str | os.PathLike):
+        home, tree = Path(source).absolute().parent, _mapping(notation.read(Path(source)), str(source))
+    else:
+        home, tree = Path.cwd(), _mapping(source, "the config")
+    for key, value in (overrides or {}).items():
+        tree = specs.assign(tree, key, value)
+
+    tree.pop("resolved", None)  # a saved config's record of what ran
+    if (version := tree.pop("version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"the config has version {version!r}, and this release reads up to {FORMAT_VERSION}")
+    specs.refuse_unknown("the config", tree, [each.name for each in fields(Config)])
+
+    listed = tree.get("search_path") or []
+    folders = [home / str(folder) for folder in (listed if isinstance(listed, list) else [listed])]
+    tree["search_path"] = list(dict.fromkeys(folder.resolve() for folder in (*folders, home, Path.cwd())))
+    return Config(**tree)
+
+
+def _mapping(value: Any, where: str) -> dict[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"{where} must be a mapping, with lines like `name: value`, got {value!r:.80}")
+    return specs.expand(value, where)
+
+
+def _alternatives(value: Any, where: str) -> dict[str, list[Any]]:
+    """Dotted keys and the values that each takes. Nesting is another way to write the dots."""
+    flat: dict[str, list[Any]] = {}
+    for key, values in _mapping(value, where).items():
+        if isinstance(values, Mapping):
+            found = {f"{key}.{inner}": items for inner, items in _alternatives(values, f"{where}.{key}").items()}
+        elif isinstance(values, list | tuple | range) and values:
+            found = {key: list(values)}
+        else:
+            raise InputError(f"{where}.{key} must be a list of one or more values, got {values!r:.80}")
+        if repeated := flat.keys() & found.keys():
+            raise InputError(f"{where} repeats the key {repeated.pop()!r}")
+        flat |= found
+    return flat

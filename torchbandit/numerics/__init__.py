@@ -1,0 +1,1 @@
+"""Batched arithmetic: linear algebra, random streams, and the Gaussian hierarchy."""

@@ -1,0 +1,81 @@
+"""Inference about the clusters' centres, with each arm's own coefficients integrated out."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbandit.numerics.linalg import apply, cholesky, diagonal, invert, outer
+
+
+class Evidence(NamedTuple):
+    """What each of n arms, or groups of arms, says of a centre c: a log likelihood c'shift - c'precision c / 2."""
+
+    precision: Tensor  # [runs, outputs, n, features, features]
+    shift: Tensor  # [runs, outputs, n, features]
+
+    def pool(self, memberships: Tensor) -> "Evidence":
+        """Each cluster's evidence, from `memberships` [runs, arms, clusters]."""
+        weights = memberships.mT.unsqueeze(1)
+        return Evidence(_mix(weights, self.precision), weights @ self.shift)
+
+    def surprise(self, centres: Tensor) -> Tensor:
+        """The gradient of each log likelihood at its own centre; both [runs, outputs, n, features]."""
+        return self.shift - apply(self.precision, centres)
+
+    def log_likelihood(self, mean: Tensor, second_moment: Tensor) -> Tensor:
+        """Expected under each cluster's centre, given its two moments: [runs, n, clusters]."""
+        quadratic = self.precision.flatten(-2) @ second_moment.flatten(-2).mT
+        return (self.shift @ mean.mT).sub_(quadratic, alpha=0.5).sum(1)
+
+
+class Centres(NamedTuple):
+    """A Gaussian belief about n centres."""
+
+    mean: Tensor  # [runs, outputs, n, features]
+    covariance: Tensor  # [runs, outputs, n, features, features]
+
+    @property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.mean, self.covariance + outer(self.mean)
+
+    def per_arm(self, memberships: Tensor) -> "Centres":
+        """Each arm's centre. Its covariance includes the doubt over which cluster the arm is in."""
+        weights = memberships.unsqueeze(1)
+        mean = weights @ self.mean
+        return Centres(mean, _mix(weights, self.moments[1]).addcmul_(mean.unsqueeze(-1), mean.unsqueeze(-2), value=-1))
+
+
+class Prior(NamedTuple):
+    """Where centres are expected: the evidence of no arm, and the log of its normalising constant."""
+
+    evidence: Evidence  # with n = 1
+    log_normaliser: Tensor  # [runs, 1]
+
+    @classmethod
+    def of(cls, mean: Tensor, covariance: Tensor) -> "Prior":
+        """From the fields of `Centres` with n = 1."""
+        precision = invert(covariance.clone())
+        shift = apply(precision, mean)
+        return cls(Evidence(precision, shift), _log_normaliser(precision.clone(), shift))
+
+    def centres(self, pooled: Evidence) -> Centres:
+        """The posterior of each group's centre."""
+        covariance = invert(pooled.precision + self.evidence.precision)
+        return Centres(apply(covariance, pooled.shift + self.evidence.shift), covariance)
+
+    def log_marginal(self, pooled: Evidence) -> Tensor:
+        """Each group's log likelihood with its centre integrated out, [runs, n]; 0 for an empty group."""
+        precision, shift = pooled.precision + self.evidence.precision, pooled.shift + self.evidence.shift
+        return _log_normaliser(precision, shift) - self.log_normaliser
+
+
+def _log_normaliser(precision: Tensor, shift: Tensor) -> Tensor:
+    """The log of the integral of a Gaussian likelihood, less a constant, over all outcomes: [runs, n]."""
+    root = cholesky(precision)
+    whitened = torch.linalg.solve_triangular(root, shift.unsqueeze(-1), upper=False).squeeze(-1)
+    return (whitened.square() / 2 - diagonal(root).log()).sum((1, 3))
+
+
+def _mix(weights: Tensor, matrices: Tensor) -> Tensor:
+    return (weights @ matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])

@@ -1,0 +1,117 @@
+"""The hierarchy as a whole: units and variances, refined a step at a time as data arrives."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbandit.core.stateful import Stateful
+from torchbandit.core.statistics import Statistics
+from torchbandit.numerics import scales
+from torchbandit.numerics.hierarchy.gaussian import Centres, Evidence, Prior
+from torchbandit.numerics.hierarchy.sample import Sample
+from torchbandit.numerics.hierarchy.units import Units
+from torchbandit.numerics.hierarchy.variances import Variances
+from torchbandit.numerics.linalg import apply, cholesky, diagonal, dot, invert_root, ratio
+
+BETWEEN = 0.12  # prior variance of a centre's predictions, in standard units
+_STEPS_PER_E_FOLD, _MOST_STEPS = 5, 24
+
+
+class Arms(NamedTuple):
+    """Some arms as the hierarchy sees them. Matrices are [runs, outputs, arms, features, features]."""
+
+    sample: Sample
+    evidence: Evidence
+    covariance: Tensor  # of an arm's coefficients, were its centre known
+    reliance: Tensor  # how their mean moves with that centre
+    log_constant: Tensor  # [runs], the part of the arms' log likelihood that the spread changes and no centre does
+
+
+class Hierarchy(Stateful):
+    """A fit is `begin`, then steps: `settle`, `view`, memberships and centres by the caller, and `learn`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rounds = 0
+        self.units, self.variances = Units(), Variances()
+
+    def begin(self, statistics: Statistics) -> int:
+        """Start a fit, and say how many steps it needs: one if the data has grown a little, more if by much."""
+        total = statistics.total()
+        if self.rounds:
+            self.units.follow(statistics, total, self._log_scale(statistics))
+        else:
+            self.units.start(total)
+            self.variances.start(self.units.typical)
+        growth, self.rounds = max(statistics.rounds, 1) / max(self.rounds, 4), statistics.rounds
+        return max(1, min(round(_STEPS_PER_E_FOLD * math.log(growth)), _MOST_STEPS))
+
+    def settle(self, statistics: Statistics) -> Sample:
+        """Centre the arms' cost scales, which `learn` has moved, and standardise all arms."""
+        for _ in range(2):
+            self.units.recentre(statistics, self._log_scale(statistics))
+        return self.standardise(statistics)
+
+    def standardise(self, statistics: Statistics) -> Sample:
+        """Some arms, or all, in the present standard units."""
+        return self.units.standardise(statistics, self.variances)
+
+    def view(self, sample: Sample) -> Arms:
+        """What the arms say under the present variances."""
+        prior_root = cholesky(self.variances.spread(self.units.typical))
+        tightness = invert_root(prior_root)
+        trust = (sample.weight / self.variances.noise.unsqueeze(-1)).unsqueeze(-1)
+        root = cholesky(tightness.unsqueeze(2).addcmul(sample.gram, trust.unsqueeze(-1)))
+        covariance, cross = invert_root(root), sample.cross * trust
+        reliance = (covariance.flatten(2, 3) @ tightness).view_as(covariance)
+        precision = (reliance.mT.flatten(2, 3) @ -tightness).view_as(covariance).add_(tightness.unsqueeze(2))
+        own = apply(covariance, cross)
+        log_constant = (own * cross / 2 - (diagonal(root) * diagonal(prior_root).unsqueeze(2)).log()).sum((1, 2, 3))
+        return Arms(sample, Evidence(precision, own @ tightness), covariance, reliance, log_constant)
+
+    def grand_centre(self, statistics: Statistics, evidence: Evidence) -> Centres:
+        """The centre of all arms together, shrunk to the plainest fit."""
+        total = Evidence(*(value.sum(2, keepdim=True) for value in evidence))
+        plain = scales.level(statistics.total(), self.units.feature_factors).unsqueeze(2)
+        plain = plain * ratio(dot(plain, total.shift), dot(plain, apply(total.precision, plain)))
+        return self.vague_prior(plain).centres(total)
+
+    def vague_prior(self, mean: Tensor) -> Prior:
+        """A centre may lie in any direction from `mean` [runs, outputs, 1, features]."""
+        return Prior.of(mean, torch.diag_embed(torch.full_like(mean, BETWEEN / mean.shape[-1])))
+
+    def fitted_prior(self, grand: Centres, evidence: Evidence, memberships: Tensor) -> Prior:
+        """A prior that is wide only where arms or clusters differ, for judging whether a cluster exists.
+
+        Under the vague one, clusters that differ in a single coefficient would have to pay for every other.
+        """
+        offsets = self.vague_prior(grand.mean).centres(evidence.pool(memberships)).mean - grand.mean
+        weights = memberships.sum(1).clamp(max=1)[:, None, :, None]
+        between = ratio((offsets * weights).mT @ offsets, weights.sum(2, keepdim=True))
+        diagonal(between).add_(diagonal(between).mean(-1, keepdim=True))  # a few clusters span few directions
+        covariance = between + 2 * self.variances.spread(self.units.typical)
+        return Prior.of(grand.mean, covariance.unsqueeze(2) + 4 * grand.covariance)
+
+    def better_variances(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
+        """The next noise and components, given each arm's `centres`."""
+        return self.variances.step(arms.sample, arms.evidence, centres, self.units.typical)
+
+    def learn(self, noise: Tensor, components: Tensor, grand: Centres) -> None:
+        """End a step."""
+        self.variances.noise, self.variances.components, self.units.typical = noise, components, grand.mean[:, :, 0]
+
+    def predict(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
+        """The `mean` and `inverse_gram` of a `Posterior`, given each arm's `centres`."""
+        mean = centres.mean + arms.evidence.surprise(centres.mean) @ self.variances.spread(self.units.typical)
+        covariance = (arms.reliance @ centres.covariance @ arms.reliance.mT).add_(arms.covariance)
+        covariance /= self.variances.noise[..., None, None, None]
+        return self.units.restore(mean, covariance, arms.sample.log_scale)
+
+    def noise(self) -> Tensor:
+        """The deviation of a typical arm's outcomes, in the user's units: [runs, outputs]."""
+        return self.variances.noise.sqrt() * self.units.outcome_scales
+
+    def _log_scale(self, statistics: Statistics) -> Tensor:
+        return self.units.log_scale(statistics, self.variances)

@@ -1,0 +1,88 @@
+"""The noise, and how far arms lie from their centres, learned from the data."""
+
+import torch
+from torch import Tensor
+
+from torchbandit.core.stateful import Stateful
+from torchbandit.numerics.hierarchy.gaussian import Centres, Evidence
+from torchbandit.numerics.hierarchy.sample import Sample
+from torchbandit.numerics.linalg import apply, diagonal, dot, invert, outer
+
+# Priors, in standard units. They matter for the first tens of plays.
+NOISE, NOISE_PLAYS = 0.3, 2
+SHAPE, SHAPE_DOUBT = 0.025, 0.1  # the features' components, summed: mean and deviation
+LEVEL, LEVEL_DOUBT = 0.12, 0.3
+_FLOOR = 0.1  # a component is kept this many standard errors above 0: at 0 no arm would be worth a try
+_MOST_FALL, _MOST_RISE = 10, 3  # in one step
+
+
+class Variances(Stateful):
+    """The spread is diag(a component per feature) + a level component x typical typical'.
+
+    The last lets an arm be better or dearer in every context, which one play can reveal.
+
+    Attributes:
+        noise: [runs, outputs].
+        components: [runs, outputs, features + 1], the level last.
+    """
+
+    noise: Tensor
+    components: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("noise", None)
+        self.register_buffer("components", None)
+
+    def start(self, typical: Tensor) -> None:
+        """Begin at the priors. `typical` is [runs, outputs, features]."""
+        runs, outputs, features = typical.shape
+        self.noise = typical.new_full((runs, outputs), NOISE)
+        self.components = typical.new_tensor([SHAPE / features] * features + [LEVEL]).repeat(runs, outputs, 1)
+
+    def spread(self, typical: Tensor) -> Tensor:
+        """[runs, outputs, features, features]."""
+        return torch.diag_embed(self.components[..., :-1]) + outer(typical) * self.components[..., -1:, None]
+
+    def step(self, sample: Sample, evidence: Evidence, centres: Centres, typical: Tensor) -> tuple[Tensor, Tensor]:
+        """One step up the marginal likelihood, given each arm's `centres`. EM would crawl where a spread is near 0."""
+        precision, spread = evidence.precision, self.spread(typical)
+        surprise = evidence.surprise(centres.mean)
+        leverage = centres.covariance @ precision
+        # What the arms could tell of the spread, less what went into locating their centres.
+        curvature = precision.sum(2) - leverage.flatten(2, 3).mT @ precision.flatten(2, 3)
+
+        # MacKay's update: squared residuals over the degrees of freedom left.
+        fitted = centres.mean + surprise @ spread
+        residual = sample.squares - dot(2 * sample.cross - apply(sample.gram, fitted), fitted).squeeze(-1)
+        plays = sample.plays.sum(-1)
+        freedom = plays - (curvature * spread).sum((-2, -1)) - diagonal(leverage).sum((-2, -1))
+        noise = ((residual.clamp(min=0) * sample.weight).sum(-1) + NOISE_PLAYS * NOISE) / (
+            freedom.clamp(min=plays / 4) + NOISE_PLAYS
+        )
+
+        gradient = (surprise.mT @ surprise - curvature) / 2
+        score = torch.cat([diagonal(gradient), dot(typical, apply(gradient, typical))], -1)
+        return noise.clamp(min=1e-6), self._score_step(score, _fisher_information(precision, typical))
+
+    def _score_step(self, score: Tensor, information: Tensor) -> Tensor:
+        """Fisher scoring, under a prior that holds the features' components near one another."""
+        old, features = self.components, score.shape[-1] - 1
+        prior_mean = old.new_tensor([SHAPE / features] * features + [LEVEL])
+        together = old.new_tensor([SHAPE_DOUBT / features] * features + [0.0])
+        apart = old[..., :-1].mean(-1, keepdim=True).square().div(3).expand(-1, -1, features)
+        apart = torch.cat([apart, LEVEL_DOUBT**2 + old[..., -1:].square()], -1)
+        prior = invert(outer(together) + torch.diag_embed(apart))
+
+        covariance = invert(information + prior)
+        new = old + apply(covariance, score + apply(prior, prior_mean - old))
+        new = new.clamp(min=_FLOOR * diagonal(covariance).sqrt()).clamp(old / _MOST_FALL, old * _MOST_RISE)
+        return new.clamp(1e-7, 10)
+
+
+def _fisher_information(precision: Tensor, typical: Tensor) -> Tensor:
+    """Half the sum over arms of (u' precision v)^2, for the directions u and v of every two components."""
+    along = (precision.flatten(2, 3) @ typical.unsqueeze(-1)).view(precision.shape[:-1])
+    edge = torch.cat([along, along @ typical.unsqueeze(-1)], -1).square().sum(2)
+    rows = torch.cat([precision.square().sum(2), edge[..., None, :-1]], -2)
+    return torch.cat([rows, edge.unsqueeze(-1)], -1) / 2

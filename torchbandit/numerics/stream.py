@@ -1,0 +1,95 @@
+"""Random numbers addressed by (seed, run, purpose, position).
+
+A `torch.Generator` is one sequence for a whole batch, so a run's luck would depend on the runs beside it
+and on how rounds are cut into blocks. SplitMix64 (Steele, Lea and Flood, 2014) is a hash of a counter:
+it needs no state, batches over runs, and gives the same bits on every device.
+"""
+
+import hashlib
+import math
+
+import torch
+from torch import Tensor
+
+from torchbandit.core import checks
+from torchbandit.core.stateful import Stateful
+from torchbandit.numerics.chunks import run_slices
+
+# The generator's three constants, as signed 64-bit integers.
+_INCREMENT = 0x9E3779B97F4A7C15 - 2**64
+_ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, None))
+
+
+def splitmix(keys: Tensor, start: int, count: int) -> Tensor:
+    """Outputs `start` to `start + count` of the generators seeded with `keys`: int64 [runs] -> [runs, count]."""
+    counters = torch.arange(start + 1, start + count + 1, device=keys.device)
+    words = torch.add(keys[:, None], counters, alpha=_INCREMENT)
+    shifted = torch.empty_like(words)
+    for bits, multiplier in _ROUNDS:
+        torch.bitwise_right_shift(words, bits, out=shifted)
+        words ^= shifted.bitwise_and_(2 ** (64 - bits) - 1)  # torch shifts in the sign bit
+        if multiplier:
+            words *= multiplier
+    return words
+
+
+class Stream(Stateful):
+    """An endless table of random rows for each run. Reading a row twice gives the same numbers.
+
+    Draws have shape [runs, rows, *shape] and begin at row `start`, which is usually a round. Use one
+    stream, or `child`, for each purpose and shape.
+    """
+
+    keys: Tensor
+
+    def __init__(self, seed: int = 0, runs: int = 1, first_run: int = 0) -> None:
+        super().__init__()
+        first_run, runs = checks.whole("first_run", first_run, 0), checks.whole("runs", runs)
+        root = torch.tensor([_digest(str(checks.whole("seed", seed, 0)))])
+        self.register_buffer("keys", splitmix(root, first_run, runs)[0])
+
+    @property
+    def runs(self) -> int:
+        return len(self.keys)
+
+    @property
+    def device(self) -> torch.device:
+        return self.keys.device
+
+    def child(self, purpose: str) -> "Stream":
+        """An independent stream for the same runs."""
+        return _with_keys(splitmix(self.keys ^ _digest(purpose), 0, 1)[:, 0])
+
+    def select(self, runs: slice) -> "Stream":
+        """The same stream for some of the runs."""
+        return _with_keys(self.keys[runs])
+
+    def uniform(self, rows: int, *shape: int, start: int = 0) -> Tensor:
+        """Uniform on (0, 1), float64."""
+        size = math.prod(shape)
+        words = splitmix(self.keys, start * size, rows * size)
+        return (words >> 12).double().add_(2**51 + 0.5).mul_(2.0**-52).view(-1, rows, *shape)
+
+    def coarse(self, rows: int, *shape: int, start: int = 0, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Uniform on the midpoints of 65,536 equal bins of (0, 1). Four times the draws for the same work."""
+        size = math.prod(shape)
+        per_row = -(-size // 4)
+        draws = torch.empty(self.runs, rows, size, dtype=dtype, device=self.device)
+        for runs in run_slices(draws, rows * per_row * 4):
+            words = splitmix(self.keys[runs], start * per_row, rows * per_row).view(-1, rows, per_row)
+            draws[runs].copy_(words.view(torch.int16)[..., :size]).add_(2**15 + 0.5).mul_(2.0**-16)
+        return draws.view(-1, rows, *shape)
+
+    def normal(self, rows: int, *shape: int, start: int = 0, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Standard normal, from `coarse`, so within 4.4 deviations."""
+        return self.coarse(rows, *shape, start=start, dtype=dtype).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
+
+
+def _with_keys(keys: Tensor) -> Stream:
+    stream = Stream()
+    stream.keys = keys
+    return stream
+
+
+def _digest(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), signed=True)

@@ -1,0 +1,1 @@
+"""What a log of plays can tell without playing."""

@@ -1,0 +1,1 @@
+"""Saving and loading: versioned files, recipes for parts, and migrations from older formats."""
