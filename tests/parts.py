@@ -1,6 +1,18 @@
 """Every shipped part, as a function of the environment, since some are told its truth."""
 
-from torchbandit import clusterers, estimators, explorers, oracles, pricers, schedules
+from torchbandit import (
+    Problem,
+    choosers,
+    clusterers,
+    estimators,
+    explorers,
+    feature_maps,
+    memories,
+    oracles,
+    pricers,
+    schedules,
+)
+from torchbandit.numerics.stream import Stream
 
 SHIPPED = {
     "clusterer": {
@@ -37,5 +49,24 @@ SHIPPED = {
         "Geometric": lambda environment: schedules.Geometric(),
         "Once": lambda environment: schedules.Once(),
     },
+    "chooser": {
+        "BestArm": lambda environment: choosers.BestArm(),
+        "EpsilonGreedy": lambda environment: choosers.EpsilonGreedy(),
+        "InverseGap": lambda environment: choosers.InverseGap(),
+    },
+    "memory": {"Sums": lambda environment: memories.Sums()},
+    "feature_map": {
+        "Identity": lambda environment: feature_maps.Identity(),
+        "Quadratic": lambda environment: feature_maps.Quadratic(),
+    },
 }
 EVERY_PART = {name: (role, make) for role, makers in SHIPPED.items() for name, make in makers.items()}
+
+
+def remembering(statistics):
+    """The default memory, holding `statistics`."""
+    resources = [1.0] * (statistics.outputs - 1) or None
+    problem = Problem(statistics.arms, statistics.features, 100, resources)
+    memory = memories.Sums().bind(problem, Stream(runs=statistics.runs))
+    memory.absorb(statistics)
+    return memory

@@ -1,6 +1,7 @@
 """The shipped parts pass the exported checks, and the checks catch what they claim to."""
 
 import itertools
+import sys
 
 import pandas as pd
 import pytest
@@ -8,15 +9,16 @@ import torch
 
 import torchbandit as tb
 from tests.parts import EVERY_PART, SHIPPED
+from torchbandit.core.roles import ROLES
 from torchbandit.data import read_table
 from torchbandit.environments import Replay, Synthetic
 from torchbandit.testing import check_environment, check_part
 
 
-@pytest.mark.parametrize("role", SHIPPED)
+@pytest.mark.parametrize("role", ROLES)
 def test_the_list_of_parts_is_complete(role):
-    module = getattr(tb, f"{role}s")
-    base = getattr(module, role.capitalize())
+    base = ROLES[role].base
+    module = sys.modules[base.__module__.removesuffix(".base")]
     exported = {name for name in module.__all__ if issubclass(getattr(module, name), base)} - {base.__name__}
     assert exported == set(SHIPPED[role])
 

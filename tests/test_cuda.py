@@ -34,7 +34,7 @@ def test_nothing_waits_between_refits(name):
     learner, environment = build(name, "cuda")
     tally = Tally(3).cuda()
     play_block(learner, environment, tally, 50)
-    learner.next_refit = float("inf")
+    learner.timetable.next_refit = float("inf")
     torch.cuda.set_sync_debug_mode("error")
     try:
         for block in (1, 20):

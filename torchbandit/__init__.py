@@ -7,10 +7,16 @@ from torchbandit._moved import MOVED
 
 if TYPE_CHECKING:
     from torchbandit import baselines as baselines
+    from torchbandit import choosers as choosers
     from torchbandit import clusterers as clusterers
+    from torchbandit import data as data
     from torchbandit import environments as environments
     from torchbandit import estimators as estimators
+    from torchbandit import experiments as experiments
     from torchbandit import explorers as explorers
+    from torchbandit import feature_maps as feature_maps
+    from torchbandit import live as live
+    from torchbandit import memories as memories
     from torchbandit import oracles as oracles
     from torchbandit import pricers as pricers
     from torchbandit import schedules as schedules
@@ -29,10 +35,16 @@ __version__ = "0.1.0"
 # Names load on first use, so that `torchbandit --help` does not wait for torch.
 _MODULES = (
     "baselines",
+    "choosers",
     "clusterers",
+    "data",
     "environments",
     "estimators",
+    "experiments",
     "explorers",
+    "feature_maps",
+    "live",
+    "memories",
     "oracles",
     "pricers",
     "schedules",
@@ -48,7 +60,7 @@ _HOMES = {
     "paper_learner": "paper",
     "simulate": "simulation",
 }
-__all__ = [*_HOMES, *_MODULES]
+__all__ = [*_HOMES, *(name for name in _MODULES if name not in ("data", "experiments", "live"))]
 
 
 def __getattr__(name: str) -> Any:
@@ -60,4 +72,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted([*_HOMES, *_MODULES])

@@ -23,9 +23,10 @@ MOVED = {
     **_gathered("experiments.", "experiments.planning.", "calls cells config notation specs"),
     **_gathered("experiments.", "experiments.execution.", "metrics player processes record runner shard stopping"),
     **_gathered("experiments.", "experiments.output.", "comparison folder loggers progress tables"),
+    "chooser": ["choosers"],
     "data.limits": ["limits"],
-    "part": ["core.part"],
-    "statistics": ["core.statistics"],
+    "part": ["core.part", "state.recipes"],
+    "statistics": ["core.statistics", "memories"],
     "storage": ["state.storage"],
 }
 

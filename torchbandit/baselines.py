@@ -6,7 +6,7 @@ from typing import Any
 from torchbandit.clusterers import GivenClusters, OneCluster, OnePerArm
 from torchbandit.estimators import ClusterRidge, GivenParameters, WithoutFeatures
 from torchbandit.explorers import LightStart
-from torchbandit.learner import Learner
+from torchbandit.learner import Learner, compose
 from torchbandit.oracles import Greedy, Indifferent
 from torchbandit.pricers import FixedPrices, MirrorDescent
 from torchbandit.problem import Problem
@@ -19,7 +19,7 @@ def lin_cbwk(problem: Problem, **options: Any) -> Learner:
 
     It has a calibrated bound and the no-op, and a tuned Z and step, where the original has worst-case constants.
     """
-    return _compose(
+    return compose(
         problem,
         options,
         explorer=LightStart(rounds=math.isqrt(problem.horizon)),
@@ -31,17 +31,17 @@ def lin_cbwk(problem: Problem, **options: Any) -> Learner:
 
 def per_arm(problem: Problem, **options: Any) -> Learner:
     """A ridge regression for each arm."""
-    return _compose(problem, options, clusterer=OnePerArm(), estimator=ClusterRidge())
+    return compose(problem, options, clusterer=OnePerArm(), estimator=ClusterRidge())
 
 
 def true_clusters(problem: Problem, labels: Any, **options: Any) -> Learner:
     """A ridge regression for each of the true clusters, `labels` [runs, arms]."""
-    return _compose(problem, options, clusterer=GivenClusters(labels), estimator=ClusterRidge())
+    return compose(problem, options, clusterer=GivenClusters(labels), estimator=ClusterRidge())
 
 
 def true_parameters(problem: Problem, coefficients: Any, **options: Any) -> Learner:
     """Told the `coefficients` [runs, arms, outputs, features]. It has only the prices to learn."""
-    return _compose(problem, options, clusterer=OneCluster(), estimator=GivenParameters(coefficients), oracle=Greedy())
+    return compose(problem, options, clusterer=OneCluster(), estimator=GivenParameters(coefficients), oracle=Greedy())
 
 
 def lin_ucb(problem: Problem, **options: Any) -> Learner:
@@ -51,15 +51,11 @@ def lin_ucb(problem: Problem, **options: Any) -> Learner:
 
 def featureless(problem: Problem, **options: Any) -> Learner:
     """A bandit with knapsacks that learns each arm's mean outcomes and ignores the contexts."""
-    return _compose(problem, options, clusterer=OneCluster(), estimator=WithoutFeatures())
+    return compose(problem, options, clusterer=OneCluster(), estimator=WithoutFeatures())
 
 
 def uniform(problem: Problem, **options: Any) -> Learner:
     """A random arm every round, until the ledger stops it."""
-    return _compose(
+    return compose(
         problem, options, clusterer=OneCluster(), estimator=ClusterRidge(), oracle=Indifferent(), pricer=FixedPrices()
     )
-
-
-def _compose(problem: Problem, options: dict[str, Any], **parts: Any) -> Learner:
-    return Learner(problem, **(parts | options))

@@ -1,14 +1,13 @@
-"""Decisions, and what a learner keeps of them until it has learned from them."""
+"""What a learner decided."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchbandit.core.stateful import Stateful
-from torchbandit.errors import InputError
+from torchbandit.core.feedback import Plays as Plays
+from torchbandit.core.odds import Odds
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,11 +16,11 @@ class Decision:
 
     Attributes:
         round: the block's first round, counted from 0. It identifies the decision.
-        arms: [runs, rounds]; -1 is the no-op.
-        contexts: [runs, rounds, features], of the arms played.
+        arms: [runs, rounds]; -1 is the no-op, which plays nothing.
+        contexts: [runs, rounds, features], of the arms played, as `act` was given them.
         scores: [runs, rounds, arms], each arm's optimistic reward less its priced consumption.
         prices: [runs, resources], the prices in those scores.
-        reserved: [runs, resources], what the ledger holds for the block.
+        reserved: [runs, resources], what the ledger set aside for the block.
     """
 
     round: int
@@ -30,53 +29,21 @@ class Decision:
     scores: Tensor
     prices: Tensor
     reserved: Tensor
+    _odds: Odds | Tensor | None = field(default=None, repr=False)
+
+    @cached_property
+    def propensities(self) -> Tensor:
+        """The chance of each entry of `arms`, after masks and the ledger: float64 [runs, rounds].
+
+        Within a block it is the chance given the draws before it, whose reservations may leave less room.
+        It is NaN, for unknown, if a part other than the chooser drew random numbers, as `Thompson` does.
+        """
+        if self._odds is None:
+            return torch.full_like(self.arms, torch.nan, dtype=torch.float64)
+        return self._odds if isinstance(self._odds, Tensor) else self._odds.propensities(self.arms)
 
 
-class Plays(NamedTuple):
-    """Rounds with their feedback."""
-
-    arms: Tensor  # [runs, rounds]; -1 for a no-op, and for a play whose reward never came
-    contexts: Tensor  # [runs, rounds, features]
-    outcomes: Tensor  # float64 [runs, rounds, 1 + resources]; zeros for a no-op
-
-
-class Pending(Stateful):
-    """The decisions that wait for feedback, by round, and the feedback that waits to be learned from."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.decisions: dict[int, Decision] = {}
-        self.feedback: list[Plays] = []
-
-    def find(self, decision: Decision) -> Decision:
-        """The learner's own record of `decision`, which may come from before a save and load."""
-        if not isinstance(decision, Decision):
-            raise InputError(f"decision must be what act returned, got a {type(decision).__name__}")
-        own = self.decisions.get(decision.round)
-        if own is None or (own is not decision and not torch.equal(own.arms.cpu(), decision.arms.cpu())):
-            raise InputError(
-                f"the decision of round {decision.round} is not pending: "
-                "it has had its feedback already, or another learner made it"
-            )
-        return own
-
-    def take_feedback(self) -> Plays:
-        """All that waits, as one block."""
-        blocks, self.feedback[:] = self.feedback[:], []
-        return blocks[0] if len(blocks) == 1 else Plays(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
-
-    def get_extra_state(self) -> dict[str, Any]:
-        decisions = [dict(vars(decision)) for decision in self.decisions.values()]
-        return {"decisions": decisions, "feedback": [list(plays) for plays in self.feedback]}
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.decisions = {fields["round"]: Decision(**fields) for fields in state["decisions"]}
-        self.feedback = [Plays(*fields) for fields in state["feedback"]]
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def move(value: Any) -> Any:
-            return value.to(fn(value).device) if isinstance(value, Tensor) else value
-
-        self.decisions = {round: Decision(*map(move, vars(old).values())) for round, old in self.decisions.items()}
-        self.feedback = [Plays(*map(move, plays)) for plays in self.feedback]
-        return self
+def of_arms(values: Tensor, arms: Tensor) -> Tensor:
+    """Of `values` [runs, rounds, arms or 1, n], the rows of `arms` [runs, rounds]. A no-op gets the first arm's."""
+    runs, rounds, columns, width = values.shape
+    return values.gather(2, arms.clamp(0, columns - 1).view(runs, rounds, 1, 1).expand(-1, -1, 1, width)).squeeze(2)

@@ -1,4 +1,4 @@
-"""Sizes past which the reader refuses, before it allocates the memory."""
+"""Sizes: what a learner takes, and past what a reader or a learner refuses before it allocates the memory."""
 
 from torchbandit.errors import InputError
 
@@ -6,8 +6,14 @@ BYTES = 2_000_000_000  # of one file, uncompressed
 ROWS = 20_000_000
 COLUMNS = 10_000
 CATEGORIES = 1_000  # in one column
-ARMS_BY_FEATURES = 1_000_000
-CELLS = 250_000_000  # in any one array: 2 GB of float64
+ARMS_BY_FEATURES = 1_000_000  # in one file
+CELLS = 250_000_000  # in any one array of a file: 2 GB of float64
+MODEL_CELLS = 150_000_000  # runs x arms x outputs x features^2
+MEMBERSHIPS = 50_000_000  # runs x arms x clusters
+
+_BYTES_PER_MODEL_CELL = 110  # at the peak of a refit
+_BLOCK_CELLS, _BLOCK_ROUNDS = 2**22, 256
+_WAVE_BYTES = 2**30
 
 
 def check(source: str, what: str, count: int, limit: int) -> None:
@@ -15,8 +21,31 @@ def check(source: str, what: str, count: int, limit: int) -> None:
         raise InputError(f"{source}: {count:,} {what} is past the limit of {limit:,}")
 
 
+def check_models(source: str, arms: int, features: int, outputs: int = 1, runs: int = 1) -> None:
+    """A learner keeps a features x features matrix for each run, arm and outcome."""
+    if (cells := runs * _model_cells(arms, features, outputs)) > MODEL_CELLS:
+        raise InputError(
+            f"{source}: runs={runs} x arms={arms} x outputs={outputs} x (features={features})^2 is {cells:,} model "
+            f"cells, above the limit of {MODEL_CELLS:,}; use fewer {'runs at once or fewer ' * (runs > 1)}features"
+        )
+
+
 def check_model(source: str, arms: int, features: int) -> None:
-    """A learner keeps a features x features matrix for each arm."""
-    shape = f"{arms:,} arms x {features:,} features"
-    check(source, f"coefficients ({shape})", arms * features, ARMS_BY_FEATURES)
-    check(source, f"cells of statistics ({shape} squared)", arms * features**2, CELLS)
+    """Refuse a file that no learner could take."""
+    check(source, f"coefficients ({arms:,} arms x {features:,} features)", arms * features, ARMS_BY_FEATURES)
+    check_models(source, arms, features)
+
+
+def longest_block(arms: int, features: int) -> int:
+    """The most rounds that a run should decide at once."""
+    return max(1, min(_BLOCK_ROUNDS, _BLOCK_CELLS // (arms * features)))
+
+
+def runs_in_a_wave(arms: int, features: int, outputs: int) -> int:
+    """A rough count of the runs that fit in 1 GiB, from their models and a block's contexts and scores."""
+    block = 12 * longest_block(arms, features) * arms * (features + 8)
+    return max(1, _WAVE_BYTES // (block + _BYTES_PER_MODEL_CELL * _model_cells(arms, features, outputs)))
+
+
+def _model_cells(arms: int, features: int, outputs: int) -> int:
+    return arms * outputs * features**2

@@ -7,7 +7,7 @@ from torchbandit.clusterers import ClassifierLasso
 from torchbandit.core import checks
 from torchbandit.estimators import ClusterRidge
 from torchbandit.explorers import SubsetInTurn
-from torchbandit.learner import Learner
+from torchbandit.learner import Learner, compose
 from torchbandit.oracles import Ellipsoid
 from torchbandit.pricers import MirrorDescent
 from torchbandit.problem import Problem
@@ -46,12 +46,13 @@ def paper_learner(
         subset_size = math.ceil((problem.horizon**delta + math.log(clusters)) / min_share)
     if forced_plays is not None:
         forced_plays = checks.whole("forced_plays", forced_plays)
-    parts: dict[str, Any] = {
-        "explorer": SubsetInTurn(checks.whole("subset_size", subset_size), forced_plays),
-        "clusterer": ClassifierLasso(clusters=clusters, on="reward"),
-        "estimator": ClusterRidge(ridge=1.0),
-        "oracle": Ellipsoid(zeta, epsilon),
-        "pricer": MirrorDescent(),
-        "schedule": Once(),
-    }
-    return Learner(problem, runs, seed, **(parts | options))
+    return compose(
+        problem,
+        {"runs": runs, "seed": seed} | options,
+        explorer=SubsetInTurn(checks.whole("subset_size", subset_size), forced_plays),
+        clusterer=ClassifierLasso(clusters=clusters, on="reward"),
+        estimator=ClusterRidge(ridge=1.0),
+        oracle=Ellipsoid(zeta, epsilon),
+        pricer=MirrorDescent(),
+        schedule=Once(),
+    )

@@ -18,11 +18,18 @@ class Problem:
         arms: K.
         features: m, the length of a context.
         horizon: T, the number of rounds that the budget should last.
-        budget: B, one amount per resource; a single number means one resource.
+        budget: B, one amount per resource; a single number means one resource. With none, the problem is an
+            ordinary contextual bandit.
         max_consumption: the most that one play can use: a number, one per resource, or one per arm and
-            resource. It is reserved for every play until that play is observed.
+            resource. It is reserved for every play until that play's cost is reported.
 
     Both amounts are kept as float64 tensors: `budget` [resources], `max_consumption` [arms, resources].
+
+    Example:
+        >>> tb.Problem(arms=10, features=3, horizon=1000, budget=[200, 50]).resources
+        2
+        >>> tb.Problem(arms=10, features=3, horizon=1000).resources
+        0
     """
 
     arms: int
@@ -31,10 +38,11 @@ class Problem:
     budget: Tensor
     max_consumption: Tensor
 
-    def __init__(self, arms: int, features: int, horizon: int, budget: Any, max_consumption: Any = 1.0) -> None:
+    def __init__(self, arms: int, features: int, horizon: int, budget: Any = None, max_consumption: Any = 1.0) -> None:
         arms = checks.whole("arms", arms)
-        amounts = torch.atleast_1d(checks.tensor("budget", budget, "cpu").double()).clone()
-        checks.shape("budget", amounts, resources=None)
+        amounts = torch.atleast_1d(checks.tensor("budget", [] if budget is None else budget, "cpu").double()).clone()
+        # An empty list is a likely mistake. An empty tensor is the budget of another problem that has none.
+        checks.shape("budget", amounts, resources=len(amounts) if isinstance(budget, Tensor | None) else None)
         if not ((amounts > 0) & amounts.isfinite()).all():
             raise InputError(f"budget must be finite and above 0 for every resource, got {amounts.tolist()}")
 
@@ -56,18 +64,18 @@ class Problem:
 
     @property
     def resources(self) -> int:
-        """d."""
+        """How many resources there are: the paper's d."""
         return len(self.budget)
 
     @property
     def outputs(self) -> int:
-        """1 + d: the reward, then each resource."""
+        """How many outcomes a play has: the reward, then its use of each resource."""
         return 1 + self.resources
 
     @property
     def sure_plays(self) -> float:
         """How many plays the budget covers at the worst case: the paper's B, where a play uses at most 1."""
-        return min((self.budget / self.max_consumption.amax(0)).min().item(), 1e18)
+        return min([1e18, *(self.budget / self.max_consumption.amax(0)).tolist()])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and all(

@@ -1,9 +1,12 @@
 """The loop that plays a learner against an environment."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchbandit.core import checks
+from torchbandit.core import checks, diagnosis
+from torchbandit.core.referee import Referee
 from torchbandit.core.stateful import Stateful
 from torchbandit.environments import Environment
 from torchbandit.errors import InputError
@@ -36,29 +39,40 @@ class Tally(Stateful):
         self.no_ops.add_(skipped.sum(1))
 
 
-def play_block(learner: Learner, environment: Environment, tally: Tally, block: int | None = None) -> None:
+def play_block(learner: Learner | Referee, environment: Environment, tally: Tally, block: int | None = None) -> None:
     """Play `block` rounds, or as many as the learner suggests.
 
-    Values are checked in the first block only, so that the later ones never make a GPU wait.
+    Values are checked in the first block only, so that the later ones never make a GPU wait. On a CPU the scores
+    are always checked.
     """
     round = learner.round
     rounds = min(block or learner.next_block(), environment.problem.horizon - round)
     decision = learner.act(*environment.contexts(round, rounds), check=round == 0)
+    if decision.scores.is_cpu and diagnosis.has_nan(decision.scores):
+        raise InputError(f"a score is NaN from round {round}: a part gave NaN, or the environment did")
     outcomes, expected = environment.outcomes(round, decision.arms, decision.contexts)
     learner.observe(decision, outcomes[..., 0], outcomes[..., 1:], check=round == 0)
     tally.add(decision.arms, expected, outcomes[..., 0])
 
 
-def simulate(learner: Learner, environment: Environment, block: int | None = None) -> Tally:
+def simulate(learner: Any, environment: Environment, block: int | None = None) -> Tally:
     """Play to the horizon. `block=1` is the paper's protocol; the default decides many rounds at once.
 
+    `learner` is a `Learner`, or any object with `act` and `observe`, which is then held to a ledger of its own.
+
     Example:
-        >>> environment = Synthetic(horizon=2000).start(runs=8, seed=0)
-        >>> tally = simulate(Learner(environment.problem, runs=8), environment)
-        >>> share_of_optimum = tally.reward / environment.optimum().value
+        >>> environment = tb.environments.Synthetic(arms=10, horizon=500).start(runs=2, seed=0)
+        >>> tally = tb.simulate(tb.Learner(environment.problem, runs=2), environment)
+        >>> (tally.reward / environment.optimum().value > 0.7).tolist()
+        [True, True]
     """
     if not hasattr(environment, "stream"):
-        raise InputError(f"the environment has no instances yet: call its start(runs={learner.runs}) first")
+        raise InputError(
+            f"the environment has no instances yet: call its start(runs={getattr(learner, 'runs', 1)}) first"
+        )
+    if not isinstance(learner, Learner):
+        device = torch.device(getattr(learner, "device", environment.stream.device))
+        learner = Referee(learner, environment.problem, environment.stream.runs, device)
     block = None if block is None else checks.whole("block", block)
     environment.to(learner.device)
     tally = Tally(learner.runs).to(learner.device)

@@ -1,9 +1,9 @@
 import pytest
 import torch
 
+from tests.parts import remembering
 from torchbandit import InputError, Statistics
-from torchbandit.core.statistics import Memory
-from torchbandit.decision import Plays
+from torchbandit.core.feedback import Feedback, Plays
 
 
 def test_moments_worked_by_hand():
@@ -19,9 +19,9 @@ def test_moments_worked_by_hand():
 def test_adding_blocks_equals_summarising_at_once():
     torch.manual_seed(0)
     samples = torch.randint(-1, 5, (3, 40)), torch.randn(3, 40, 4), torch.rand(3, 40, 2)
-    grown, whole = Memory(Statistics.empty(3, 5, 4, 2)), Statistics.from_samples(*samples)
+    grown, whole = remembering(Statistics.empty(3, 5, 4, 2)), Statistics.from_samples(*samples)
     for block in zip(*(part.split([1, 9, 30], 1) for part in samples), strict=True):
-        grown.add(Plays(*block))
+        grown.add(Feedback.whole(Plays(*block)))
     assert torch.allclose(grown.moments, whole.moments)
     assert torch.allclose(grown.magnitudes, whole.magnitudes)
 

@@ -1,9 +1,9 @@
 import torch
 
 import torchbandit as tb
+from tests.parts import remembering
 from torchbandit.clusterers import Clustering
-from torchbandit.core.statistics import Memory
-from torchbandit.decision import Plays
+from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.estimators import ClusterRidge, WithoutFeatures
 from torchbandit.numerics.stream import Stream
 
@@ -28,10 +28,10 @@ def test_updates_match_a_direct_solve_on_nearly_collinear_features():
     arms, labels = torch.randint(-1, 4, (2, 500)), torch.tensor([[0, 0, 1, 1], [1, 0, 0, 0]])
     contexts = torch.rand(2, 500, 1).double() + 1e-5 * torch.rand(2, 500, 3)
     outcomes = torch.rand(2, 500, 2).double()
-    memory, estimator = Memory(tb.Statistics.empty(2, 4, 3, 2)), bound(ClusterRidge(ridge=0.01), 4, 3, runs=2)
+    memory, estimator = remembering(tb.Statistics.empty(2, 4, 3, 2)), bound(ClusterRidge(ridge=0.01), 4, 3, runs=2)
     estimator.fit(memory(), Clustering(labels, 2))
     for block in zip(*(part.split([400] + [2] * 20 + [1] * 60, 1) for part in (arms, contexts, outcomes)), strict=True):
-        memory.add(Plays(*block))
+        memory.add(Feedback.whole(Plays(*block)))
         estimator.update(memory(), Plays(*block))
     for run in range(2):
         rows = (labels[run, arms[run]] == labels[run, 0]) & (arms[run] >= 0)

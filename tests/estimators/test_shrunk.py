@@ -3,9 +3,9 @@ import torch
 
 import torchbandit as tb
 from tests.estimators.test_ridge import bound
+from tests.parts import remembering
 from torchbandit.clusterers import Clustering, GaussianMixture, OneCluster, OnePerArm
-from torchbandit.core.statistics import Memory
-from torchbandit.decision import Plays
+from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.environments import Synthetic
 from torchbandit.estimators import ClusterRidge, ShrunkToCluster
 
@@ -70,8 +70,8 @@ def test_a_new_arm_starts_at_the_mixture_and_finds_its_cluster_between_fits():
     estimator = fitted(ShrunkToCluster(), GaussianMixture(), statistics)
     assert torch.allclose(estimator().coefficients[0, 40], truth[:40].mean(0), atol=0.03)
 
-    memory, plays = Memory(statistics), Plays(*logged(environment, torch.tensor([[40] * 10])))
-    memory.add(plays)
+    memory, plays = remembering(statistics), Plays(*logged(environment, torch.tensor([[40] * 10])))
+    memory.add(Feedback.whole(plays))
     estimator.update(memory(), plays)
     assert torch.allclose(estimator().coefficients[0, 40], truth[40], atol=0.03)
 
@@ -82,3 +82,17 @@ def test_given_clusters_are_never_overruled():
     estimator = bound(ShrunkToCluster(), 20, 5)
     estimator.fit(statistics, Clustering(environment.labels, 2))
     assert torch.equal(estimator.log_prior.isfinite(), Clustering(environment.labels, 2).memberships.bool())
+
+
+def test_exact_costs_that_differ_by_factors_are_not_lost_as_fits_go_on():
+    """Three arms cost their price times the first feature. Refit after refit, each is predicted near its cost."""
+    torch.manual_seed(0)
+    prices, estimator = torch.tensor([0.5, 3, 15]).double(), bound(ShrunkToCluster(), 3, 3)
+    arms, contexts = torch.randint(3, (1, 3000)), torch.rand(1, 3000, 3).double()
+    contexts[..., 2] = 1
+    outcomes = torch.stack([torch.rand(1, 3000).round(), prices[arms] * contexts[..., 0]], -1)
+    for plays in (100 * 1.2 ** torch.arange(18)).int():
+        statistics = tb.Statistics.from_samples(arms[:, :plays], contexts[:, :plays], outcomes[:, :plays])
+        estimator.fit(statistics, OneCluster()(statistics))
+        predicted = estimator().coefficients[0, :, 1] @ torch.tensor([0.5, 0.5, 1]).double()
+        assert predicted.tolist() == pytest.approx((prices / 2).tolist(), rel=0.2), plays

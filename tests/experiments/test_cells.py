@@ -89,7 +89,7 @@ def with_part(**parts):
         (tiny(rnus=3), "no setting 'rnus'; did you mean 'runs'?"),
         (tiny(runs=0), "runs must be at least 1, got 0"),
         (tiny(runs=2.5), "runs must be a whole number, got 2.5"),
-        (tiny(version=2), "version 2"),
+        (tiny(version=99), "version 99"),
         (tiny(device="cuda:99"), "device 'cuda:99' is not available"),
         (tiny(device="abacus"), "device 'abacus' is not available"),
         (tiny(environment="bsae"), "environment.scenario must be one of base"),

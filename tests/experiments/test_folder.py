@@ -7,14 +7,13 @@ import pandas as pd
 import pytest
 
 from tests.experiments.own import QUICK, ROOT, TABLES, Watcher, files, tiny
+from torchbandit import oracles, pricers
+from torchbandit.core.roles import ROLES
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
-from torchbandit.experiments.execution.record import Record
 from torchbandit.experiments.execution.stopping import Stopped
 from torchbandit.experiments.output import tables
-from torchbandit.experiments.output.folder import CHECKPOINT_VERSION, TIMINGS_VERSION
-from torchbandit.experiments.planning.cells import plan
-from torchbandit.experiments.planning.config import load
+from torchbandit.experiments.output.folder import TIMINGS_VERSION
 from torchbandit.state import storage
 
 PAPER = {"builder": "paper_learner", "clusters": 2, "subset_size": 4, "block": 4}
@@ -71,7 +70,7 @@ def flip_a_byte(folder):
         ({}, flip_a_byte, "1.pt is damaged"),
         ({}, lambda folder: (folder / "checkpoints/1.pt").write_bytes(b""), "1.pt is damaged"),
         ({}, lambda folder: shutil.copy(folder / "checkpoints/0.pt", folder / "checkpoints/1.pt"), "1.pt belongs to"),
-        ({}, lambda folder: storage.write(folder / "checkpoints/1.pt", "experiment", 2, {}), "format version 2"),
+        ({}, lambda folder: storage.write(folder / "checkpoints/1.pt", "experiment", 99, {}), "format version 99"),
         ({}, lambda folder: (folder / "config.yaml").write_text("runs: 4"), "config.yaml is damaged"),
     ],
 )
@@ -85,12 +84,31 @@ def test_a_refusal_names_its_cause_and_touches_nothing(tmp_path, whole, override
     assert files(folder) == before
 
 
-def test_a_folder_of_format_1_opens():
+def test_a_finished_folder_opens_though_its_parts_can_no_longer_be_built(tmp_path):
+    """Its record names a setting of `Paced` that is gone."""
     fixture = ROOT / "tests/fixtures/experiment_v1"
-    cell = plan(load(fixture / "config.yaml"))[0]
-    record = Record(**storage.read(fixture / "checkpoints/0.pt", "experiment", CHECKPOINT_VERSION)["record"])
-    for table in (tables.results, tables.curves, tables.groups):
-        saved = tables.read(fixture / f"{table.__name__}.csv").query("learner == 'quick'")
-        pd.testing.assert_frame_equal(table(cell, record), saved, check_dtype=False)
-    assert tables.read(fixture / "comparison.csv")["reference"].tolist() == ["quick", "quick"]
+    folder = shutil.copytree(fixture, tmp_path / "copy")
+    for name in TABLES:
+        (folder / name).unlink()
+    run(folder / "config.yaml", folder, resume=True, progress=False)
+    for name in TABLES:
+        pd.testing.assert_frame_equal(tables.read(folder / name), tables.read(fixture / name))
     assert json.loads((fixture / "timings.json").read_text())["version"] == TIMINGS_VERSION
+
+    (folder / "checkpoints/0.pt").unlink()
+    with pytest.raises(InputError, match=r"cannot resume quick with the settings that it began with.*'most'"):
+        run(folder / "config.yaml", folder, resume=True, progress=False)
+
+
+def test_an_experiment_finishes_with_the_parts_that_it_began_with(tmp_path, whole, monkeypatch):
+    stop(tmp_path, 1)
+    # A later release: another default part, another default setting, and one more keyword.
+    monkeypatch.setitem(ROLES, "oracle", ROLES["oracle"]._replace(default=lambda _: oracles.Thompson()))
+    paced = pricers.Paced.__init__
+    monkeypatch.setattr(pricers.Paced, "__init__", lambda self, step=0.05, novel=False: paced(self, step))
+
+    run(CONFIG, tmp_path, resume=True, progress=False)
+    assert (tmp_path / "results.csv").read_bytes() == (whole / "results.csv").read_bytes()
+    assert run(CONFIG, progress=False)["reward"].tolist() != tables.read(whole / "results.csv")["reward"].tolist()
+    with pytest.raises(InputError, match=r"default\.learner\.block was 4 and is now None"):
+        run(CONFIG, tmp_path, overrides={"learners.default": {}}, resume=True)

@@ -9,6 +9,7 @@ import torch
 
 from torchbandit import InputError
 from torchbandit.live import Deployment
+from torchbandit.live.deployment import FORMAT_VERSION
 from torchbandit.state import storage
 
 
@@ -28,7 +29,7 @@ def saved_state(deployment):
     """Everything that a deployment saves, in a form that `==` compares."""
     with tempfile.TemporaryDirectory() as folder:
         deployment.save(Path(folder, "state.pt"))
-        return _plain(storage.read(Path(folder, "state.pt"), "deployment", 1))
+        return _plain(storage.read(Path(folder, "state.pt"), "deployment", FORMAT_VERSION))
 
 
 @contextmanager

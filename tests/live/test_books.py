@@ -46,7 +46,7 @@ class Books(RuleBasedStateMachine):
         )
 
     def held(self, name):
-        return sum(Fraction(play.bounds[name]) for play in self.plays.values())
+        return sum(Fraction(play.bounds[name]) for play in self.plays.values() if name not in play.known)
 
     def fits(self, arm):
         return all(
@@ -60,7 +60,7 @@ class Books(RuleBasedStateMachine):
     def charge(self, id):
         play = self.plays.pop(id)
         for name in RESOURCES:
-            self.spent[name] += Fraction(play.known.get(name, play.bounds[name]))
+            self.spent[name] += Fraction(0 if name in play.known else play.bounds[name])
 
     @rule(contexts=st.lists(st.integers(-3, 3), min_size=1, max_size=4), mask=st.sampled_from([0, 0, 1, 2, 5]))
     def act(self, contexts, mask):
@@ -87,6 +87,8 @@ class Books(RuleBasedStateMachine):
         unknown = [name for name in sorted(outcomes, reverse=backwards) if name not in play.known]
         report = {name: outcomes[name] for name in unknown[:now]}
         play.known |= report
+        for name in report.keys() & self.spent.keys():
+            self.spent[name] += Fraction(report[name])
         receipt = self.deployment.observe(id, report.pop("reward", None), report)
         assert receipt.complete == (len(play.known) == 3)
         if receipt.complete:

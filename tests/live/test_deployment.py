@@ -32,12 +32,12 @@ def teach(deployment, rounds=12):
         deployment.observe(deployment.act(ROW).id, 1.0, {"usd": 0.5, "seconds": 2})
 
 
-def test_a_play_holds_its_bound_until_its_feedback_is_complete():
+def test_each_cost_is_charged_and_frees_its_bound_as_it_is_reported():
     deployment = router()
     id = play(deployment)
     assert deployment.observe(id, consumption={"seconds": 2}) == Receipt(True, ["usd"], {})
     assert deployment.observe(id, reward=True) == Receipt(False, ["usd"], {})
-    assert (deployment.reserved, deployment.spent) == ({"usd": 4, "seconds": 8}, NOTHING)
+    assert (deployment.reserved, deployment.spent) == ({"usd": 4, "seconds": 0}, {"usd": 0, "seconds": 2})
     assert deployment.observe(id, consumption={"usd": Decimal("1.5")}).complete
     assert (deployment.reserved, deployment.spent) == (NOTHING, {"usd": 1.5, "seconds": 2})
 
@@ -98,7 +98,7 @@ def test_an_overrun_is_flagged_and_counts_before_its_play_is_complete(caplog, tm
 
     deployment.save(tmp_path / "saved.pt")
     deployment = Deployment.load(tmp_path / "saved.pt")
-    assert deployment.reserved["usd"] == 9.5
+    assert (deployment.spent["usd"], deployment.reserved["usd"]) == (9.5, 0)
     assert deployment.act(ROW).arm is None
     deployment.observe(id, 1.0, {"seconds": 1})
     assert (deployment.spent, deployment.reserved) == ({"usd": 9.5, "seconds": 1}, NOTHING)
@@ -314,7 +314,7 @@ def busy():
         ("retire_arm", ["huge"], "names 'huge'"),
         ("top_up", [{"usd": -5}], "at least 0"),
         ("top_up", [{"usd": 5}, 1.5], "rounds must be a whole number"),
-        ("new_period", [{"usd": 7}], "already spent or reserved"),
+        ("new_period", [{"usd": 0.5}], "already spent or reserved"),
         ("new_period", [None, 0], "horizon must be at least 1"),
         ("warm_start", [pd.DataFrame({"arm": ["small"], "reward": [1]})], "length"),
     ],

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbandit import limits
 from torchbandit.core.part import Part
 from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
 from torchbandit.numerics.stream import Stream
-
-_MOST_MEMBERSHIPS = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -31,10 +30,10 @@ class Clustering:
     def memberships(self) -> Tensor:
         """Soft or one-hot, float64 [runs, arms, clusters]; all zeros for an unassigned arm."""
         labels = self.labels.unsqueeze(-1)
-        if labels.numel() * self.clusters > _MOST_MEMBERSHIPS:
+        if labels.numel() * self.clusters > limits.MEMBERSHIPS:
             raise InputError(
                 f"memberships of {labels.numel():,} arms over all runs in {self.clusters:,} clusters are more than "
-                f"{_MOST_MEMBERSHIPS:,} numbers; with this many clusters use the estimator ClusterRidge"
+                f"{limits.MEMBERSHIPS:,} numbers; with this many clusters use the estimator ClusterRidge"
             )
         if self.probabilities is None:
             return (labels == torch.arange(self.clusters, device=labels.device)).double()

@@ -23,16 +23,15 @@ class GaussianMixture(Clusterer):
     def __init__(self, max_clusters: int = 16) -> None:
         super().__init__()
         self.max_clusters = checks.whole("max_clusters", max_clusters)
-        self._forget()
-
-    def setup(self) -> None:
-        self._forget()
+        self.hierarchy, self.steps = Hierarchy(), 0
+        self.register_buffer("memberships", None)
 
     def forward(self, statistics: Statistics) -> Clustering:
-        if not hasattr(self, "problem"):
-            self._forget()
+        return (self if hasattr(self, "problem") else self._twin())._fit(statistics)
+
+    def _fit(self, statistics: Statistics) -> Clustering:
         hierarchy, stream = self.hierarchy, self.stream_for(statistics)
-        played = (statistics.count > 0).unsqueeze(-1)
+        played = (statistics.by_outcome().count > 0).any(1).unsqueeze(-1)
         memberships = played.double() if self.memberships is None else self.memberships
         memberships = torch.nn.functional.pad(memberships, (0, 0, 0, statistics.arms - memberships.shape[1]))
 
@@ -51,9 +50,10 @@ class GaussianMixture(Clusterer):
         arms = hierarchy.view(hierarchy.settle(statistics))
         grand = hierarchy.grand_centre(statistics, arms.evidence)
         prior = hierarchy.fitted_prior(grand, arms.evidence, memberships)
+        better_variances = hierarchy.better_variances(arms)
 
         def variances(memberships: Tensor) -> tuple[Tensor, Tensor]:
-            return hierarchy.better_variances(arms, prior.centres(arms.evidence.pool(memberships)).per_arm(memberships))
+            return better_variances(prior.centres(arms.evidence.pool(memberships)).per_arm(memberships))
 
         def bound(arms: Arms, memberships: Tensor) -> Tensor:
             return moves.bound(arms.evidence.pool(memberships), prior, memberships).sum(-1) + arms.log_constant
@@ -70,7 +70,3 @@ class GaussianMixture(Clusterer):
         better = bound(tighter, split) > bound(arms, kept) + moves.LEAST_GAIN
         hierarchy.learn(noise, torch.where(better[:, None, None], split_components, kept_components), grand)
         return moves.choose(better, kept, split)
-
-    def _forget(self) -> None:
-        self.hierarchy, self.steps = Hierarchy(), 0
-        self.register_buffer("memberships", None)

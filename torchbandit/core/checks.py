@@ -73,6 +73,16 @@ def shape(name: str, value: Tensor, **axes: int | tuple[int, ...] | None) -> Non
     raise InputError(f"{name} must have shape [{axes_wanted}], got {list(value.shape)}")
 
 
+def broadcast(name: str, value: Any, like: Tensor | tuple[int, ...], axes: str) -> Tensor:
+    """A view of `value` with the shape of `like`, whose `axes` the message names."""
+    sizes = like.shape if isinstance(like, Tensor) else like
+    value = tensor(name, value, like.device if isinstance(like, Tensor) else None)
+    try:
+        return value.expand(sizes)
+    except RuntimeError:
+        raise InputError(f"{name} must broadcast to [{axes}] = {list(sizes)}, got {list(value.shape)}") from None
+
+
 def magnitude(name: str, value: Tensor, *, signed: bool = True) -> float:
     """The largest absolute entry, refusing NaN, infinity and, unless `signed`, negatives. Syncs the device."""
     if value.is_meta or not value.numel():

@@ -1,35 +1,25 @@
 """The checks at a learner's boundary. They run before any state changes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchbandit import limits
 from torchbandit.core import checks
+from torchbandit.core.pending import Report, Ticket
 from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
 from torchbandit.problem import Problem
 
-MOST_MODEL_CELLS = 150_000_000  # runs x arms x outputs x features^2; a refit takes about 100 bytes for each
 _LARGEST_FOR_FLOAT32 = 1e15
-
-
-def problem(problem: Problem, runs: int) -> None:
-    """Refuse a problem whose models would not fit in memory."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a torchbandit.Problem, got {problem!r}")
-    cells = checks.whole("runs", runs) * problem.arms * problem.outputs * problem.features**2
-    if cells > MOST_MODEL_CELLS:
-        raise InputError(
-            f"runs={runs} x arms={problem.arms} x outputs={problem.outputs} x (features={problem.features})^2 is "
-            f"{cells:,} model cells, above the limit of {MOST_MODEL_CELLS:,}; use fewer runs at once or fewer features"
-        )
 
 
 def contexts(
     problem: Problem, runs: int, device: torch.device, contexts: Any, available: Any, check: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The arguments of `Learner.act`, on `device`."""
+    """The first two arguments of `Learner.act`, on `device`."""
     contexts = checks.tensor("contexts", contexts, device)
     checks.shape("contexts", contexts, runs=runs, rounds=None, arms=(problem.arms, 1), features=problem.features)
     if contexts.dtype not in (torch.float32, torch.float64):
@@ -44,21 +34,61 @@ def contexts(
     return contexts, available
 
 
-def outcomes(problem: Problem, arms: Tensor, rewards: Any, consumption: Any, check: bool) -> Tensor:
-    """The arguments of `Learner.observe` as one float64 tensor [runs, rounds, outputs], zero for a no-op."""
-    runs, rounds = arms.shape
-    rewards = checks.tensor("rewards", rewards, arms.device)
-    consumption = checks.tensor("consumption", consumption, arms.device)
-    checks.shape("rewards", rewards, runs=runs, rounds=rounds)
-    checks.shape("consumption", consumption, runs=runs, rounds=rounds, resources=problem.resources)
-    joined = torch.cat([rewards.unsqueeze(-1), consumption.double()], -1).masked_fill_(arms.signbit().unsqueeze(-1), 0)
+def bounds(problem: Problem, contexts: Tensor, max_consumption: Any, check: bool) -> Tensor | None:
+    """The `max_consumption` of `Learner.act`, as float64 [runs, rounds, arms, resources]."""
+    if max_consumption is None:
+        return None
+    if not problem.resources:
+        raise InputError("max_consumption was given, but the problem has no budget")
+    given = checks.tensor("max_consumption", max_consumption, contexts.device).to(torch.float64, copy=True)
+    if check:
+        checks.magnitude("max_consumption", given, signed=False)
+    sizes = (*contexts.shape[:2], problem.arms, problem.resources)
+    return checks.broadcast("max_consumption", given, sizes, "runs, rounds, arms, resources")
+
+
+def report(ticket: Ticket, rewards: Any, consumption: Any, check: bool) -> Report:
+    """The arguments of `Learner.observe`. An outcome is taken once."""
+    found = outcomes(ticket.outputs, ticket.decision.arms, rewards, consumption, check)
+    for outcome in ticket.known:
+        if outcome in found.given:
+            what = f"consumption of resource {outcome - 1}" if outcome else "reward"
+            raise InputError(f"the {what} for the decision of round {ticket.decision.round} was given already")
+    return found
+
+
+def outcomes(outputs: int, arms: Tensor, rewards: Any, consumption: Any, check: bool) -> Report:
+    """Some or all of the outcomes of playing `arms` [runs, rounds], with zeros for a no-op."""
+    (runs, rounds), device = arms.shape, arms.device
+    joined, given = arms.new_zeros(runs, rounds, outputs, dtype=torch.float64), []
+
+    def take(outcome: int, name: str, values: Any) -> None:
+        values = checks.tensor(name, values, device)
+        checks.shape(name, values, runs=runs, rounds=rounds)
+        joined.select(2, outcome).copy_(values)
+        given.append(outcome)
+
+    if rewards is not None:
+        take(0, "rewards", rewards)
+    if isinstance(consumption, Mapping):
+        for resource, used in consumption.items():
+            if isinstance(resource, bool) or resource not in range(outputs - 1):
+                raise InputError(f"consumption names {resource!r}, and the resources are {list(range(outputs - 1))}")
+            take(1 + int(resource), f"consumption[{resource}]", used)
+    elif consumption is not None:
+        consumption = checks.tensor("consumption", consumption, device)
+        checks.shape("consumption", consumption, runs=runs, rounds=rounds, resources=outputs - 1)
+        joined.narrow(2, 1, outputs - 1).copy_(consumption)
+        given += range(1, outputs)
+
+    joined.masked_fill_(arms.signbit().unsqueeze(-1), 0)
     if check:
         try:
             checks.magnitude("outcomes", joined, signed=False)
         except InputError:  # a negative reward is fine; anything else gets its argument's name
             checks.magnitude("rewards", joined[..., 0])
             checks.magnitude("consumption", joined[..., 1:], signed=False)
-    return joined
+    return Report(joined, tuple(given))
 
 
 def statistics(problem: Problem, runs: int, statistics: Statistics) -> None:
@@ -71,18 +101,14 @@ def statistics(problem: Problem, runs: int, statistics: Statistics) -> None:
         raise InputError(f"statistics has {statistics.arms} arms, and the problem only {problem.arms}")
 
 
-def revision(old: Problem, new: Problem, runs: int, spent: Tensor, reserved: Tensor) -> None:
-    """Refuse a change of problem that would void the models or overdraw the budget."""
-    problem(new, runs)
-    if new.arms < old.arms or (new.features, new.resources) != (old.features, old.resources):
+def problem(problem: Problem, runs: int, old: Problem | None = None) -> None:
+    """Refuse what is no problem or is far too large, and a revision of `old` that would void its models."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a torchbandit.Problem, got {problem!r}")
+    # No feature map leaves less than one feature, and the learner checks again once it knows how many.
+    limits.check_models("the learner", problem.arms, 1, problem.outputs, checks.whole("runs", runs))
+    if old and (problem.arms < old.arms or (problem.features, problem.resources) != (old.features, old.resources)):
         raise InputError(
             f"a revised problem needs features={old.features}, resources={old.resources} and at least {old.arms} arms, "
-            f"got features={new.features}, resources={new.resources} and arms={new.arms}"
-        )
-    committed = (spent + reserved).amax(0).cpu()
-    # A play above its bound may have overdrawn the budget already; that blocks no other change.
-    kept = (new.budget >= old.budget) & (spent.amax(0).cpu() > 0)
-    if ((new.budget < committed) & ~kept).any():
-        raise InputError(
-            f"budget {new.budget.tolist()} is less than the {committed.tolist()} already spent or reserved"
+            f"got features={problem.features}, resources={problem.resources} and arms={problem.arms}"
         )

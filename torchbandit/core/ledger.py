@@ -1,29 +1,55 @@
 """The hard budget."""
 
-import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbandit.core.stateful import Stateful
+from torchbandit.errors import InputError
 from torchbandit.problem import Problem
 
 
-class Ledger(Stateful):
-    """Admits a play only if its worst case fits beside what is spent and what other plays hold.
+class Room(NamedTuple):
+    """What the budget could still take at one moment, and what each play of a block would hold of it.
 
-    It is not swappable: whatever the parts propose, `spent` stays within `budget` as long as no play
-    uses more than its declared bound. One that does is recorded as it was.
+    An amount fits if `spent <= free - amount`. In that order every step is exact.
+    """
+
+    free: Tensor  # [runs, 1, resources]: the budget less what is reserved
+    spent: Tensor  # the same shape, and at most `free`: a play that needs none of an overdrawn resource still fits
+    holds: Tensor  # [arms + 1, resources], or with [runs, rounds] before that; row -1 is the no-op's zeros
+
+    def held_by(self, arms: Tensor) -> Tensor:
+        """[runs, rounds] -> [runs, rounds, resources]."""
+        holds = self.holds
+        if holds.ndim == 2:
+            return holds[arms]
+        return holds.take_along_dim(arms.remainder(holds.shape[2])[..., None, None], 2).squeeze(2)
+
+    def fits(self, beside: Tensor | None = None) -> Tensor:
+        """Which arms fit, bool [runs, rounds or 1, arms], perhaps `beside` amounts [runs, rounds, resources]."""
+        free = self.free if beside is None else self.free - beside
+        return (self.spent.unsqueeze(2) <= free.unsqueeze(2) - self.holds[..., :-1, :]).all(-1)
+
+
+class Ledger(Stateful):
+    """The only set of books: what is spent, what is held, and how many of the period's rounds have gone.
+
+    It admits a play only if its worst case fits beside what is spent and what other plays hold. It is not
+    swappable: whatever the parts propose, `spent` stays within `budget` as long as no play uses more than its
+    declared bound. One that does is recorded as it was.
 
     Attributes:
         budget: [resources].
-        spent, reserved: [runs, resources].
-        settled, unsettled: how many rounds have had their feedback, and how many wait for it.
+        spent: [runs, resources], the costs reported in this period.
+        reserved: [runs, resources], the bounds of the costs still to be reported.
+        settled: how many rounds have had all their costs charged.
+        unsettled: how many rounds have been decided and still wait for a cost.
     """
 
     budget: Tensor
-    bounds: Tensor  # [resources, arms]
-    holds: Tensor  # the same by arm, and in row -1 the no-op's zeros
+    holds: Tensor  # as in `Room`
     spent: Tensor
     reserved: Tensor
 
@@ -32,68 +58,109 @@ class Ledger(Stateful):
         self.settled = self.unsettled = 0
         for name in ("spent", "reserved"):
             self.register_buffer(name, torch.zeros(runs, problem.resources, dtype=torch.float64))
-        for name in ("budget", "bounds", "holds"):
+        for name in ("budget", "holds"):
             self.register_buffer(name, None)
         self.revise(problem)
 
-    def revise(self, problem: Problem) -> None:
-        """Take a problem's budget, bounds and horizon."""
-        self.horizon = problem.horizon
-        self.alike = bool((problem.max_consumption == problem.max_consumption[0]).all())
-        self.budget = problem.budget.to(self.spent.device, copy=True)
-        bounds = _round_up(problem.max_consumption, problem.budget).to(self.spent.device)
-        self.bounds, self.holds = bounds.T.contiguous(), torch.nn.functional.pad(bounds, (0, 0, 0, 1))
+    @property
+    def round(self) -> int:
+        """How many rounds have been decided."""
+        return self.settled + self.unsettled
 
-    def affordable(self) -> Tensor:
-        """Which arms fit on their own, bool [runs, 1, arms]."""
-        free = (self.budget - self.reserved).unsqueeze(2)
-        return (free - self.bounds).sub_(self.spent.unsqueeze(2)).amin(1, keepdim=True) >= 0
+    @property
+    def rounds_left(self) -> int:
+        """How many rounds of the period are still to be settled; 1 from the horizon on."""
+        return self.rounds_after(self.settled)
 
-    def narrow(self, available: Tensor | None) -> Tensor | None:
-        """The available arms that are affordable. Where all have one bound, `reserve` alone has the same effect."""
-        if self.alike:
+    @property
+    def bounds(self) -> Tensor:
+        """What a play holds unless `act` is given other bounds, [resources, arms]."""
+        return self.holds[:-1].T
+
+    def rounds_after(self, rounds: int) -> int:
+        return max(self.horizon - rounds, 1)
+
+    def pace(self) -> Tensor:
+        """What is left of the budget for each round still to be settled, [runs, resources]."""
+        return (self.budget - self.spent).clamp_(min=0) / self.rounds_left
+
+    def room(self, bounds: Tensor | None = None) -> Room:
+        """The books as they stand, for plays under `bounds` [runs, rounds, arms, resources] or the problem's."""
+        free = (self.budget - self.reserved).unsqueeze(1)
+        holds = self.holds if bounds is None else _holds(bounds, self.budget)
+        return Room(free, torch.minimum(self.spent.unsqueeze(1), free), holds)
+
+    def affordable(self, *, once_released: bool = False) -> Tensor:
+        """Which arms fit on their own, bool [runs, 1, arms]: now, or once every reservation is released."""
+        if not once_released:
+            return self.room().fits()
+        free = self.budget.expand_as(self.spent).unsqueeze(1)
+        return Room(free, torch.minimum(self.spent.unsqueeze(1), free), self.holds).fits()
+
+    def narrow(self, available: Tensor | None, room: Room) -> Tensor | None:
+        """The available arms that fit. Where all have one bound, `reserve` alone has the same effect."""
+        if self.alike and room.holds.ndim == 2:
             return available
-        return self.affordable() if available is None else self.affordable() & available
+        return room.fits() if available is None else room.fits() & available
 
-    def reserve(self, arms: Tensor) -> tuple[Tensor, Tensor]:
+    def reserve(self, arms: Tensor, room: Room | None = None) -> tuple[Tensor, Tensor]:
         """Admit a block of plays [runs, rounds] in order. From the first that does not fit, all are no-ops.
 
         Returns the admitted arms [runs, rounds] and what they hold together [runs, resources].
         """
-        reserved, bounds = self.reserved, self.holds[arms]
-        free = (self.budget - reserved).unsqueeze(1)
-        refused = (self.spent.unsqueeze(1) > free - bounds.cumsum(1)).any(-1, keepdim=True)
-        held = bounds.masked_fill_(refused, 0).sum(1)
-        reserved += held
+        room = room or self.room()
+        holds = room.held_by(arms)
+        refused = (room.spent > room.free - holds.cumsum(1)).any(-1, keepdim=True)
+        held = holds.masked_fill_(refused, 0).sum(1)
+        self.reserved.add_(held)
         self.unsettled += arms.shape[1]
         return arms.masked_fill(refused.squeeze(-1), -1), held
 
-    def settle(self, held: Tensor, consumption: Tensor) -> None:
+    def charge(self, held: Tensor, consumption: Tensor) -> None:
         """Release `held` [runs, resources] and charge `consumption` [runs, rounds, resources]."""
-        rounds = consumption.shape[1]
-        self.settled, self.unsettled = self.settled + rounds, self.unsettled - rounds
         self.spent.add_(consumption.sum(1))
         if self.unsettled:
             self.reserved.sub_(held)
         else:
             self.reserved.zero_()  # holds taken under different budgets do not cancel to the last digit
 
-    @property
-    def rounds_left(self) -> int:
-        """Still to be settled; 1 from the horizon on."""
-        return max(self.horizon - self.settled, 1)
+    def settle(self, held: Tensor, consumption: Tensor) -> None:
+        """`charge` the last costs of some rounds."""
+        rounds = consumption.shape[1]
+        self.settled, self.unsettled = self.settled + rounds, self.unsettled - rounds
+        self.charge(held, consumption)
 
-    def pace(self) -> Tensor:
-        """What is left for each round still to be settled, [runs, resources]."""
-        return (self.budget - self.spent).clamp_(min=0) / self.rounds_left
+    def skip(self, rounds: int) -> None:
+        """Let rounds pass in which nothing is decided."""
+        self.settled += rounds
+
+    def check_cover(self, budget: Tensor, new_period: bool) -> None:
+        """Refuse a new `budget` [resources] that is less than what is already spent or reserved."""
+        spent = self.spent * (not new_period)
+        committed = (spent + self.reserved).amax(0).cpu()
+        # A play above its bound may have overdrawn the budget already; that blocks no other change.
+        kept = (budget >= self.budget.cpu()) & (spent.amax(0).cpu() > 0)
+        if ((budget < committed) & ~kept).any():
+            raise InputError(
+                f"budget {budget.tolist()} is less than the {committed.tolist()} already spent or reserved"
+            )
+
+    def revise(self, problem: Problem, new_period: bool = False) -> None:
+        """Take a problem's budget, bounds and horizon. In a new period, spending starts again from 0."""
+        self.horizon = problem.horizon
+        self.alike = bool((problem.max_consumption == problem.max_consumption[0]).all())
+        self.budget = problem.budget.to(self.spent.device, copy=True)
+        self.holds = _holds(problem.max_consumption, problem.budget).to(self.spent.device)
+        if new_period:
+            self.spent = torch.zeros_like(self.spent)
 
 
-def _round_up(bounds: Tensor, budget: Tensor) -> Tensor:
-    """Bounds raised just enough that rounding can neither overspend nor leak a reservation.
+def _holds(bounds: Tensor, budget: Tensor) -> Tensor:
+    """Bounds [..., arms, resources] as `Room.holds`, raised just enough that rounding cannot overspend or leak.
 
     They cover their own float32 image, which is what a float32 consumption at the bound is. And they are
     multiples of the budget's last binary digit, so that adding and releasing them is exact.
     """
     bounds = torch.maximum(bounds, bounds.float().double().nan_to_num(posinf=0.0))
-    digit = torch.tensor([math.ulp(amount) for amount in budget.tolist()], dtype=torch.float64)
-    return (bounds / digit).ceil() * digit
+    digit = budget.nextafter(2 * budget) - budget
+    return torch.nn.functional.pad((bounds / digit).ceil() * digit, (0, 0, 0, 1))

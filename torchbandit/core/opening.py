@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchbandit.core.posterior import Posterior
+from torchbandit.core.belief import Belief
 from torchbandit.core.stateful import Stateful, lasting
-from torchbandit.numerics.chunks import in_cache
 
 
 class Opening(Stateful):
@@ -44,16 +43,10 @@ class Opening(Stateful):
             self.available[rows] = available[:, :count].transpose(0, 1)[:, runs_axis, self.candidates]
         self.rounds += count
 
-    def expected(self, posterior: Posterior) -> Tensor:
+    def expected(self, posterior: Belief) -> Tensor:
         """The outcomes that `posterior` expects, [runs, rounds, n, outputs]; 0 where unavailable."""
-        coefficients = posterior.coefficients.take_along_dim(self.candidates[..., None, None], 1)
-        contexts = posterior.regressors(self.contexts[: self.rounds]).permute(1, 2, 3, 0)
-
-        def outcomes(coefficients: Tensor, contexts: Tensor, available: Tensor) -> tuple[Tensor]:
-            return ((coefficients @ contexts).permute(0, 2, 3, 1).mul_(available.unsqueeze(1)),)
-
-        available = self.available[: self.rounds].transpose(0, 1)
-        return in_cache(outcomes, coefficients.to(contexts.dtype), contexts, available)[0].permute(0, 2, 3, 1)
+        contexts, available = (kept[: self.rounds].transpose(0, 1) for kept in (self.contexts, self.available))
+        return posterior.expected(contexts, self.candidates).mul_(available.unsqueeze(-1))
 
     def close(self) -> None:
         """Free the contexts."""

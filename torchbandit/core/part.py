@@ -1,36 +1,48 @@
 """The base of everything that plugs into a `Learner`."""
 
 import inspect
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import wraps
 from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchbandit.core.stateful import Stateful, is_plain
-from torchbandit.errors import InputError
+from torchbandit.core import registry
+from torchbandit.core.stateful import Stateful
+from torchbandit.numerics.generators import torch_seeded
 from torchbandit.numerics.stream import Stream
 from torchbandit.problem import Problem
-
-_KNOWN: dict[str, type["Part"]] = {}
 
 
 class Part(Stateful):
     """Takes its settings in `__init__` and allocates its state in `setup`.
 
-    Keep state in buffers with a leading `runs` axis, or in plain attributes, and draw from `self.stream`.
-    Saving, moving between devices and batching then need no code of yours.
+    Keep state in buffers with a leading `runs` axis, in parameters and their optimizer, or in plain attributes,
+    and draw from `self.stream`. Saving, moving between devices and batching then need no code of yours.
+
+    Attributes:
+        problem: the sizes and budgets. Its `features` counts what the learner's feature map gives.
+        stream: this part's own random numbers. `stream.runs` is the number of runs.
     """
 
     problem: Problem
     stream: Stream
     _arguments: dict[str, Any]
+    _as_built: dict[str, Any]  # its attributes when the constructor returned
+    _changes: dict[str, Any]  # those that the user had set anew by the time that it joined a learner
 
-    def __init_subclass__(cls) -> None:
-        _KNOWN[_stored_name(cls)] = cls
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        registry.register(cls)
+        if "__init__" in vars(cls):
+            cls.__init__ = _noting_attributes(cls.__init__)  # type: ignore[method-assign]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         part = super().__new__(cls)
-        vars(part)["_arguments"] = {"args": list(args), "kwargs": kwargs}
+        vars(part).update(_arguments={"args": list(args), "kwargs": kwargs}, _as_built={})
         return part
 
     def __init__(self) -> None:
@@ -40,55 +52,68 @@ class Part(Stateful):
         """Allocate state, or refuse a problem that this part cannot serve. `problem` and `stream` are set."""
 
     def revise(self, problem: Problem) -> None:
-        """Follow a change while running: more arms, another budget or a later horizon."""
+        """Follow a change while running: more arms, other bounds, another budget or a later horizon."""
         self.problem = problem
 
     def bind(self, problem: Problem, stream: Stream) -> Self:
         """This part, set up for a problem. One that already serves a learner gives a fresh twin instead."""
-        arguments = self._arguments
-        part = type(self)(*arguments["args"], **arguments["kwargs"]) if hasattr(self, "problem") else self
+        part = self._twin() if hasattr(self, "problem") else self
+        vars(part).update(_changes=part._changed(), _as_built={})
         part.problem, part.stream = problem, stream
-        part.setup()
+        # A user's `nn.Linear` takes its first weights from torch's generator.
+        with nullcontext() if registry.is_shipped(type(part)) else torch_seeded(int(stream.keys[0])):
+            part.setup()
         return part
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._settings().items() if np.isscalar(value))
 
+    def _twin(self) -> Self:
+        call = self._call()
+        twin = type(self)(*call.args[1:], **call.kwargs)
+        for name, value in self._changed().items():
+            setattr(twin, name, value)
+        return twin
+
+    def _attributes(self) -> dict[str, Any]:
+        public = {name: value for name, value in vars(self).items() if name[0] != "_" and name != "training"}
+        return public | vars(self).get("_modules", {}) | vars(self).get("_buffers", {})
+
+    def _changed(self) -> dict[str, Any]:
+        """The attributes that were set anew between its construction and its joining a learner."""
+        if "_changes" in vars(self):
+            return self._changes
+        now = self._attributes()
+        return {name: now[name] for name, then in self._as_built.items() if not _same(then, now.get(name, then))}
+
+    def _call(self) -> inspect.BoundArguments:
+        """The constructor's arguments, `self` first. An attribute that was set anew stands for its namesake."""
+        signature = inspect.signature(type(self).__init__)
+        call = signature.bind(self, *self._arguments["args"], **self._arguments["kwargs"])
+        call.arguments.update({name: value for name, value in self._changed().items() if name in signature.parameters})
+        return call
+
     def _settings(self) -> dict[str, Any]:
-        call = inspect.signature(type(self).__init__).bind(self, *self._arguments["args"], **self._arguments["kwargs"])
+        """Every argument by name, defaults included."""
+        call = self._call()
         call.apply_defaults()
-        return dict(list(call.arguments.items())[1:])
+        settings: dict[str, Any] = {}
+        for name, value in list(call.arguments.items())[1:]:
+            gathers = call.signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
+            settings |= value if gathers else {name: value}
+        return settings
 
 
-def to_recipe(value: Any) -> Any:
-    """A part as plain data: its class name and the arguments that it was built with."""
-    if isinstance(value, Part):
-        return {"part": _stored_name(type(value)), **to_recipe(value._arguments)}
-    if isinstance(value, np.ndarray | np.generic):
-        return torch.tensor(value) if value.ndim else value.item()
-    if isinstance(value, dict):
-        return {key: to_recipe(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_recipe(item) for item in value]
-    if not is_plain(value):
-        raise InputError(f"a part's arguments must be numbers, text, arrays or parts to be saved, got {value!r}")
-    return value
+def _noting_attributes(constructor: Callable[..., None]) -> Callable[..., None]:
+    @wraps(constructor)
+    def construct(self: Part, /, *args: Any, **kwargs: Any) -> None:
+        constructor(self, *args, **kwargs)
+        vars(self)["_as_built"] = self._attributes()
+
+    return construct
 
 
-def from_recipe(value: Any) -> Any:
-    """Undo `to_recipe`. Only parts that the program has already defined are built: nothing is imported."""
-    if isinstance(value, list):
-        return [from_recipe(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if value.keys() != {"part", "args", "kwargs"}:
-        return {key: from_recipe(item) for key, item in value.items()}
-    if value["part"] not in _KNOWN:
-        raise InputError(f"the checkpoint uses the part {value['part']}: import its module before loading")
-    return _KNOWN[value["part"]](*from_recipe(value["args"]), **from_recipe(value["kwargs"]))
-
-
-def _stored_name(cls: type) -> str:
-    # Shipped parts leave their file out, so that moving one breaks no checkpoint.
-    module = "torchbandit" if cls.__module__.startswith("torchbandit.") else cls.__module__
-    return f"{module}.{cls.__qualname__}"
+def _same(then: Any, now: Any) -> bool:
+    if isinstance(then, Tensor) and isinstance(now, Tensor):  # a move replaces a tensor
+        return then is now or torch.equal(then.cpu(), now.cpu())
+    return then is now or (np.isscalar(then) and np.isscalar(now) and then == now)

@@ -1,17 +1,19 @@
-"""What an estimator believes, and the arithmetic that turns it into scores."""
+"""The belief of a linear model, and the arithmetic that turns it into scores."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchbandit.core.belief import Belief, Value
 from torchbandit.numerics.chunks import in_cache
 
 _FEW = 8  # models x rounds, up to which trying every model on every arm beats picking each arm's own
 
 
 @dataclass(frozen=True)
-class Posterior:
+class Posterior(Belief):
     """A Gaussian over the coefficients of each model and outcome. A model serves one arm or a cluster.
 
     Attributes:
@@ -35,7 +37,7 @@ class Posterior:
         return self.per_arm(self.mean.transpose(1, 2))
 
     def regressors(self, contexts: Tensor) -> Tensor:
-        """What the coefficients multiply, [..., features]: the contexts, unless a subclass maps them."""
+        """What the coefficients multiply: the contexts [runs, ..., features], unless a subclass maps them."""
         return contexts
 
     def per_arm(self, values: Tensor) -> Tensor:
@@ -47,17 +49,31 @@ class Posterior:
         rows = (self.model_of_arm + offsets).flatten()
         return values.flatten(0, 1).index_select(0, rows).unflatten(0, (runs, -1))
 
-    def value(self, weights: Tensor, stretch: Tensor | None = None) -> "Projection":
-        """The mean and standard deviation of the expected outcomes' sum under `weights` [runs, outputs].
+    def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
+        runs, outputs = self.noise.shape
+        alone = torch.eye(outputs, dtype=self.noise.dtype, device=self.noise.device).expand(runs, -1, -1)
+        means, deviations = zip(*(self.value(weights)(contexts) for weights in alone.unbind(1)), strict=True)
+        return torch.stack(means, -1), torch.stack(deviations, -1)
 
-        `stretch` [runs, models] multiplies the deviation.
-        """
+    def expected(self, contexts: Tensor, arms: Tensor | None = None) -> Tensor:
+        coefficients = self.coefficients if arms is None else self.coefficients.take_along_dim(arms[..., None, None], 1)
+        columns = self.regressors(contexts).permute(0, 2, 3, 1)
+        return (coefficients.to(columns.dtype) @ columns).permute(0, 3, 1, 2)
+
+    def value(self, weights: Tensor, stretch: Tensor | None = None) -> "Projection":
         variances = (weights * self.noise).square().sum_to_size(self.inverse_gram.shape[:2])
         metric = _combine(variances, self.inverse_gram)
         return Projection(self, weights, metric if stretch is None else metric.mul_(stretch.square()[..., None, None]))
 
+    def best_case(self, weights: Tensor, radii: Tensor) -> Callable[[Tensor], Tensor]:
+        reach = radii * weights.abs().unsqueeze(1)
+        reach = reach.sum_to_size(*reach.shape[:2], self.inverse_gram.shape[1])  # outcomes with one M have one norm
+        metrics = self.inverse_gram * reach.mT.square()[..., None, None]
+        first, *others = (Projection(self, weights, metric) for metric in metrics.unbind(1))
+        return lambda contexts: sum((other(contexts)[1] for other in others), first.upper(contexts))
 
-class Projection:
+
+class Projection(Value):
     """A function from contexts to the weighted mean of the outcomes, and to their norm under a `metric`.
 
     Weighting the coefficients first makes the work per round independent of the number of resources.
@@ -86,14 +102,9 @@ class Projection:
             mean, square = in_cache(_paired, posterior.per_arm(stacked), contexts)
         return mean, square.relu_().sqrt_()
 
-    def upper(self, contexts: Tensor) -> Tensor:
-        """The mean plus the norm."""
-        mean, norm = self(contexts)
-        return norm.add_(mean)
-
 
 def _paired(stacked: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
-    """Arm i's model on arm i's contexts [runs, rounds, arms, features] -> [runs, rounds, arms] twice."""
+    """Arm i's model on arm i's contexts: the mean and the squared norm, each [runs, rounds, arms]."""
     runs, rounds, arms, features = contexts.shape
     columns = contexts.permute(0, 2, 3, 1)  # rounds last: the axis that vectorises
     products = torch.bmm(stacked.flatten(0, 1), columns.flatten(0, 1)).view(runs, arms, -1, rounds)
@@ -109,7 +120,7 @@ def _picked(stacked: Tensor, contexts: Tensor, model_of_arm: Tensor) -> tuple[Te
 
 
 def _crossed(stacked: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Every model on every context in `rows` [runs, n, features] -> [runs, models, n] twice."""
+    """Every model on every context in `rows` [runs, n, features]: the same two, each [runs, models, n]."""
     columns = rows.mT.contiguous()
     products = torch.bmm(stacked.flatten(1, 2), columns).unflatten(1, stacked.shape[1:3])
     return products[:, :, -1], products[:, :, :-1].mul_(columns.unsqueeze(1)).sum(2)

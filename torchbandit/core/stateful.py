@@ -1,11 +1,14 @@
 """An `nn.Module` that holds a learner's running state, where `nn.Module` expects weights."""
 
+import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 # For methods that allocate state: a tensor made under inference mode could not be updated outside it.
 lasting = torch.inference_mode(False)
@@ -20,21 +23,36 @@ def is_plain(value: Any) -> bool:
     return value is None or type(value) in (bool, int, float, str, Tensor)
 
 
+def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """A plain value with `function` applied to each tensor in it; the same object if that changes none."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if not isinstance(value, dict | list | tuple):
+        return value
+    old = list(value.values() if isinstance(value, dict) else value)
+    new = [map_tensors(function, item) for item in old]
+    if all(before is after for before, after in zip(old, new, strict=True)):
+        return value
+    return dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
+
+
 class Stateful(nn.Module):
     """Differs from `nn.Module` in three ways.
 
-    - Buffers keep their dtype under `.float()` and `.half()`: sums of a million plays need float64.
+    - Tensors keep their dtype under `.float()` and `.half()`: sums of a million plays need float64.
     - A loaded buffer takes the shape and dtype that it was saved with, or None.
-    - Attributes that hold plain values, such as a counter, are saved along with the buffers.
+    - Attributes that hold plain values or a torch optimizer are saved and moved along with the buffers.
     """
 
     # `nn.Module` spends microseconds on each attribute, which is much of a single decision's time.
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            for kind in ("_buffers", "_modules"):
-                if name in (members := self.__dict__.get(kind, ())):
-                    return members[name]
+            own = self.__dict__
+            if name in own.get("_modules", ()):
+                return own["_modules"][name]
+            if name in own.get("_buffers", ()):
+                return own["_buffers"][name]
             return super().__getattr__(name)
 
         def __setattr__(self, name, value):
@@ -43,12 +61,24 @@ class Stateful(nn.Module):
             else:
                 super().__setattr__(name, value)
 
+    def _plain_attributes(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _NO_STATE and is_plain(value)}
+
+    def _trainers(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Optimizer | LRScheduler)}
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def move_only(value: Tensor) -> Tensor:
             moved = fn(value)
             return moved if moved.dtype == value.dtype else value.to(moved.device)
 
-        return super()._apply(move_only, recurse)
+        before = list(self.parameters())
+        super()._apply(move_only, recurse)
+        vars(self).update(map_tensors(move_only, self._plain_attributes()))
+        for trainer in self._trainers().values():
+            if isinstance(trainer, Optimizer):
+                _follow(trainer, dict(zip(before, self.parameters(), strict=False)))
+        return self
 
     def _load_from_state_dict(self, state_dict: Any, prefix: Any, *args: Any, **kwargs: Any) -> None:
         plain = state_dict.get(prefix + "_extra_state", {})
@@ -61,11 +91,27 @@ class Stateful(nn.Module):
 
     def get_extra_state(self) -> dict[str, Any]:
         unset = {name: None for name, buffer in self._buffers.items() if buffer is None}
-        plain = {name: value for name, value in vars(self).items() if name not in _OF_ANY_MODULE and is_plain(value)}
-        return plain | unset
+        trainers = {name: trainer.state_dict() for name, trainer in self._trainers().items()}
+        plain = map_tensors(lambda value: value.detach() if value.requires_grad else value, self._plain_attributes())
+        return plain | unset | ({_TRAINERS: trainers} if trainers else {})
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: deepcopy(value) for name, value in state.items() if name not in self._buffers})
+        state, trainers = deepcopy(state), self._trainers()
+        for name, saved in state.pop(_TRAINERS, {}).items():
+            if name in trainers:
+                trainers[name].load_state_dict(saved)
+            else:
+                warnings.warn(f"{type(self).__name__}.{name} is not restored: create it in setup", stacklevel=2)
+        vars(self).update({name: value for name, value in state.items() if name not in self._buffers})
 
 
-_OF_ANY_MODULE = {*vars(nn.Module()), "_arguments"}
+def _follow(optimizer: Optimizer, successors: dict[nn.Parameter, nn.Parameter]) -> None:
+    """Point `optimizer` at its parameters after a move, which may have replaced them, and take its moments along."""
+    state = optimizer.state_dict()
+    for group in optimizer.param_groups:
+        group["params"] = [successors.get(parameter, parameter) for parameter in group["params"]]
+    optimizer.load_state_dict(state)
+
+
+_TRAINERS = "(trainers)"  # no attribute can have this name
+_NO_STATE = {*vars(nn.Module()), "_arguments", "_as_built", "_changes"}

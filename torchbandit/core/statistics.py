@@ -1,4 +1,4 @@
-"""All that a learner remembers of its plays."""
+"""Sums over each arm's plays."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,11 +7,27 @@ import torch
 from torch import Tensor
 
 from torchbandit.core import checks
-from torchbandit.core.stateful import Stateful
-from torchbandit.decision import Plays
+from torchbandit.core.feedback import Plays
 from torchbandit.errors import InputError
 from torchbandit.numerics.chunks import run_slices
 from torchbandit.numerics.linalg import outer
+
+
+@dataclass(eq=False, slots=True)
+class OutcomeSums:
+    """`Statistics` with the outcome first. Outcomes that are known for the same plays share a `count` and a `gram`.
+
+    Attributes:
+        count: [runs, outputs or 1, arms].
+        gram: [runs, outputs or 1, arms, features, features].
+        cross: [runs, outputs, arms, features].
+        squares: [runs, outputs, arms].
+    """
+
+    count: Tensor
+    gram: Tensor
+    cross: Tensor
+    squares: Tensor
 
 
 @dataclass(eq=False, slots=True)
@@ -19,16 +35,26 @@ class Statistics:
     """Per-arm sufficient statistics of a linear model, in float64. Their size does not grow with plays.
 
     Attributes:
-        moments: [runs, arms, size, size], the sum of z z' over an arm's plays, for z = (context, outcomes, 1).
-            The properties are views of it.
+        moments: [runs, arms, size, size], the sum of z z' for z = (context, outcomes, 1), over the plays of an arm
+            whose outcomes are all known. The properties are views of it.
         rounds: how many rounds are summarised, no-ops included.
-        magnitudes: [runs, features], the sum of |context| over all plays.
+        magnitudes: [runs, features], the sum of |context| over those plays.
+        apart: None until a play's outcomes arrive at different times. From then on, the statistics of each outcome
+            alone, over all plays for which it is known. It has runs x outputs runs; `by_outcome` unfolds them.
+        samples: the plays themselves, from `from_samples` only, for a warm start of an estimator that needs them.
+
+    Example:
+        >>> statistics = tb.Statistics.from_samples(arms=[[0, 1, 1]], contexts=[[[1], [2], [3]]], outcomes=[[[5]] * 3])
+        >>> statistics.count.tolist(), statistics.gram.flatten().tolist()
+        ([[1.0, 2.0]], [1.0, 13.0])
     """
 
     moments: Tensor
     features: int
     rounds: int = 0
     magnitudes: Tensor | None = None
+    apart: "Statistics | None" = None
+    samples: Plays | None = None
 
     @classmethod
     def empty(cls, runs: int, arms: int, features: int, outputs: int) -> "Statistics":
@@ -72,26 +98,50 @@ class Statistics:
             cells.bincount(minlength=runs * arm_count).tolist()
         )
         moments = torch.stack([group.T @ group for group in groups]).unflatten(0, (runs, arm_count))
-        return cls(moments, features, n, rows[..., :features].abs().sum(1))
+        samples = Plays(arms.to(torch.long, copy=True), rows[..., :features], rows[..., features:-1])
+        return cls(moments, features, n, samples.contexts.abs().sum(1), samples=samples)
 
     def pooled(self, labels: Tensor, groups: int) -> "Statistics":
         """The statistics of groups of arms. `labels` [runs, arms]; an arm labelled -1 is left out."""
         moments = self.moments
         totals = moments.new_zeros(self.runs * (groups + 1), *moments.shape[2:])
         totals.index_add_(0, _cells(labels + 1, groups + 1), moments.flatten(0, 1))
-        return replace(self, moments=totals.unflatten(0, (self.runs, -1))[:, 1:])
+        apart = self.apart and self.apart.pooled(labels.repeat_interleave(self.outputs, 0), groups)
+        return self._with(totals.unflatten(0, (self.runs, -1))[:, 1:], apart)
 
     def total(self) -> "Statistics":
         """All arms as one."""
-        return replace(self, moments=self.moments.sum(1, keepdim=True))
+        return self._with(self.moments.sum(1, keepdim=True), self.apart and self.apart.total())
 
     def select(self, arms: Tensor) -> "Statistics":
         """The statistics of `arms` [runs, n]."""
         runs = torch.arange(self.runs, device=arms.device)[:, None]
-        return replace(self, moments=self.moments[runs, arms])
+        apart = self.apart and self.apart.select(arms.repeat_interleave(self.outputs, 0))
+        return self._with(self.moments[runs, arms], apart)
 
     def to(self, device: str | torch.device) -> "Statistics":
-        return replace(self, moments=self.moments.to(device), magnitudes=self.feature_magnitudes().to(device))
+        """The same on `device`."""
+        moments, magnitudes = self.moments.to(device), self.feature_magnitudes().to(device)
+        return replace(self, moments=moments, magnitudes=magnitudes, apart=self.apart and self.apart.to(device))
+
+    def by_outcome(self) -> OutcomeSums:
+        """The sums over every play for which an outcome is known, whether or not its other outcomes are."""
+        if (apart := self.apart) is None:
+            return OutcomeSums(self.count[:, None], self.gram[:, None], self.cross.permute(0, 3, 1, 2), self.squares.mT)
+        sums = apart.count, apart.gram, apart.cross[..., 0], apart.squares[..., 0]
+        return OutcomeSums(*(values.unflatten(0, (self.runs, -1)) for values in sums))
+
+    def separated(self) -> "Statistics":
+        """What `apart` is, or would be if it were kept."""
+        if self.apart is not None:
+            return self.apart
+        features = self.features
+        kept = ([*range(features), features + outcome, -1] for outcome in range(self.outputs))
+        moments = torch.stack([self.moments[:, :, rows][..., rows] for rows in kept], 1).flatten(0, 1).contiguous()
+        return Statistics(moments, features, self.rounds, self.feature_magnitudes().repeat_interleave(self.outputs, 0))
+
+    def _with(self, moments: Tensor, apart: "Statistics | None") -> "Statistics":
+        return Statistics(moments, self.features, self.rounds, self.magnitudes, apart)
 
     def feature_magnitudes(self) -> Tensor:
         """`magnitudes`, or if they were not kept, what they would be for features of constant size."""
@@ -132,40 +182,14 @@ class Statistics:
         return self.moments.diagonal(dim1=-2, dim2=-1)[..., self.features : -1]
 
 
-class Memory(Stateful):
-    """A learner's statistics as they grow. Calling it gives a view of them."""
-
-    moments: Tensor
-    magnitudes: Tensor
-
-    def __init__(self, statistics: Statistics) -> None:
-        super().__init__()
-        self.features, self.rounds = statistics.features, statistics.rounds
-        self.register_buffer("moments", statistics.moments.clone(memory_format=torch.contiguous_format))
-        self.register_buffer("magnitudes", statistics.feature_magnitudes().clone())
-
-    def forward(self) -> Statistics:
-        return Statistics(self.moments, self.features, self.rounds, self.magnitudes)
-
-    def add(self, plays: Plays) -> None:
-        """Count a block of plays. Nothing is checked."""
-        moments, rows = self.moments, _rows(*plays)
-        _, rounds, size = rows.shape
-        self.rounds += rounds
-        self.magnitudes.add_(rows[..., : self.features].abs().sum(1))
-        cells, flat = _cells(plays.arms, moments.shape[1]).view(-1, rounds), moments.view(-1, size * size)
-        for runs in run_slices(rows, rounds * size * size):
-            flat.index_add_(0, cells[runs].flatten(), outer(rows[runs]).view(-1, size * size))
-
-    def absorb(self, statistics: Statistics) -> None:
-        """Count logged plays. `statistics` may have fewer arms, and one run to stand for all."""
-        statistics = statistics.to(self.moments.device)
-        self.moments[:, : statistics.arms] += statistics.moments
-        self.magnitudes += statistics.feature_magnitudes()
-        self.rounds += statistics.rounds
-
-    def add_arms(self, count: int) -> None:
-        self.moments = torch.nn.functional.pad(self.moments, (0, 0, 0, 0, 0, count))
+def add_plays(statistics: Statistics, plays: Plays) -> None:
+    """Add to the `moments` and `magnitudes` of `statistics` in place. Nothing is checked."""
+    moments, rows = statistics.moments, _rows(*plays)
+    _, rounds, size = rows.shape
+    statistics.feature_magnitudes().add_(rows[..., : statistics.features].abs().sum(1))
+    cells, flat = _cells(plays.arms, moments.shape[1]).view(-1, rounds), moments.view(-1, size * size)
+    for runs in run_slices(rows, rounds * size * size):
+        flat.index_add_(0, cells[runs].flatten(), outer(rows[runs]).reshape(-1, size * size))
 
 
 def _rows(arms: Tensor, contexts: Tensor, outcomes: Tensor) -> Tensor:

@@ -36,6 +36,7 @@ class Synthetic(Environment):
     The defaults are the scenario `base`; `SCENARIOS` has the settings of the others.
 
     Args:
+        resources: how many budgets there are; 0 for none.
         budget_rate: B / T, for every resource.
         shares: the clusters' shares of the arms; equal if not given.
         spread: an arm's coefficients are (1 - spread) x its cluster's + spread x a fresh draw.
@@ -65,7 +66,7 @@ class Synthetic(Environment):
     ) -> None:
         super().__init__()
         budget = checks.number("budget_rate", budget_rate, strict=True) * checks.whole("horizon", horizon)
-        self.problem = Problem(arms, features, horizon, [budget] * checks.whole("resources", resources))
+        self.problem = Problem(arms, features, horizon, [budget] * checks.whole("resources", resources, 0) or None)
         self.clusters = checks.whole("clusters", clusters)
         self.shares = [1 / self.clusters] * self.clusters if shares is None else list(shares)
         total = sum(checks.number("shares", share, strict=True) for share in self.shares)

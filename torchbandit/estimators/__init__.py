@@ -1,5 +1,6 @@
 """Estimators: the mean and uncertainty of each arm's outcomes."""
 
+from torchbandit.core.belief import Belief, Prediction
 from torchbandit.core.posterior import Posterior
 from torchbandit.estimators.base import Estimator
 from torchbandit.estimators.featureless import WithoutFeatures
@@ -7,4 +8,13 @@ from torchbandit.estimators.given import GivenParameters
 from torchbandit.estimators.ridge import ClusterRidge
 from torchbandit.estimators.shrunk import ShrunkToCluster
 
-__all__ = ["ClusterRidge", "Estimator", "GivenParameters", "Posterior", "ShrunkToCluster", "WithoutFeatures"]
+__all__ = [
+    "Belief",
+    "ClusterRidge",
+    "Estimator",
+    "GivenParameters",
+    "Posterior",
+    "Prediction",
+    "ShrunkToCluster",
+    "WithoutFeatures",
+]

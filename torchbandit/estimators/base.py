@@ -1,26 +1,36 @@
 """What every estimator takes and gives."""
 
+from typing import Any
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbandit.clusterers.base import Clustering
+from torchbandit.core import registry
+from torchbandit.core.belief import Belief
+from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.part import Part
 from torchbandit.core.posterior import Posterior
 from torchbandit.core.statistics import Statistics
-from torchbandit.decision import Plays
 
 
 class Estimator(Part):
-    """Keeps a posterior over each arm's 1 + d outcomes.
+    """Learns each arm's outcomes, and says how sure it is.
 
-    Until the first `fit` it is all zeros: every arm ties, so play is random and depends on no unit.
+    Any model can learn in `update`, and override `forward` to return a `Prediction`. A linear one can `publish` a
+    `Posterior` instead. Until then the posterior is all zeros: every arm ties, so play is random.
+
+    Attributes:
+        needs_samples: set it if the estimator learns from plays alone. A warm start from bare sums is then refused.
     """
 
+    needs_samples = False
     mean: Tensor
     inverse_gram: Tensor
     noise: Tensor
     plays: Tensor
     model_of_arm: Tensor | None
+    _published: dict[str, Any] | None = None  # for a subclass of `Posterior`: its name, and where each field is kept
 
     def setup(self) -> None:
         runs, problem = self.stream.runs, self.problem
@@ -34,17 +44,46 @@ class Estimator(Part):
             )
         )
 
-    def fit(self, statistics: Statistics, clustering: Clustering) -> None:
-        """Rebuild the posterior after a clustering, and `publish` it."""
-        raise NotImplementedError
-
     def update(self, statistics: Statistics, plays: Plays) -> None:
-        """Catch up between fits. `statistics` has just gained `plays`."""
+        """Learn from some rounds, which `statistics` already counts. Each round comes once, before any `fit` on it."""
 
-    def publish(self, posterior: Posterior) -> None:
-        """Keep `posterior` in buffers named after its fields."""
+    def fit(self, statistics: Statistics, clustering: Clustering) -> None:
+        """Called at each refit, with the arms' new clusters. Slow work, such as training a network, belongs here."""
+
+    def forward(self) -> Belief:
+        """What it believes now. The learner asks again after every `update` and `fit`."""
+        if self._published is None:
+            return Posterior(self.mean, self.inverse_gram, self.noise, self.plays, self.model_of_arm)
+        belief = object.__new__(registry.find(self._published["class"], Belief))
+        for name, path in self._published["fields"].items():
+            vars(belief)[name] = getattr(self, name) if path is None else self.get_submodule(path)
+        return belief
+
+    def publish(self, posterior: Belief) -> None:
+        """Keep `posterior` in attributes named after its fields, so that it is saved, and have `forward` return it."""
+        own = {module: path for path, module in self.named_modules()} if type(posterior) is not Posterior else {}
+        fields: dict[str, str | None] = {}
         for name, value in vars(posterior).items():
-            self.register_buffer(name, None if value is None else value.contiguous())
+            fields[name] = own.get(value) if isinstance(value, nn.Module) else None
+            if value is None or isinstance(value, Tensor):
+                self.register_buffer(name, None if value is None else value.contiguous())
+            elif fields[name] is None:
+                setattr(self, name, value)
+        plain = type(posterior) is Posterior
+        self._published = None if plain else {"class": registry.stored_name(type(posterior)), "fields": fields}
 
-    def forward(self) -> Posterior:
-        return Posterior(self.mean, self.inverse_gram, self.noise, self.plays, self.model_of_arm)
+    def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
+        """Give `update` the rounds that are closed. Override it to learn from each outcome as soon as it arrives."""
+        if feedback.closed:
+            self.update(statistics, feedback.closed)
+
+    def check_rewards(self, rewards: Tensor) -> None:
+        """Raise `InputError` for `rewards` [runs, rounds] that the model cannot take. The call then changes nothing."""
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: Any, *args: Any, **kwargs: Any) -> None:
+        # A field of a subclass has no buffer until the first `publish`.
+        published = state_dict.get(prefix + "_extra_state", {}).get("_published") or {"fields": ()}
+        for name in published["fields"]:
+            if prefix + name in state_dict and not hasattr(self, name):
+                self.register_buffer(name, None)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -5,9 +5,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
+from torchbandit.core.belief import Belief, Prediction
+from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.posterior import Posterior
 from torchbandit.core.statistics import Statistics
-from torchbandit.decision import Plays
 from torchbandit.estimators.base import Estimator
 from torchbandit.estimators.shrunk import ShrunkToCluster
 from torchbandit.problem import Problem
@@ -22,6 +23,7 @@ class WithoutFeatures(Estimator):
 
     def setup(self) -> None:
         self.estimator = self.estimator.bind(replace(self.problem, features=1), self.stream)
+        self.needs_samples = self.estimator.needs_samples
 
     def revise(self, problem: Problem) -> None:
         super().revise(problem)
@@ -30,11 +32,24 @@ class WithoutFeatures(Estimator):
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
         self.estimator.fit(_constant(statistics), clustering)
 
-    def update(self, statistics: Statistics, plays: Plays) -> None:
-        self.estimator.update(_constant(statistics), plays._replace(contexts=_ones(plays.contexts)))
+    def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
+        if feedback.apart or statistics.apart:
+            self.estimator.on_feedback(_constant(statistics), feedback.mapped(_ones))
+        else:
+            super().on_feedback(statistics, feedback)
 
-    def forward(self) -> Posterior:
-        return _ConstantPosterior(**vars(self.estimator()))
+    def update(self, statistics: Statistics, plays: Plays) -> None:
+        self.estimator.on_feedback(_constant(statistics), Feedback.whole(plays).mapped(_ones))
+
+    def check_rewards(self, rewards: Tensor) -> None:
+        self.estimator.check_rewards(rewards)
+
+    def forward(self) -> Belief:
+        inner = self.estimator()
+        if type(inner) is Posterior:
+            return _ConstantPosterior(**vars(inner))
+        plays = inner.per_arm(inner.plays) if isinstance(inner, Posterior) else inner.plays
+        return Prediction(lambda contexts: inner.predict(_ones(contexts)), plays, inner.noise)
 
 
 class _ConstantPosterior(Posterior):
@@ -51,4 +66,4 @@ def _constant(statistics: Statistics) -> Statistics:
     tail = statistics.moments[..., statistics.features - 1 :, statistics.features - 1 :].clone()
     tail[..., 0, :] = tail[..., -1, :]
     tail[..., 0] = tail[..., -1]
-    return Statistics(tail, 1, statistics.rounds)
+    return Statistics(tail, 1, statistics.rounds, apart=statistics.apart and _constant(statistics.apart))

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
 from torchbandit.core import checks
+from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.posterior import Posterior
 from torchbandit.core.statistics import Statistics
-from torchbandit.decision import Plays
 from torchbandit.estimators.base import Estimator
 from torchbandit.numerics import scales
 from torchbandit.numerics.linalg import apply, diagonal, dot, invert, ratio
@@ -38,8 +38,23 @@ class ClusterRidge(Estimator):
         self.register_buffer("pull", None)
 
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
-        model_of_arm = clustering.labels % (clustering.clusters + 1)
-        models, total = statistics.pooled(model_of_arm, clustering.clusters + 1), statistics.total()
+        self._estimate(statistics, clustering.labels % (clustering.clusters + 1), clustering.clusters + 1)
+
+    def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
+        super().on_feedback(statistics, feedback)
+        if feedback.apart and feedback.closed is None and self.penalty is not None and self.model_of_arm is not None:
+            self._estimate(statistics, self.model_of_arm, self.plays.shape[1])
+
+    def _estimate(self, statistics: Statistics, model_of_arm: Tensor, count: int) -> None:
+        """Outcomes that have come apart each get their own M, as if each were a run of its own."""
+        runs, kept = statistics.runs, statistics.apart or statistics
+        models = kept.pooled(model_of_arm.repeat_interleave(kept.runs // runs, 0), count)
+        mean, inverse, noise = self._regress(models, kept.total())
+        mean, plays = mean.unflatten(0, (runs, -1)).flatten(1, 2), models.count.unflatten(0, (runs, -1)).mean(1)
+        self.publish(Posterior(mean, inverse.unflatten(0, (runs, -1)), noise.view(runs, -1), plays, model_of_arm))
+
+    def _regress(self, models: Statistics, total: Statistics) -> tuple[Tensor, Tensor, Tensor]:
+        """Set the prior, and give the coefficients [runs, outputs, models, features], M^-1 and the noise."""
         factors, sizes = scales.feature_factors(total), scales.outcome_scales(total.squares[:, 0], total.count)
         # A feature not seen yet has no unit, so it is held at 0 until the next fit.
         power = ratio(torch.ones_like(factors), factors.square(), otherwise=1e200).unsqueeze(1)
@@ -47,18 +62,20 @@ class ClusterRidge(Estimator):
 
         level = (scales.level(total, factors) * factors.unsqueeze(1)).mT.unsqueeze(1)
         if self.ridge is None:
-            self.penalty = power * statistics.features * (noise / sizes / self.doubt).square().mean(-1)[:, None, None]
+            self.penalty = power * models.features * (noise / sizes / self.doubt).square().mean(-1)[:, None, None]
             self.pull = self.penalty.unsqueeze(-1) * level
         else:
             self.penalty, self.pull = torch.full_like(power, self.ridge), torch.zeros_like(level)
         inverse = _inverse(models, self.penalty)
-        mean = (inverse @ (models.cross + self.pull)).permute(0, 3, 1, 2)
-        self.publish(Posterior(mean, inverse.unsqueeze(1), noise, models.count.clone(), model_of_arm))
+        return (inverse @ (models.cross + self.pull)).permute(0, 3, 1, 2), inverse, noise
 
     def update(self, statistics: Statistics, plays: Plays) -> None:
         if self.penalty is None or self.model_of_arm is None:
             return
         (runs, count), rounds = self.plays.shape, plays.arms.shape[1]
+        if statistics.apart:
+            self._estimate(statistics, self.model_of_arm, count)
+            return
         rows = torch.arange(runs, device=plays.arms.device).unsqueeze(1)
         touched = self.model_of_arm.gather(1, plays.arms.clamp(min=0))
         if rounds == 1 and statistics.rounds % _REBUILD:

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
+from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.posterior import Posterior
 from torchbandit.core.statistics import Statistics
-from torchbandit.decision import Plays
 from torchbandit.estimators.base import Estimator
 from torchbandit.numerics.hierarchy.gaussian import Centres
 from torchbandit.numerics.hierarchy.model import Hierarchy
@@ -40,20 +40,28 @@ class ShrunkToCluster(Estimator):
             grand = hierarchy.grand_centre(statistics, arms.evidence)
             centres = hierarchy.vague_prior(grand.mean).centres(arms.evidence.pool(memberships))
             if steps_left:
-                hierarchy.learn(*hierarchy.better_variances(arms, centres.per_arm(memberships)), grand)
+                hierarchy.learn(*hierarchy.better_variances(arms)(centres.per_arm(memberships)), grand)
 
         # The clusterer has seen an assigned arm's plays so far: only later ones may move that arm.
         self.log_prior = memberships.log() - arms.evidence.log_likelihood(*centres.moments) * assigned
         self.centre_mean, self.centre_covariance = centres
         mean, inverse_gram = hierarchy.predict(arms, centres.per_arm(memberships))
-        self.publish(Posterior(mean, inverse_gram, hierarchy.noise(), statistics.count.clone()))
+        self.publish(Posterior(mean, inverse_gram, hierarchy.noise(), _plays(statistics)))
+
+    def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
+        super().on_feedback(statistics, feedback)
+        if feedback.apart and feedback.closed is None:
+            self._catch_up(statistics, len(feedback.fresh))
 
     def update(self, statistics: Statistics, plays: Plays) -> None:
+        self._catch_up(statistics, plays.arms.shape[1])
+
+    def _catch_up(self, statistics: Statistics, rounds: int) -> None:
         if self.log_prior is None:
             return
         # A fixed number of arms, since counting the ones that were played would make a GPU wait.
-        count = min(plays.arms.shape[1], statistics.arms, max(8, statistics.arms // 6))
-        stalest = ((statistics.count + 1) / (self.plays + 1)).argsort(descending=True, stable=True)[:, :count]
+        count = min(rounds, statistics.arms, max(8, statistics.arms // 6))
+        stalest = ((_plays(statistics) + 1) / (self.plays + 1)).argsort(descending=True, stable=True)[:, :count]
         runs = torch.arange(statistics.runs, device=stalest.device).unsqueeze(1)
 
         chosen = statistics.select(stalest)
@@ -63,7 +71,12 @@ class ShrunkToCluster(Estimator):
         mean, inverse_gram = self.hierarchy.predict(view, centres.per_arm(memberships))
         self.mean[runs, :, stalest] = mean.transpose(1, 2)
         self.inverse_gram[runs, :, stalest] = inverse_gram.transpose(1, 2)
-        self.plays[runs, stalest] = chosen.count
+        self.plays[runs, stalest] = _plays(chosen)
+
+
+def _plays(statistics: Statistics) -> Tensor:
+    """[runs, arms]. A play of which some outcomes are known counts as that share of one."""
+    return statistics.by_outcome().count.mean(1)
 
 
 def _shares(memberships: Tensor) -> Tensor:

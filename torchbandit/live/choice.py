@@ -15,7 +15,7 @@ _REASONS = {
     "exhausted": "no available arm's max_consumption fits in what is left of the budget",
     "reserved": "pending plays hold what is left of the budget",
     "unprofitable": "at these prices every arm costs more than it earns",
-    "explorer": "the explorer allows none of the available arms",
+    "explorer": "the explorer or the chooser allows none of the available arms",
 }
 
 
@@ -41,6 +41,12 @@ class Choice:
     prices: dict[str, float]
     _arms: list[str] = field(repr=False)
     _columns: dict[str, np.ndarray] = field(repr=False)
+    _decision: Decision = field(repr=False)
+
+    @property
+    def propensity(self) -> float:
+        """The chance that this arm, or the no-op, had. NaN is unknown: see `Decision.propensities`."""
+        return self._decision.propensities.item()
 
     def table(self) -> pd.DataFrame:
         """Every arm's score and its terms, best first, and whether it was available and affordable."""
@@ -66,9 +72,8 @@ def explain(
     affordable: np.ndarray,
 ) -> Choice:
     """`learner` has learned nothing since `decision`. `contexts` [arms or 1, features]; the masks [arms]."""
-    posterior = learner.estimator()
-    regressors = posterior.regressors(torch.from_numpy(contexts)).numpy()
-    expected = (posterior.coefficients[0].numpy() * regressors[:, None]).sum(-1)
+    features = learner.feature_map(torch.from_numpy(contexts[None, None]))
+    expected = learner.estimator().expected(features).detach().numpy()[0, 0]
     rewards, consumption = expected[:, 0], expected[:, 1:]
     scores, prices = decision.scores[0, 0].numpy(), decision.prices[0].numpy()
     bonuses = scores - rewards + consumption @ prices
@@ -96,6 +101,7 @@ def explain(
             "available": available,
             "affordable": affordable,
         },
+        _decision=decision,
     )
 
 
@@ -104,6 +110,5 @@ def _reason(learner: Learner, scores: np.ndarray, available: np.ndarray, afforda
         return "unavailable"
     if (allowed := available & affordable).any():
         return "unprofitable" if scores[allowed].max() < learner.explorer.no_op_score else "explorer"
-    ledger = learner.ledger
-    fits_unspent = (ledger.spent <= ledger.budget - ledger.bounds.T).all(-1).numpy()
+    fits_unspent = learner.ledger.affordable(once_released=True)[0, 0].numpy()
     return "reserved" if (available & fits_unspent).any() else "exhausted"

@@ -9,22 +9,24 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchbandit.core import checks
 from torchbandit.core.part import Part
 from torchbandit.data import FeatureEncoder, Log
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
+from torchbandit.explorers import LightStart
 from torchbandit.learner import ROLES, Learner
 from torchbandit.live.choice import Choice, explain
 from torchbandit.live.contexts import Features
 from torchbandit.live.logs import as_log, statistics_for
 from torchbandit.live.names import Names, amount, as_dict, distinct, per_arm, refuse_unknown
-from torchbandit.live.plays import Play, Plays, Receipt
+from torchbandit.live.plays import Play, Receipt
 from torchbandit.problem import Problem
-from torchbandit.state import storage
+from torchbandit.state import migrations, storage
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = migrations.newest("deployment")
 _logger = logging.getLogger("torchbandit")
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -63,11 +65,11 @@ class Deployment:
         horizon: how many decisions the budget should last.
         expire_after: a play still pending after this many further decisions is expired.
         default_reward: the reward of a play that expires without one, such as 0 for a click that never came.
-        parts: `clusterer`, `estimator`, `oracle`, `pricer`, `explorer` or `schedule`, as for a `Learner`.
+        parts: any of a `Learner`'s, such as `estimator` or `chooser`.
 
     Example:
-        >>> router = Deployment(["small", "large"], ["length"], budget={"usd": 5},
-        ...                     max_consumption={"usd": 0.02}, horizon=1000)
+        >>> router = tb.Deployment(["small", "large"], ["length"], budget={"usd": 5},
+        ...                        max_consumption={"usd": 0.02}, horizon=1000)
         >>> choice = router.act({"length": 120})
         >>> router.observe(choice.id, reward=1.0, consumption={"usd": 0.004}).complete
         True
@@ -89,7 +91,7 @@ class Deployment:
         seed: int = 0,
         **parts: Part,
     ) -> None:
-        refuse_unknown("a keyword argument", parts, ROLES)
+        refuse_unknown("a keyword argument", parts, list(ROLES))
         names = Names(distinct("arms", arms), distinct("budget", list(as_dict("budget", budget))), retired=[])
         if names.resources and horizon is None:
             raise InputError("a budget needs a horizon: the number of decisions that it should last")
@@ -98,7 +100,7 @@ class Deployment:
             arms=len(names.arms),
             features=len(prepared.encoder.names),
             horizon=10**9 if horizon is None else horizon,
-            budget=names.vector(names.amounts("budget", budget)) if names.resources else 1.0,
+            budget=names.vector(names.amounts("budget", budget)) if names.resources else None,
             max_consumption=per_arm("max_consumption", max_consumption, names.arms, names.resources),
         )
         terms = _Terms(
@@ -107,8 +109,11 @@ class Deployment:
             None if expire_after is None else checks.whole("expire_after", expire_after),
             _optional_reward("default_reward", default_reward),
         )
+        parts["explorer"] = parts.get("explorer") or LightStart()  # a play that would lose is skipped, budget or none
         learner = Learner(problem, seed=seed, **parts)  # type: ignore[arg-type]
-        self._assemble(learner, names, prepared, terms, Plays([]), dict.fromkeys(names.resources, 0))
+        if terms.default_reward is not None:
+            learner.estimator.check_rewards(torch.tensor([[terms.default_reward]]))
+        self._assemble(learner, names, prepared, terms, dict.fromkeys(names.resources, 0))
 
     @_locked
     def act(self, context: Any = None, available: Iterable[str] | None = None) -> Choice:
@@ -121,34 +126,32 @@ class Deployment:
         learner, names = self._learner, self._names
         playable = names.mask(available)
         contexts = self._features.encode(context, names, playable)
-        affordable = self._affordable()
-        decision = learner.act(contexts[None, None], (playable & affordable)[None, None])
-        choice = explain(decision, learner, names, contexts, playable, affordable)
-
-        if choice.arm is None:  # its outcome is known, and prices must fall while nothing is spent
-            learner.observe(decision, [[0.0]], np.zeros((1, 1, names.width)))
-        else:
-            bounds = learner.problem.max_consumption[int(decision.arms)]
-            self._plays.keep(Play(choice.id, choice.arm, names.named(bounds)))
-        if (age := self._terms.expire_after) and choice.id - age in self._plays.pending:
-            self.expire(choice.id - age)
+        affordable = learner.ledger.affordable()[0, 0].numpy()
+        decision = learner.act(contexts[None, None], playable[None, None])
+        try:
+            choice = explain(decision, learner, names, contexts, playable, affordable)
+            if choice.arm is None:  # its outcome is known, and prices must fall while nothing is spent
+                learner.observe(decision, [[0.0]], np.zeros((1, 1, names.width)))
+            self._expire_the_old(choice.id)
+        except BaseException:  # a part failed, and the caller will never hear of this play
+            if decision.round in learner.pending.open:
+                learner.close(decision)
+            raise
         return choice
 
     @_locked
     def observe(self, id: int, reward: float | None = None, consumption: Mapping[str, float] | None = None) -> Receipt:
-        """Report all or part of a play's outcome. Once all is known, it is charged and learned from."""
+        """Report all or part of a play's outcome. Each part is charged and learned from as it comes."""
         play = self._find(id)
-        used = self._names.amounts("consumption", consumption)
-        play = play.with_feedback(_optional_reward("reward", reward), used)
-        receipt = play.receipt()
-        if receipt.complete:
-            self._settle(play, play.reward, play.consumption)
-        else:
-            self._plays.keep(play)
+        reward, used = _optional_reward("reward", reward), self._names.amounts("consumption", consumption)
+        receipt = play.receipt(reward, used)
+        if reward is not None:  # the last thing that could be refused
+            self._learner.estimator.check_rewards(torch.tensor([[reward]], dtype=torch.float64))
         for name in used.keys() & receipt.over_bound.keys():
             self._overruns[name] += 1
             message = "decision %d: arm %r used %g of %r, above its max_consumption of %g"
-            _logger.warning(message, play.id, play.arm, used[name], name, play.bounds[name])
+            _logger.warning(message, id, play.arm, used[name], name, play.bounds[name])
+        self._report(play, reward, used)
         return receipt
 
     @_locked
@@ -157,17 +160,21 @@ class Deployment:
         play = self._find(id)
         if play.reward is not None or play.consumption:
             raise InputError(f"decision {id} has had feedback, so it did happen; complete it or expire it")
-        self._settle(play, None, {})
+        self._learner.close(play.decision)
 
     @_locked
     def expire(self, id: int) -> None:
-        """Stop waiting: charge each consumption as reported, or else at its bound.
+        """Stop waiting: charge each consumption that has not been reported at its bound.
 
-        If the play has a reward, or there is a `default_reward`, it is learned from as charged.
+        If the play has a reward, or there is a `default_reward`, it is learned from as charged. Otherwise only
+        what was reported is.
         """
-        play = self._find(id)
-        reward = self._terms.default_reward if play.reward is None else play.reward
-        self._settle(play, reward, play.bounds | play.consumption)
+        play, default = self._find(id), self._terms.default_reward
+        unreported = {name: bound for name, bound in play.bounds.items() if name not in play.consumption}
+        if play.reward is None and default is None:
+            self._learner.close(play.decision, self._names.numbered(unreported))
+        else:
+            self._report(play, default if play.reward is None else None, unreported)
 
     @_locked
     def add_arm(self, name: str, max_consumption: Mapping[str, float] | None = None) -> None:
@@ -184,8 +191,8 @@ class Deployment:
             own = bounds[min(arms.index(name), len(bounds) - 1)]
         else:
             raise InputError(f"arm {name!r} needs a max_consumption, since the other arms' differ")
-        bounds = np.resize(bounds, (len(arms), names.width))
-        bounds[arms.index(name)] = own
+        bounds = np.pad(bounds, ((0, len(arms) - len(bounds)), (0, 0)))
+        bounds[arms.index(name), : own.shape[-1]] = own
         self._revise(arms=len(arms), max_consumption=bounds)
         self._names = replace(names, arms=arms, retired=[arm for arm in names.retired if arm != name])
 
@@ -200,7 +207,7 @@ class Deployment:
         """Add to this period's budget, and make it last `rounds` more decisions."""
         names, problem = self._names, self._learner.problem
         self._revise(
-            budget=problem.budget.numpy() + names.vector(names.amounts("amounts", amounts)),
+            budget=problem.budget + torch.from_numpy(names.vector(names.amounts("amounts", amounts))),
             horizon=problem.horizon + checks.whole("rounds", rounds, least=0),
         )
 
@@ -215,7 +222,8 @@ class Deployment:
         amounts = [given.get(name, old) for name, old in zip(names.resources, terms.budget, strict=False)]
         horizon = terms.horizon if horizon is None else checks.whole("horizon", horizon)
         terms = replace(terms, budget=amounts or terms.budget, horizon=horizon)
-        self._revise(budget=terms.budget, horizon=self._learner.round + horizon, new_period=True)
+        renewed = torch.tensor(terms.budget, dtype=torch.float64)
+        self._revise(budget=renewed, horizon=self._learner.round + horizon, new_period=True)
         self._terms = terms
 
     def warm_start(self, log: Log | Source, consumption: Mapping[str, Any] | None = None, **reading: Any) -> None:
@@ -250,7 +258,7 @@ class Deployment:
     @_locked
     def pending(self) -> list[int]:
         """The ids of the plays that wait for feedback, oldest first."""
-        return list(self._plays.pending)
+        return list(self._learner.pending.open)
 
     @property
     @_locked
@@ -261,15 +269,14 @@ class Deployment:
     @property
     @_locked
     def spent(self) -> dict[str, float]:
-        """What the plays closed in this period were charged."""
+        """What has been charged in this period: each cost as it was reported, or its bound when it expired."""
         return self._names.named(self._learner.spent[0])
 
     @property
     @_locked
     def reserved(self) -> dict[str, float]:
-        """What pending plays hold: each one's bound, or what it has reported if that is more."""
-        names = self._names
-        return names.named(self._learner.ledger.reserved[0].numpy() + names.vector(self._plays.excess()))
+        """What pending plays hold: the bound of each cost that has not been reported."""
+        return self._names.named(self._learner.ledger.reserved[0])
 
     @property
     @_locked
@@ -291,7 +298,6 @@ class Deployment:
             "names": asdict(self._names),
             "features": self._features.state(),
             "terms": asdict(self._terms),
-            "plays": self._plays.state(),
             "overruns": self._overruns,
         }
         storage.write(path, "deployment", FORMAT_VERSION, content)
@@ -306,36 +312,25 @@ class Deployment:
             Names(**content["names"]),
             Features.from_state(content["features"]),
             _Terms(**content["terms"]),
-            Plays(content["plays"]),
             content["overruns"],
         )
         return deployment
 
-    def _assemble(
-        self, learner: Learner, names: Names, features: Features, terms: _Terms, plays: Plays, overruns: dict
-    ) -> None:
+    def _assemble(self, learner: Learner, names: Names, features: Features, terms: _Terms, overruns: dict) -> None:
         self._learner, self._names, self._features, self._terms = learner, names, features, terms
-        self._plays, self._overruns, self._lock = plays, overruns, threading.RLock()
+        self._overruns, self._lock = overruns, threading.RLock()
 
     def _find(self, id: int) -> Play:
-        return self._plays.find(id, issued=self._learner.round)
+        return Play.find(id, self._learner, self._names)
 
-    def _affordable(self) -> np.ndarray:
-        """Bool [arms]. An overrun counts from when it is reported, though its play may still be pending."""
-        ledger = self._learner.ledger
-        affordable = ledger.affordable()[0, 0].numpy()
-        if excess := self._plays.excess():
-            free = (ledger.budget - ledger.reserved - ledger.spent).numpy() - self._names.vector(excess)
-            affordable &= (ledger.bounds.T.numpy() <= free).all(-1)
-        return affordable
+    def _report(self, play: Play, reward: float | None, consumption: Mapping[str, float]) -> None:
+        rewards = None if reward is None else np.full((1, 1), reward)
+        self._learner.observe(play.decision, rewards, self._names.numbered(consumption), check=False)
 
-    def _settle(self, play: Play, reward: float | None, consumption: Mapping[str, float]) -> None:
-        decision, charged = self._learner.pending.decisions[play.id], self._names.vector(consumption)[None, None]
-        if reward is None:
-            self._learner.close(decision, charged)
-        else:
-            self._learner.observe(decision, [[reward]], charged)
-        self._plays.drop(play)
+    def _expire_the_old(self, newest: int) -> None:
+        age, pending = self._terms.expire_after, self._learner.pending.open
+        while age and (oldest := next(iter(pending), newest)) <= newest - age:
+            self.expire(oldest)
 
     def _revise(self, new_period: bool = False, **changes: Any) -> None:
         self._learner.revise(Problem(**vars(self._learner.problem) | changes), new_period=new_period)

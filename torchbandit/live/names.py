@@ -15,12 +15,13 @@ from torchbandit.errors import InputError
 class Names:
     """Translates names to a learner's positions. A retired arm keeps its position and its model.
 
-    A learner needs a resource, so a deployment with no budget gives it one that nothing uses.
+    `unnamed` counts the learner's resources that nothing uses. A file of version 1 with no budget has one.
     """
 
     arms: list[str]
     resources: list[str]
     retired: list[str]
+    unnamed: int = 0
 
     @property
     def active(self) -> list[str]:
@@ -30,7 +31,7 @@ class Names:
     @property
     def width(self) -> int:
         """How many resources the learner has."""
-        return max(len(self.resources), 1)
+        return len(self.resources) + self.unnamed
 
     def mask(self, available: Iterable[str] | None) -> np.ndarray:
         """Which arms are both available and not retired, bool [arms]."""
@@ -47,7 +48,13 @@ class Names:
 
     def vector(self, amounts: Mapping[str, float]) -> np.ndarray:
         """[width], with 0 for a resource left out."""
-        return np.array([amounts.get(name, 0.0) for name in self.resources] or [0.0])
+        return np.array([amounts.get(name, 0.0) for name in self.resources] + [0.0] * self.unnamed)
+
+    def numbered(self, amounts: Mapping[str, float]) -> dict[int, np.ndarray]:
+        """Some resources' amounts as a learner's `consumption` of one round. An unnamed resource's is always known."""
+        known = {self.resources.index(name): used for name, used in amounts.items()}
+        known |= dict.fromkeys(range(len(self.resources), self.width), 0.0)
+        return {resource: np.full((1, 1), used) for resource, used in known.items()}
 
     def named(self, values: Any) -> dict[str, float]:
         """Undo `vector`, for an array or tensor."""
@@ -55,8 +62,8 @@ class Names:
 
 
 def per_arm(argument: str, given: Any, arms: Sequence[str], resources: Sequence[str]) -> np.ndarray:
-    """{resource: amount} or {resource: {arm: amount}}, with nothing left out, as [arms, resources or 1]."""
-    table = np.zeros((len(arms), max(len(resources), 1)))
+    """{resource: amount} or {resource: {arm: amount}}, with nothing left out, as [arms, resources]."""
+    table = np.zeros((len(arms), len(resources)))
     for column, (resource, value) in enumerate(_complete(argument, given, resources).items()):
         name = f"{argument}[{resource!r}]"
         if isinstance(value, Mapping | pd.Series):

@@ -30,7 +30,7 @@ def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
-    """[..., n] twice -> [..., 1]."""
+    """Two vectors [..., n] -> [..., 1]."""
     return (left * right).sum(-1, keepdim=True)
 
 

@@ -33,6 +33,12 @@ def splitmix(keys: Tensor, start: int, count: int) -> Tensor:
     return words
 
 
+class Mark:
+    """Shared by a stream and all that descend from it. Any draw sets `drawn`."""
+
+    drawn = False
+
+
 class Stream(Stateful):
     """An endless table of random rows for each run. Reading a row twice gives the same numbers.
 
@@ -47,6 +53,7 @@ class Stream(Stateful):
         first_run, runs = checks.whole("first_run", first_run, 0), checks.whole("runs", runs)
         root = torch.tensor([_digest(str(checks.whole("seed", seed, 0)))])
         self.register_buffer("keys", splitmix(root, first_run, runs)[0])
+        self.mark = Mark()
 
     @property
     def runs(self) -> int:
@@ -58,21 +65,21 @@ class Stream(Stateful):
 
     def child(self, purpose: str) -> "Stream":
         """An independent stream for the same runs."""
-        return _with_keys(splitmix(self.keys ^ _digest(purpose), 0, 1)[:, 0])
+        return self._with_keys(splitmix(self.keys ^ _digest(purpose), 0, 1)[:, 0])
 
     def select(self, runs: slice) -> "Stream":
         """The same stream for some of the runs."""
-        return _with_keys(self.keys[runs])
+        return self._with_keys(self.keys[runs])
 
     def uniform(self, rows: int, *shape: int, start: int = 0) -> Tensor:
         """Uniform on (0, 1), float64."""
-        size = math.prod(shape)
+        size, self.mark.drawn = math.prod(shape), True
         words = splitmix(self.keys, start * size, rows * size)
         return (words >> 12).double().add_(2**51 + 0.5).mul_(2.0**-52).view(-1, rows, *shape)
 
     def coarse(self, rows: int, *shape: int, start: int = 0, dtype: torch.dtype = torch.float32) -> Tensor:
         """Uniform on the midpoints of 65,536 equal bins of (0, 1). Four times the draws for the same work."""
-        size = math.prod(shape)
+        size, self.mark.drawn = math.prod(shape), True
         per_row = -(-size // 4)
         draws = torch.empty(self.runs, rows, size, dtype=dtype, device=self.device)
         for runs in run_slices(draws, rows * per_row * 4):
@@ -84,11 +91,10 @@ class Stream(Stateful):
         """Standard normal, from `coarse`, so within 4.4 deviations."""
         return self.coarse(rows, *shape, start=start, dtype=dtype).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
 
-
-def _with_keys(keys: Tensor) -> Stream:
-    stream = Stream()
-    stream.keys = keys
-    return stream
+    def _with_keys(self, keys: Tensor) -> "Stream":
+        stream = Stream()
+        stream.keys, stream.mark = keys, self.mark
+        return stream
 
 
 def _digest(text: str) -> int:

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchbandit import knapsack
 from torchbandit.core import checks
+from torchbandit.core.belief import Belief
+from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.ledger import Ledger
 from torchbandit.core.opening import Opening
-from torchbandit.core.posterior import Posterior
-from torchbandit.decision import Plays
 from torchbandit.pricers.base import Pricer
 from torchbandit.problem import Problem
 
@@ -47,8 +47,10 @@ class MirrorDescent(Pricer):
         self.register_buffer("pace", torch.zeros_like(self.prices))
         self.register_buffer("z", self.prices.new_zeros(self.stream.runs, 1))
 
-    def calibrate(self, opening: Opening, posterior: Posterior, ledger: Ledger) -> None:
+    def calibrate(self, opening: Opening, posterior: Belief, ledger: Ledger) -> None:
         problem = self.problem
+        if not problem.resources:
+            return
         used = opening.rounds if self.worst_case_opening else ledger.spent / self.units
         budget_left = (ledger.budget / self.units - used).clamp(min=1).expand_as(self.pace)  # B'
         rounds_left = max(problem.horizon - opening.rounds, 1)  # T'
@@ -65,6 +67,16 @@ class MirrorDescent(Pricer):
     def revise(self, problem: Problem) -> None:
         self.revised |= problem.horizon != self.problem.horizon or not torch.equal(problem.budget, self.problem.budget)
         super().revise(problem)
+        units = (problem.budget / problem.sure_plays).to(self.units.device)
+        if problem.resources and not torch.equal(units, self.units):
+            # Z is the worth of one unit, and the pace is counted in units.
+            self.z = self.z * (units / self.units).amax()
+            self.pace, self.units = self.pace * self.units / units, units
+            self._reprice()
+
+    def on_feedback(self, feedback: Feedback, ledger: Ledger) -> None:
+        if feedback.billed:
+            self.update(feedback.billed, ledger)
 
     def update(self, plays: Plays, ledger: Ledger) -> None:
         if self.revised:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbandit.core import checks
+from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.ledger import Ledger
-from torchbandit.decision import Plays
 from torchbandit.numerics.linalg import ratio
 from torchbandit.pricers.base import Pricer
 from torchbandit.problem import Problem
@@ -32,6 +32,7 @@ class Paced(Pricer):
 
     levels: Tensor
     totals: Tensor  # of |outcomes| and of plays, [runs, outputs + 1]
+    pieces: Tensor | None  # the same of outcomes that came apart, with a count for each: [runs, 2, outputs]
 
     def __init__(self, step: float = 0.5) -> None:
         super().__init__()
@@ -40,13 +41,23 @@ class Paced(Pricer):
 
     def setup(self) -> None:
         super().setup()
-        self.register_buffer("levels", self.prices + _FIRST_LEVEL / self.problem.resources)
+        self.register_buffer("levels", self.prices + _FIRST_LEVEL / max(self.problem.resources, 1))
         self.register_buffer("totals", self.prices.new_zeros(self.stream.runs, self.problem.outputs + 1))
+        self.register_buffer("pieces", None)
 
     def revise(self, problem: Problem) -> None:
         if problem.horizon != self.problem.horizon or not torch.equal(problem.budget, self.problem.budget):
             self.rounds = min(self.rounds, 100)  # the target has moved, so take long steps again
         super().revise(problem)
+
+    def on_feedback(self, feedback: Feedback, ledger: Ledger) -> None:
+        if feedback.apart:
+            (arms, _, outcomes), fresh = feedback.plays, feedback.fresh
+            counted = (arms >= 0).unsqueeze(-1) & fresh & ~fresh.all(-1, keepdim=True)
+            pieces = torch.stack([outcomes.abs() * counted, counted], 1).sum(2)
+            self.pieces = pieces if self.pieces is None else self.pieces + pieces
+        if feedback.billed:
+            self.update(feedback.billed, ledger)
 
     def update(self, plays: Plays, ledger: Ledger) -> None:
         outcomes = plays.outcomes
@@ -54,8 +65,11 @@ class Paced(Pricer):
         self.rounds += rounds
         played = plays.arms.unsqueeze(-1) >= 0
         totals += torch.cat([outcomes.abs() * played, played], -1).sum(1)
-        reward = torch.where(totals[:, :1] > 0, totals[:, :1] / totals[:, -1:], 1.0)
-        per_use = ratio(totals[:, -1:], totals[:, 1:-1])  # a resource that no play has used has no price yet
+        sums, counts = totals[:, :-1], totals[:, -1:].expand(-1, outcomes.shape[2])
+        if self.pieces is not None:
+            sums, counts = sums + self.pieces[:, 0], counts + self.pieces[:, 1]
+        reward = torch.where(sums[:, :1] > 0, sums[:, :1] / counts[:, :1], 1.0)
+        per_use = ratio(counts[:, 1:], sums[:, 1:])  # a resource that no play has used has no price yet
 
         # While much of the past is still unanswered, prices are far off and haste matters more than calm.
         haste = min(1 + 10 * ledger.unsettled / self.rounds, 3)

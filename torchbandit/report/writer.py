@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from torchbandit.errors import InputError
 from torchbandit.experiments.output import tables
-from torchbandit.experiments.output.comparison import compare, overview
+from torchbandit.experiments.output.comparison import compare, overview, resources
 from torchbandit.report import comparisons, curves, groups, page, style
 from torchbandit.state import storage
 
@@ -22,6 +22,7 @@ _CAPTIONS = {
     "groups": "How often two arms ended in one cluster. Where there is a truth, each true cluster is a square.",
 }
 _OVER_ROUNDS = (curves.regret, curves.budget, curves.prices, curves.clustering)
+_WITHOUT_A_BUDGET = (curves.regret, curves.clustering)
 
 
 def write_report(folder: storage.FilePath, *, reference: str | None = None) -> Path:
@@ -47,7 +48,8 @@ def write_report(folder: storage.FilePath, *, reference: str | None = None) -> P
             blocks.append(_save(comparisons.settings(compared, looks), folder, "settings"))
         for number, (setting, summary) in enumerate(summaries.items(), 1):
             blocks += [page.heading(setting)] * bool(setting) + [page.table(summary)]
-            drawings = [(comparisons.ablation, compared), *((draw, over_rounds) for draw in _OVER_ROUNDS)]
+            charts = _OVER_ROUNDS if resources(results[results["setting"] == setting]) else _WITHOUT_A_BUDGET
+            drawings = [(comparisons.ablation, compared), *((draw, over_rounds) for draw in charts)]
             for draw, frame in [*drawings, (groups.groups, grouped)]:
                 figure = draw(frame[frame["setting"] == setting], looks)
                 blocks.append(_save(figure, folder, draw.__name__, f"-{number}" * (len(summaries) > 1)))

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torchbandit.errors import InputError
+from torchbandit.state import migrations
 
 FilePath = str | os.PathLike[str]
 
@@ -37,7 +38,7 @@ def write(path: FilePath, kind: str, version: int, content: dict[str, Any]) -> N
 
 
 def read(path: FilePath, kind: str, version: int) -> dict[str, Any]:
-    """The content of a file of the format `kind`, on the CPU. `version` is the newest that the caller knows."""
+    """The content of a file of the format `kind`, on the CPU, and migrated to its newest `version`."""
     try:
         with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
             if archive.testzip() is not None:
@@ -51,4 +52,4 @@ def read(path: FilePath, kind: str, version: int) -> dict[str, Any]:
         raise InputError(f"{path} is not a torchbandit {kind} file")
     if stored.get("version") not in range(1, version + 1):
         raise InputError(f"{path} has format version {stored.get('version')}, and this release reads up to {version}")
-    return stored["content"]
+    return migrations.upgrade(kind, stored["content"], stored["version"])

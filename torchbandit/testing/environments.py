@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.core import inputs
+from torchbandit.decision import of_arms
 from torchbandit.environments import Environment
 
 
@@ -33,9 +34,9 @@ def _sample(environment: Environment, round: int, rounds: int) -> Tensor:
     arms = (torch.arange(round, round + rounds) % problem.arms).expand(runs, -1)
     try:
         contexts, _ = inputs.contexts(problem, runs, arms.device, *environment.contexts(round, rounds), check=True)
-        played = contexts.expand(-1, -1, problem.arms, -1).take_along_dim(arms[..., None, None], 2).squeeze(2)
+        played = of_arms(contexts, arms)
         outcomes, expected = environment.outcomes(round, arms, played)
-        inputs.outcomes(problem, arms, outcomes[..., 0], outcomes[..., 1:], check=True)
+        inputs.outcomes(problem.outputs, arms, outcomes[..., 0], outcomes[..., 1:], check=True)
     except ValueError as error:
         raise AssertionError(str(error)) from error
     if (outcomes[..., 1:] > problem.max_consumption[arms].to(outcomes.dtype)).any():

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.core.part import Part
+from torchbandit.decision import of_arms
 from torchbandit.environments import Environment, Synthetic
 from torchbandit.errors import InputError
 from torchbandit.learner import ROLES, Learner
@@ -22,24 +23,27 @@ _BLOCK = 10
 def check_part(part: Part | Callable[[Environment], Part]) -> None:
     """Play a part inside the default learner, and raise `AssertionError` naming the first promise it breaks.
 
-    - Scores and prices are finite and of the right shape, on degenerate data too.
+    - Scores and prices are finite and of the right shape, on degenerate data too, and when rewards come after costs.
     - A run's decisions do not depend on the runs beside it.
     - A saved and loaded learner goes on as the original does.
     - It makes its tensors on the learner's device, and reads no value between refits.
 
     The problem has 6 arms, 3 features, 2 resources and 200 rounds. For a part that needs something of the
     environment, pass a function from the environment to the part.
+
+    Example:
+        >>> tb.testing.check_part(tb.choosers.EpsilonGreedy(0.1))
     """
 
     def build(runs: int, first_run: int) -> tuple[Learner, Environment]:
         environment = Synthetic(6, 2, 3, 2, horizon=200, budget_rate=0.3, dtype="float64").start(runs, 0, first_run)
         made = part if isinstance(part, Part) else part(environment)
-        roles = [role for role in ROLES for base in type(made).__mro__ if base.__name__.lower() == role]
+        roles = [name for name, role in ROLES.items() if isinstance(made, role.base)]
         if not roles:
-            raise InputError(f"part must be a {', '.join(ROLES[:-1])} or {ROLES[-1]}, got {made!r}")
+            raise InputError(f"part must be one of these kinds: {', '.join(ROLES)}; got {made!r}")
         return Learner(environment.problem, runs, first_run=first_run, **{roles[0]: made}), environment  # type: ignore[arg-type]
 
-    for check in (_device_ready, _runs_independent, _resumes, _survives_degenerate_data):
+    for check in (_device_ready, _runs_independent, _resumes, _survives_degenerate_data, _takes_feedback_in_pieces):
         check(build)
 
 
@@ -54,10 +58,12 @@ def _play(
     problem, arms = learner.problem, []
     while (round := learner.round) < until:
         contexts = environment.contexts(round, _BLOCK)[0]
-        decision = learner.act(distort(contexts))
-        _require(decision.scores.shape == (learner.runs, _BLOCK, problem.arms), "scores must be [runs, rounds, arms]")
+        try:
+            decision = learner.act(distort(contexts))
+        except InputError as error:
+            raise AssertionError(f"scores are not finite, or have the wrong shape: {error}") from error
         _require(decision.scores.isfinite().all(), f"scores are not finite at round {round}")
-        played = contexts.take_along_dim(decision.arms.clamp(min=0)[..., None, None], 2).squeeze(2)
+        played = of_arms(contexts, decision.arms)
         outcomes = environment.outcomes(round, decision.arms, played)[0] * outcome_factor
         learner.observe(decision, outcomes[..., 0], outcomes[..., 1:])
         _require(learner.prices.shape == learner.spent.shape, "prices must be [runs, resources]")
@@ -88,13 +94,29 @@ def _survives_degenerate_data(build: Build) -> None:
     _play(*build(2, 0), until=60, distort=lambda contexts: contexts[..., :1].expand_as(contexts) * 1e12)
 
 
+def _takes_feedback_in_pieces(build: Build) -> None:
+    """Costs come at once and rewards a block later. The first block's rewards never come."""
+    learner, environment = build(2, 0)
+    earlier = None
+    for round in range(0, 60, _BLOCK):
+        decision = learner.act(*environment.contexts(round, _BLOCK))
+        _require(decision.scores.isfinite().all(), f"scores are not finite at round {round}, with rewards pending")
+        outcomes = environment.outcomes(round, decision.arms, decision.contexts)[0]
+        learner.observe(decision, consumption=outcomes[..., 1:])
+        if round == _BLOCK:
+            learner.close(learner.pending.decisions[0])
+        elif earlier:
+            learner.observe(*earlier)
+        earlier = decision, outcomes[..., 0]
+
+
 def _device_ready(build: Build) -> None:
     learner, environment = build(2, 0)
     tally = Tally(2)
     with stray_tensors_caught():
         while learner.round < max(30, learner.explorer.forced_rounds):
             play_block(learner, environment, tally, _BLOCK)
-    learner.next_refit = math.inf
+    learner.timetable.next_refit = math.inf
     for module in (learner, environment, tally):
         module.to("meta")
     with host_syncs_caught():

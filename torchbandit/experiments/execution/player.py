@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torchbandit import limits
+from torchbandit.core.stateful import map_tensors
 from torchbandit.environments import Optimum
 from torchbandit.experiments.execution.processes import Processes
 from torchbandit.experiments.execution.record import Record
@@ -17,9 +19,7 @@ from torchbandit.experiments.execution.stopping import Stopped
 from torchbandit.experiments.output.loggers import scalars
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.experiments.planning.config import Config
-from torchbandit.problem import Problem
-
-_WAVE_BYTES = 2**30
+from torchbandit.state.saveable import load_state
 
 
 class CellFailed(Exception):
@@ -54,8 +54,8 @@ class Player:
     def play(self, cell: Cell, record: Record) -> None:
         """Bring `record` to the horizon in every run."""
         self.stopwatch, self.saved_at = Stopwatch(record.seconds), time.monotonic()
-        runs, count = self.config.runs, self.processes.count
-        most = count * (self.config.wave or _runs_that_fit(cell.environment.problem))
+        runs, count, problem = self.config.runs, self.processes.count, cell.environment.problem
+        most = count * (self.config.wave or limits.runs_in_a_wave(problem.arms, problem.features, problem.outputs))
         while left := runs - record.finished:
             size = math.ceil(left / math.ceil(left / most))
             record.begin_wave([record.finished + math.ceil(size * rank / count) for rank in range(count + 1)])
@@ -72,7 +72,7 @@ class Player:
             with self.stopwatch("setup"):
                 shard = Shard(cell, runs, self.config.seed, self.processes.device, self.stopwatch)
                 if record.states:
-                    shard.load_state_dict(record.states[self.processes.rank])
+                    load_state(shard, record.states[self.processes.rank])
             if (cell.setting, runs) not in self.optima:
                 with self.stopwatch("optimum"):
                     self.optima[cell.setting, runs] = cell.environment.optimum()
@@ -97,7 +97,8 @@ class Player:
                 self._log(cell, record, record.round, shard)
             self.notify("_on_progress", cell=cell, record=record)
             if self.save and (self.signal or self.checkpoint_due):
-                record.states = everywhere(lambda: _on_cpu(shard.state_dict()))
+                states = everywhere(lambda: _on_cpu(shard.state_dict()) if shard.can_be_saved else None)
+                record.states = states if any(states) else []
                 self._save(cell, record)
                 if self.signal:
                     raise Stopped(self.signal)
@@ -123,7 +124,7 @@ class Player:
         if self.processes.rank == 0 and len(record.readings[round]) == self.config.runs:
             with self.stopwatch("logging"):
                 metrics = scalars(cell, round, record.figures(round))
-                self.notify("on_log", cell=cell, round=round, metrics=metrics, learner=shard.learner)
+                self.notify("on_log", cell=cell, round=round, metrics=metrics, learner=shard.player)
 
     def _save(self, cell: Cell, record: Record) -> None:
         if save := self.save:
@@ -132,13 +133,5 @@ class Player:
         self.saved_at = time.monotonic()
 
 
-def _runs_that_fit(problem: Problem) -> int:
-    """A rough count, from a block's contexts and scores and from the statistics, each with its temporaries."""
-    rounds = min(256, max(1, 2**22 // (problem.arms * problem.features)))
-    block = 12 * rounds * problem.arms * (problem.features + 8)
-    statistics = 80 * problem.arms * (problem.features + problem.outputs) ** 2
-    return max(1, _WAVE_BYTES // (block + statistics))
-
-
 def _on_cpu(state: dict[str, Any]) -> dict[str, Any]:
-    return {name: value.cpu() if isinstance(value, torch.Tensor) else value for name, value in state.items()}
+    return map_tensors(torch.Tensor.cpu, dict(state))

@@ -32,8 +32,8 @@ class Record:
     seconds: dict[str, float] = field(default_factory=dict)
 
     def begin_wave(self, layout: list[int]) -> None:
-        """Keep the wave under way if it was cut in the same places, and else begin it again."""
-        if layout != self.layout:
+        """Keep the wave under way if it was saved and is cut in the same places, and else begin it again."""
+        if layout != self.layout or not self.states:
             self.layout, self.round, self.states = layout, 0, []
             self.readings = {round: rows[: self.finished] for round, rows in self.readings.items()}
 

@@ -51,8 +51,10 @@ def run(
         progress: whether to show a progress bar.
 
     Example:
-        >>> results = run({"environment": "short", "runs": 4, "ablate": {"default": {"oracle": ["Greedy"]}}})
-        >>> table = compare(results)
+        >>> config = {"environment": {"arms": 5, "horizon": 200}, "ablate": {"default": {"oracle": ["Greedy"]}}}
+        >>> results = tb.experiments.run(config, overrides={"runs": 2}, progress=False)
+        >>> tb.experiments.compare(results)["learner"].tolist()
+        ['default', 'oracle=Greedy', 'uniform']
     """
     if resume and out is None:
         raise InputError("resume needs the folder of the experiment, as `out`")
@@ -79,7 +81,7 @@ def _conduct(
     config: Config, cells: list[Cell], folder: Folder | None, resume: bool, listeners: list[Any], processes: Processes
 ) -> pd.DataFrame:
     notify = partial(_notify, listeners if processes.rank == 0 else [])
-    records = processes.on_first(lambda: folder.open(resume) if folder else [Record() for _ in cells])
+    records = _open(folder, resume, processes) if folder else [Record() for _ in cells]
     finished: dict[Cell, Record] = {}
     failures: dict[str, str] = {}
     results = None
@@ -102,6 +104,15 @@ def _conduct(
         notify("on_experiment_end", results=results)
     results.attrs = {"failures": failures}
     return results
+
+
+def _open(folder: Folder, resume: bool, processes: Processes) -> list[Record]:
+    records, first = processes.on_first(lambda: folder.open(resume))
+    for cell, record in zip(folder.cells, records, strict=True):
+        if record.finished < folder.config.runs:
+            cell.go_back_to(first[cell.name], folder.config)
+        cell.resolved = first[cell.name]
+    return records
 
 
 def _play(player: Player, cell: Cell, record: Record) -> None:

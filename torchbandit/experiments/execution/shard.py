@@ -13,6 +13,8 @@ from torchbandit.environments import Environment, Optimum
 from torchbandit.errors import InputError
 from torchbandit.experiments.execution.metrics import describe_clusters
 from torchbandit.experiments.planning.cells import Cell
+from torchbandit.learner import Learner
+from torchbandit.numerics.generators import all_seeded
 from torchbandit.simulation import Tally, play_block
 
 _BLOCKS_AT_ONCE = 64  # so that a signal or a due checkpoint never waits long
@@ -47,7 +49,7 @@ class Shard(Stateful):
 
     def __init__(self, cell: Cell, runs: range, seed: int, device: torch.device, stopwatch: Stopwatch) -> None:
         super().__init__()
-        self.cell, self.runs, self.stopwatch = cell, runs, stopwatch
+        self.cell, self.runs, self.seed, self.stopwatch = cell, runs, seed, stopwatch
         self.learner = cell.start(runs, seed, device)
         self.tally = Tally(len(runs)).to(device)
         self.register_buffer("over", torch.zeros(len(runs), 1, dtype=torch.bool))
@@ -59,13 +61,13 @@ class Shard(Stateful):
         """Play whole blocks toward the round `until`, without a host sync. Gives the round reached."""
         learner, block = self.learner, self.cell.block
         environment: Any = _Timed(self.cell.environment, self.stopwatch)
-        with self.stopwatch("learner"):
+        with self.stopwatch("learner"), all_seeded(self.seed, self.runs.start, learner.round):
             for _ in range(_BLOCKS_AT_ONCE):
                 if learner.round >= until:
                     break
                 if self.over.all():
                     rounds = min(block or learner.next_block(), learner.problem.horizon - learner.round)
-                    learner.round += rounds
+                    learner.ledger.skip(rounds)
                     self.tally.no_ops.add_(rounds)
                 else:
                     play_block(learner, environment, self.tally, block)
@@ -103,6 +105,16 @@ class Shard(Stateful):
         """The last labels beside the true ones or -1, [runs, arms, 2]."""
         truth = self.truth
         return torch.stack([self.labels, torch.full_like(self.labels, -1) if truth is None else truth], -1)
+
+    @property
+    def can_be_saved(self) -> bool:
+        """An agent from outside cannot be, so its wave starts over when an experiment is resumed."""
+        return isinstance(self.learner, Learner)
+
+    @property
+    def player(self) -> Any:
+        """What the config's builder returned."""
+        return self.learner if isinstance(self.learner, Learner) else self.learner.agent
 
     @property
     def truth(self) -> Tensor | None:

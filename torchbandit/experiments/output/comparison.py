@@ -56,7 +56,7 @@ def overview(results: pd.DataFrame, reference: str | None = None) -> dict[str, p
                 "paired difference": "reference" if learner == share["reference"] else gain,
                 "reward": _amount(runs["reward"]),
                 "regret": _amount(runs["regret"]),
-                "budget used": f"{np.max(used, 0).mean():.1%}",
+                **({"budget used": f"{np.max(used, 0).mean():.1%}"} if used else {}),
                 "no-ops": f"{runs['no_op_rate'].mean():.1%}",
             }
             if "clustering_error" in runs and runs["clustering_error"].notna().any():

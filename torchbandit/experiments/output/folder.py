@@ -11,14 +11,14 @@ from typing import Any
 import torchbandit
 from torchbandit.errors import InputError
 from torchbandit.experiments.execution.record import Record
-from torchbandit.experiments.output import tables
+from torchbandit.experiments.output import resuming, tables
 from torchbandit.experiments.output.comparison import compare
 from torchbandit.experiments.planning import notation, specs
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.experiments.planning.config import FORMAT_VERSION, Config
-from torchbandit.state import storage
+from torchbandit.state import migrations, storage
 
-CHECKPOINT_VERSION = TIMINGS_VERSION = 1
+CHECKPOINT_VERSION, TIMINGS_VERSION = migrations.newest("experiment"), 1
 _PACKAGES = ("torch", "numpy", "scipy", "pandas", "lightning")
 _RESOLVED_NOTE = "\n# What ran, with every default. A rerun ignores this part: change the keys above.\n"
 
@@ -28,12 +28,12 @@ class Folder:
 
     def __init__(self, path: storage.FilePath, config: Config, cells: Sequence[Cell]) -> None:
         self.path, self.config, self.cells = Path(path), config, cells
-        # All that the results depend on. Devices, waves and the checkpoint clock may change between sittings.
-        self.identity = {"runs": config.runs, "seed": config.seed, "log_points": config.log_points}
-        self.resolved = {"cells": {cell.name: cell.resolved for cell in cells}}
 
-    def open(self, resume: bool) -> list[Record]:
-        """Claim the folder, and give each cell's progress. Nothing is written if anything is refused."""
+    def open(self, resume: bool) -> tuple[list[Record], dict[str, Any]]:
+        """Claim the folder. Gives each cell's progress, and by name the resolved settings that it began with.
+
+        Nothing is written if anything is refused.
+        """
         path, saved = self.path, self.path / "config.yaml"
         try:
             used = path.exists() and any(not entry.name.startswith(".") for entry in path.iterdir())
@@ -47,9 +47,10 @@ class Folder:
         versions = {"torchbandit": torchbandit.__version__, "python": platform.python_version()}
         versions |= {name: metadata.version(name) for name in _PACKAGES}
         given = notation.dump({"version": FORMAT_VERSION} | specs.plain(vars(self.config)))
-        resolved = notation.dump({"resolved": {"packages": versions} | self.resolved})
+        first = {cell.name: cell.resolved for cell in self.cells}
+        resolved = notation.dump({"resolved": {"packages": versions, "cells": first}})
         self._write(saved.name, given + _RESOLVED_NOTE + resolved)
-        return [Record() for _ in self.cells]
+        return [Record() for _ in self.cells], first
 
     def save(self, cell: Cell, record: Record) -> None:
         path = self._checkpoint(cell)
@@ -77,39 +78,22 @@ class Folder:
         with storage.replacing(self.path / name) as scratch:
             scratch.write_text(text, encoding="utf-8")
 
-    def _reopen(self, saved: Path) -> list[Record]:
+    def _reopen(self, saved: Path) -> tuple[list[Record], dict[str, Any]]:
         if not saved.exists():
             raise InputError(f"cannot resume in {self.path}: it has files, but no {saved.name}")
-        before = notation.read(saved)
-        if not isinstance(before, dict) or not isinstance(before.get("resolved"), dict):
-            raise InputError(f"{saved} is damaged: it has no part called resolved")
-        now = self.identity | self.resolved
-        if change := _first_change({key: (before | before["resolved"]).get(key) for key in now}, now):
-            raise InputError(f"cannot resume, since the config differs from {saved}: {change}")
-        return [self._load(cell) for cell in self.cells]
+        first = resuming.first_settings(saved, self.config, self.cells)
+        return [self._load(cell, first[cell.name]) for cell in self.cells], first
 
-    def _load(self, cell: Cell) -> Record:
+    def _load(self, cell: Cell, resolved: dict[str, Any]) -> Record:
         if not (path := self._checkpoint(cell)).exists():
             return Record()
         content = storage.read(path, "experiment", CHECKPOINT_VERSION)
-        if change := _first_change(content["of"], self._stamp(cell)):
+        if change := specs.first_change(content["of"], self._stamp(cell) | resolved):
             raise InputError(f"{path} belongs to another experiment: {change}")
         return Record(**content["record"])
 
     def _stamp(self, cell: Cell) -> dict[str, Any]:
-        return self.identity | {"cell": cell.name} | cell.resolved
+        return resuming.identity(self.config) | {"cell": cell.name} | cell.resolved
 
     def _checkpoint(self, cell: Cell) -> Path:
         return self.path / "checkpoints" / f"{self.cells.index(cell)}.pt"
-
-
-def _first_change(before: Any, now: Any, key: str = "") -> str | None:
-    if not isinstance(before, dict) or not isinstance(now, dict):
-        return None if before == now else f"{key} was {before!r:.70} and is now {now!r:.70}"
-    for name in before | now:
-        inner = f"{key}.{name}".lstrip(".")
-        if name not in before or name not in now:
-            return f"{inner} is {'new' if name in now else 'gone'}"
-        if change := _first_change(before[name], now[name], inner):
-            return change
-    return None

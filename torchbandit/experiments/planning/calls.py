@@ -1,8 +1,8 @@
 """Specs with their code found and their arguments checked, ready to be called."""
 
+import copy
 import hashlib
 import inspect
-import math
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchbandit.core import checks
+from torch import nn
+
 from torchbandit.core.part import Part
 from torchbandit.errors import InputError
 from torchbandit.experiments.planning import specs
-
-_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+from torchbandit.experiments.planning.arguments import fitted
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,8 @@ def prepare(
     specs.refuse_unknown(f"{where} ({getattr(target, '__qualname__', target)})", given, known)
     arguments = {}
     for name, value in given.items():
-        annotation = parameters[name].annotation if name in named else ""
         key = f"{where}.{name}"
-        arguments[name] = resolve(_fitted(value, annotation, key, folders), key, folders)
+        arguments[name] = resolve(fitted(target, name, value, key, folders), key, folders)
     return Call(target, arguments, where)
 
 
@@ -96,7 +95,7 @@ def build(value: Any, environment: Any) -> Any:
         return [build(item, environment) for item in value]
     if isinstance(value, dict):
         return {key: build(item, environment) for key, item in value.items()}
-    return value
+    return copy.deepcopy(value) if isinstance(value, nn.Module) else value  # or a network would come ready trained
 
 
 def locate(name: Any, where: str) -> Callable[..., Any]:
@@ -136,25 +135,6 @@ def blaming(where: str) -> Iterator[None]:
     except Exception as error:
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         raise InputError(f"{where}: {kind}{error}") from error
-
-
-def _fitted(value: Any, annotation: Any, where: str, folders: Sequence[Path]) -> Any:
-    """`value` as the type that its parameter declares, where that is a plain one."""
-    text = annotation if isinstance(annotation, str) else inspect.formatannotation(annotation)
-    kinds = set(text.split(" | "))
-    if isinstance(value, Mapping) or (value is None and "None" in kinds):
-        return value
-    kinds.discard("None")
-    if kinds == {"bool"}:
-        return _SWITCHES[checks.choice(where, str(value).lower(), *_SWITCHES)]
-    if kinds == {"int"}:
-        return checks.whole(where, value, -(2**63))
-    if kinds == {"float"} or isinstance(value, float):
-        checks.number(where, value, -math.inf)
-    if "Path" in text and isinstance(value, str | Path):
-        path = Path(value).expanduser()
-        return next((folder / path for folder in folders if (folder / path).exists()), path)
-    return value
 
 
 def _describe(value: Any) -> Any:

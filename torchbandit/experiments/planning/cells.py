@@ -12,13 +12,13 @@ from typing import Any
 import torch
 
 from torchbandit.core import checks
+from torchbandit.core.referee import Referee
 from torchbandit.environments import SCENARIOS, Environment
 from torchbandit.errors import InputError
-from torchbandit.experiments.planning import calls, specs
+from torchbandit.experiments.planning import builders, calls, specs
 from torchbandit.experiments.planning.config import Config
 from torchbandit.learner import ROLES, Learner
-
-_SUPPLIED = ("problem", "runs", "seed", "first_run", "device")
+from torchbandit.numerics.generators import all_seeded
 
 
 @dataclass(eq=False)
@@ -55,28 +55,25 @@ class Cell:
     def arms(self) -> list[str]:
         return _names(self.environment, "arm_names", self.environment.problem.arms)
 
-    def start(self, runs: range, seed: int, device: torch.device) -> Learner:
+    def start(self, runs: range, seed: int, device: torch.device) -> Learner | Referee:
         """Draw the instances of `runs`, and give a new learner for them."""
-        environment, call = self.environment, self.builder
         batch: dict[str, Any] = {"runs": len(runs), "seed": seed, "first_run": runs.start}
-        with calls.blaming("environment"):
-            environment.start(**batch)
-        batch |= {"device": device, "environment": environment}
-
-        # Settings with no class adjust whichever part the builder would have chosen.
-        changes = {role: value for role in ROLES if isinstance(value := call.arguments.get(role), dict)}
-        arguments = {name: value for name, value in call.arguments.items() if name not in changes}
-        learner = replace(call, arguments=arguments)(environment.problem, **batch)
-        if not isinstance(learner, Learner):
-            raise InputError(f"{call.where}: the builder must return a Learner, got {learner!r:.80}")
-        for role, change in changes.items():
-            own = calls.resolve(getattr(learner, role), f"{call.where}.{role}", ())
-            changed = calls.prepare(own.target, change, own.where, ())
-            arguments[role] = replace(own, arguments=own.arguments | changed.arguments)
-        if changes:
-            learner = replace(call, arguments=arguments)(environment.problem, **batch)
-        environment.to(device)
+        with all_seeded(seed, runs.start):
+            with calls.blaming("environment"):
+                self.environment.start(**batch)
+            learner = builders.build(self.builder, self.environment, batch | {"device": device})
+        self.environment.to(device)
         return learner
+
+    def go_back_to(self, first: dict[str, Any], config: Config) -> None:
+        """Play with the settings that were `first` resolved, wherever a default has changed since."""
+        then, now, call = first["learner"], self.resolved["learner"], self.builder
+        moved = {key: value for key, value in then.items() if specs.first_change(value, now.get(key), additions=False)}
+        if moved:
+            with calls.blaming(f"cannot resume {self.name} with the settings that it began with"):
+                old = calls.prepare(call.target, moved, call.where, config.search_path)
+                self.builder = replace(call, arguments=call.arguments | old.arguments)
+                _try_out(self, first["environment"], config)
 
 
 def plan(config: Config) -> list[Cell]:
@@ -92,7 +89,8 @@ def plan(config: Config) -> list[Cell]:
     cells = []
     for outer in points(None):
         tree = _assigned({"environment": config.environment, "learners": learners}, outer)
-        environment, described = _environment(tree["environment"], config.search_path)
+        with all_seeded(config.seed):
+            environment, described = _environment(tree["environment"], config.search_path)
         for base in learners:
             prefix = f"learners.{base}"
             swaps = [
@@ -102,7 +100,7 @@ def plan(config: Config) -> list[Cell]:
                 changes = _label(inner | swap, prefix)
                 name = changes if swap and len(config.ablate) == 1 else f"{base} ({changes})" if changes else base
                 spec = _assigned(_assigned(tree, inner), swap)["learners"][base]
-                builder, block = _builder(spec, base, config.search_path)
+                builder, block = builders.prepare(spec, base, config.search_path)
                 cell = Cell(name, _label(outer, "environment"), outer | inner, environment, builder, block)
                 _try_out(cell, described, config)
                 cells.append(cell)
@@ -145,29 +143,20 @@ def _environment(spec: Any, folders: Sequence[Path]) -> tuple[Environment, Any]:
     return environment, {"class": specs.plain(call.target), **call.settings()}
 
 
-def _builder(spec: Any, name: str, folders: Sequence[Path]) -> tuple[calls.Call, int | None]:
-    where = f"learners.{name}"
-    given = specs.expand(spec, where, "builder")
-    builder = given.pop("builder", "uniform" if name == "uniform" else "Learner")
-    block = given.pop("block", None)
-    parts = {role: specs.expand(given[role], f"{where}.{role}") for role in ROLES if role in given}
-    call = calls.prepare(builder, given | parts, where, folders, _SUPPLIED)
-    return call, None if block is None else checks.whole(f"{where}.block", block)
-
-
 def _try_out(cell: Cell, environment: Any, config: Config) -> None:
     """Build one run of the cell, so that a mistake shows now, and note what it is made of."""
     try:
         learner = cell.start(range(1), config.seed, torch.device("cpu"))
     except InputError as error:
         raise InputError(f"{error} (with {cell.setting})" if cell.setting else str(error)) from error.__cause__
-    settings = {name: value for name, value in cell.builder.settings().items() if name not in _SUPPLIED}
+    call, roles = cell.builder, ROLES if isinstance(learner, Learner) else ()
+    settings = {name: value for name, value in call.settings().items() if name not in builders.SUPPLIED}
     # A part that the config spelled out is stated as written, since its arguments may differ from run to run.
-    written = {role for role in ROLES if isinstance(cell.builder.arguments.get(role), calls.Call)}
-    parts = {role: specs.plain(getattr(learner, role)) for role in ROLES if role not in written}
-    builder = {"builder": specs.plain(cell.builder.target), "block": cell.block}
+    chosen = [role for role in roles if isinstance(call.arguments.get(role), dict | None)]
+    parts = {role: specs.plain(getattr(learner, role)) for role in chosen}
+    builder = {"builder": specs.plain(call.target), "block": cell.block}
     cell.resolved = _abridged({"environment": environment, "learner": builder | settings | parts})
-    cell.parts = {role: specs.label(getattr(learner, role))[:200] for role in ROLES}
+    cell.parts = {role: specs.label(getattr(learner, role))[:200] if roles else "" for role in ROLES}
 
 
 def _abridged(value: Any) -> Any:

@@ -9,9 +9,10 @@ from typing import Any
 from torchbandit.core import checks
 from torchbandit.errors import InputError
 from torchbandit.experiments.planning import notation, specs
+from torchbandit.state import migrations
 from torchbandit.state.storage import FilePath
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = migrations.newest("config")
 
 
 @dataclass
@@ -64,8 +65,8 @@ def load(source: FilePath | Mapping[str, Any], overrides: Mapping[str, Any] | No
         tree = specs.assign(tree, key, value)
 
     tree.pop("resolved", None)  # a saved config's record of what ran
-    if (version := tree.pop("version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
-        raise InputError(f"the config has version {version!r}, and this release reads up to {FORMAT_VERSION}")
+    version = tree.pop("version", FORMAT_VERSION)
+    tree = migrations.upgrade("config", tree, version)
     specs.refuse_unknown("the config", tree, [each.name for each in fields(Config)])
 
     listed = tree.get("search_path") or []

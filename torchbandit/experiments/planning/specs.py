@@ -1,5 +1,6 @@
 """Specs: how a config writes an object, as `{class: path, argument: value, ...}` or its path alone."""
 
+import copy
 import inspect
 import math
 import os
@@ -12,11 +13,15 @@ from torch import Tensor, nn
 
 import torchbandit
 from torchbandit.core.part import Part
+from torchbandit.core.referee import is_agent
 from torchbandit.errors import InputError
 from torchbandit.experiments.planning.notation import Unsaved
 
 # Where a name that leaves out its module is looked for.
-_HOMES = ("environments", "clusterers", "estimators", "oracles", "pricers", "explorers", "schedules", "baselines")
+_HOMES = (
+    *("baselines", "choosers", "clusterers", "environments", "estimators", "explorers"),
+    *("feature_maps", "memories", "oracles", "pricers", "schedules"),
+)
 
 
 def expand(value: Any, where: str, path_key: str = "class") -> dict[str, Any]:
@@ -25,14 +30,24 @@ def expand(value: Any, where: str, path_key: str = "class") -> dict[str, Any]:
         return {str(key): item for key, item in (value or {}).items()}
     if isinstance(value, Part):
         settings = value._settings()
-        gathered = inspect.getfullargspec(type(value).__init__).varkw
-        extra = settings.pop(gathered) if gathered else {}
-        return {"class": type(value), **settings, **extra}
+        if odd := [name for name in value._changed() if name not in settings]:
+            raise InputError(
+                f"{where}: `{odd[0]}` was set after this {type(value).__name__} was built. An experiment builds "
+                "its parts anew, so give every setting to the constructor"
+            )
+        return {"class": type(value), **settings}
     if where == "environment" and isinstance(value, str) and value.islower() and "." not in value:
         return {"scenario": value}
+    if path_key == "builder" and is_agent(value) and not isinstance(value, torchbandit.Learner):
+        return {"builder": copy_of, "agent": value}
     if isinstance(value, str) or (callable(value) and not isinstance(value, nn.Module)):
         return {path_key: value}
     raise InputError(f"{where} must be a name or a mapping of settings, got {value!r:.80}")
+
+
+def copy_of(problem: Any, agent: Any) -> Any:
+    """The builder of an agent that is given as an object. Every batch of runs meets it as it was given."""
+    return copy.deepcopy(agent)
 
 
 def assign(tree: Any, key: str, value: Any, parents: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -59,11 +74,7 @@ def advice(name: str, known: list[str]) -> str:
 
 def shipped() -> dict[str, str]:
     """The full path of each name that may leave out its module."""
-    paths = {}
-    for module in (getattr(torchbandit, home) for home in _HOMES):
-        for name, value in vars(module).items():
-            if callable(value) and name[0] != "_" and value.__module__.startswith(module.__name__):
-                paths[name] = f"{module.__name__}.{name}"
+    paths = {name: f"torchbandit.{home}.{name}" for home in _HOMES for name in getattr(torchbandit, home).__all__}
     return paths | {name: f"torchbandit.{name}" for name in ("Learner", "paper_learner", *_HOMES)}
 
 
@@ -108,3 +119,16 @@ def label(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(label, value[:8]))}{', ...' * (len(value) > 8)}]"
     return value.rpartition(".")[2] if isinstance(value, str) and value.startswith("torchbandit.") else str(value)
+
+
+def first_change(before: Any, now: Any, key: str = "", *, additions: bool = True) -> str | None:
+    """The first difference between two plain values, in words. Without `additions`, a new key is none."""
+    if not isinstance(before, dict) or not isinstance(now, dict):
+        return None if before == now else f"{key} was {before!r:.70} and is now {now!r:.70}"
+    for name in before | now if additions else before:
+        inner = f"{key}.{name}".lstrip(".")
+        if name not in before or name not in now:
+            return f"{inner} is {'new' if name in now else 'gone'}"
+        if change := first_change(before[name], now[name], inner, additions=additions):
+            return change
+    return None

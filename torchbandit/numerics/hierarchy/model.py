@@ -1,6 +1,7 @@
 """The hierarchy as a whole: units and variances, refined a step at a time as data arrives."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -94,13 +95,16 @@ class Hierarchy(Stateful):
         covariance = between + 2 * self.variances.spread(self.units.typical)
         return Prior.of(grand.mean, covariance.unsqueeze(2) + 4 * grand.covariance)
 
-    def better_variances(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
-        """The next noise and components, given each arm's `centres`."""
-        return self.variances.step(arms.sample, arms.evidence, centres, self.units.typical)
+    def better_variances(self, arms: Arms) -> Callable[[Centres], tuple[Tensor, Tensor]]:
+        """The function from each arm's centres to the next noise and components."""
+        variances, typical = self.variances, self.units.typical
+        scoring = variances.scoring(arms.evidence, typical)
+        return lambda centres: variances.step(arms.sample, arms.evidence, centres, typical, scoring)
 
     def learn(self, noise: Tensor, components: Tensor, grand: Centres) -> None:
         """End a step."""
-        self.variances.noise, self.variances.components, self.units.typical = noise, components, grand.mean[:, :, 0]
+        self.variances.noise, self.variances.components = noise, components
+        self.units.move_typical(grand.mean[:, :, 0], self.variances)
 
     def predict(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
         """The `mean` and `inverse_gram` of a `Posterior`, given each arm's `centres`."""

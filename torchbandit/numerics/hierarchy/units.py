@@ -7,6 +7,7 @@ coefficients becomes the variance of log s. Such arms also differ in how erratic
 gets a weight. Where arms cost alike, s and the weight are 1 and nothing changes.
 """
 
+import torch
 from torch import Tensor
 
 from torchbandit.core.stateful import Stateful
@@ -42,42 +43,51 @@ class Units(Stateful):
     def start(self, total: Statistics) -> None:
         """Take every arm's s as 1."""
         self.feature_factors = scales.feature_factors(total)
-        self.outcome_scales = scales.outcome_scales(total.squares[:, 0], total.count)
+        sums = total.by_outcome()
+        self.outcome_scales = scales.outcome_scales(sums.squares[..., 0], sums.count[..., 0])
         self.typical = scales.level(total, self.feature_factors) / self.outcome_scales.unsqueeze(-1)
 
     def follow(self, statistics: Statistics, total: Statistics, log_scale: Tensor) -> None:
         """Follow the data as it grows, keeping `typical` the same in the user's units."""
         factors = scales.feature_factors(total)
-        squares = (statistics.squares.mT * (-2 * log_scale).exp()).sum(-1)
-        outcome_scales = scales.outcome_scales(squares, total.count)
+        squares = (statistics.by_outcome().squares * (-2 * log_scale).exp()).sum(-1)
+        outcome_scales = scales.outcome_scales(squares, total.by_outcome().count[..., 0])
         change = (self.outcome_scales / outcome_scales).unsqueeze(-1) * ratio(self.feature_factors, factors)[:, None]
         self.feature_factors, self.outcome_scales, self.typical = factors, outcome_scales, self.typical * change
 
+    def move_typical(self, typical: Tensor, variances: Variances) -> None:
+        """Take new typical coefficients, unless they would turn a typical cost round.
+
+        Where arms' costs differ by factors, the data say little of the typical size, and a step can overshoot 0.
+        Every arm's s would then hit its floor, and every cost would be predicted as nothing.
+        """
+        turned = (dot(typical, self.typical) <= 0) & (_multiplicative(variances) > 0.5)
+        self.typical = torch.where(turned, self.typical, typical)
+
     def recentre(self, statistics: Statistics, log_scale: Tensor) -> None:
         """Make the played arms' log s average 0. Otherwise s and the typical arm could drift in opposite ways."""
-        played = (statistics.count > 0).sum(-1, keepdim=True).clamp(min=1)
+        played = (statistics.by_outcome().count > 0).sum(-1).clamp(min=1)
         self.outcome_scales = self.outcome_scales * (log_scale.sum(-1) / played).exp()
 
     def log_scale(self, statistics: Statistics, variances: Variances) -> Tensor:
         """Each arm's log s [runs, outputs, arms]: its costs over a typical arm's, shrunk by the noise."""
-        typical = self.typical * self.feature_factors.unsqueeze(1)
-        power = (outer(typical).flatten(2) @ statistics.gram.flatten(2).mT).clamp_(min=0)
-        fit = (statistics.cross * typical.mT.unsqueeze(1)).sum(2).mT / self.outcome_scales.unsqueeze(-1)
+        sums, typical = statistics.by_outcome(), self.typical * self.feature_factors.unsqueeze(1)
+        power = _times(outer(typical).flatten(2), sums.gram.flatten(3)).clamp_(min=0)
+        fit = (sums.cross * typical.unsqueeze(2)).sum(-1) / self.outcome_scales.unsqueeze(-1)
         observed = ratio(fit, power, otherwise=1).clamp_(1 / _WIDEST_SCALE, _WIDEST_SCALE).log_()
         signal = variances.components[..., -1:] * power
         return observed * signal / (signal + variances.noise.unsqueeze(-1)) * _multiplicative(variances)
 
     def standardise(self, statistics: Statistics, variances: Variances) -> Sample:
         factors, typical = self.feature_factors[:, None, None], self.typical
-        plays, log_scale = statistics.count.unsqueeze(1), self.log_scale(statistics, variances)
+        sums, log_scale = statistics.by_outcome(), self.log_scale(statistics, variances)
         scale = log_scale.exp() * self.outcome_scales.unsqueeze(-1)
-        gram = statistics.gram.unsqueeze(1) * outer(factors)
-        cross = statistics.cross.permute(0, 3, 1, 2) * factors / scale.unsqueeze(-1)
-        squares = statistics.squares.mT / scale.square()
+        plays, gram = sums.count, sums.gram * outer(factors)
+        cross, squares = sums.cross * factors / scale.unsqueeze(-1), sums.squares / scale.square()
 
         # X'X typical, and with it the sums of (typical'x)^2 and of (typical'x) y.
-        pushed = (typical @ gram.flatten(1, 3).mT).unflatten(-1, cross.shape[2:])
-        power, fit = (dot(typical.unsqueeze(2), sums).squeeze(-1) for sums in (pushed, cross))
+        pushed = _times(typical, gram.flatten(2, 3)).unflatten(-1, cross.shape[2:])
+        power, fit = (dot(typical.unsqueeze(2), each).squeeze(-1) for each in (pushed, cross))
         usual = (variances.noise + variances.components[..., :-1].sum(-1)).unsqueeze(-1)
         erratic = ((squares - 2 * fit + power).clamp_(min=0) / usual + _NOISE_PLAYS) / (plays + _NOISE_PLAYS)
         return Sample(
@@ -95,6 +105,11 @@ class Units(Stateful):
         factors = log_scale.exp() * self.feature_factors[:, None, None]
         mean = (mean - log_scale * self.typical.unsqueeze(2)) * factors * self.outcome_scales[..., None, None]
         return mean, covariance.mul_(factors.unsqueeze(-1)).mul_(factors.unsqueeze(-2))
+
+
+def _times(vectors: Tensor, rows: Tensor) -> Tensor:
+    """Each outcome's vector [runs, outputs, k] times its rows [runs, outputs or 1, n, k] -> [runs, outputs, n]."""
+    return (vectors.unflatten(1, (rows.shape[1], -1)) @ rows.mT).flatten(1, 2)
 
 
 def _multiplicative(variances: Variances) -> Tensor:

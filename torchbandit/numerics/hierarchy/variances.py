@@ -1,5 +1,7 @@
 """The noise, and how far arms lie from their centres, learned from the data."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,19 @@ SHAPE, SHAPE_DOUBT = 0.025, 0.1  # the features' components, summed: mean and de
 LEVEL, LEVEL_DOUBT = 0.12, 0.3
 _FLOOR = 0.1  # a component is kept this many standard errors above 0: at 0 no arm would be worth a try
 _MOST_FALL, _MOST_RISE = 10, 3  # in one step
+
+
+class Scoring(NamedTuple):
+    """What Fisher scoring of the components needs besides the score. No clustering changes it."""
+
+    old: Tensor
+    covariance: Tensor
+    prior_score: Tensor
+
+    def step(self, score: Tensor) -> Tensor:
+        new = self.old + apply(self.covariance, score + self.prior_score)
+        new = new.clamp(min=_FLOOR * diagonal(self.covariance).sqrt())
+        return new.clamp(self.old / _MOST_FALL, self.old * _MOST_RISE).clamp(1e-7, 10)
 
 
 class Variances(Stateful):
@@ -44,7 +59,9 @@ class Variances(Stateful):
         """[runs, outputs, features, features]."""
         return torch.diag_embed(self.components[..., :-1]) + outer(typical) * self.components[..., -1:, None]
 
-    def step(self, sample: Sample, evidence: Evidence, centres: Centres, typical: Tensor) -> tuple[Tensor, Tensor]:
+    def step(
+        self, sample: Sample, evidence: Evidence, centres: Centres, typical: Tensor, scoring: Scoring
+    ) -> tuple[Tensor, Tensor]:
         """One step up the marginal likelihood, given each arm's `centres`. EM would crawl where a spread is near 0."""
         precision, spread = evidence.precision, self.spread(typical)
         surprise = evidence.surprise(centres.mean)
@@ -63,21 +80,18 @@ class Variances(Stateful):
 
         gradient = (surprise.mT @ surprise - curvature) / 2
         score = torch.cat([diagonal(gradient), dot(typical, apply(gradient, typical))], -1)
-        return noise.clamp(min=1e-6), self._score_step(score, _fisher_information(precision, typical))
+        return noise.clamp(min=1e-6), scoring.step(score)
 
-    def _score_step(self, score: Tensor, information: Tensor) -> Tensor:
-        """Fisher scoring, under a prior that holds the features' components near one another."""
-        old, features = self.components, score.shape[-1] - 1
+    def scoring(self, evidence: Evidence, typical: Tensor) -> Scoring:
+        """For `step`, under a prior that holds the features' components near one another."""
+        old, features = self.components, typical.shape[-1]
         prior_mean = old.new_tensor([SHAPE / features] * features + [LEVEL])
         together = old.new_tensor([SHAPE_DOUBT / features] * features + [0.0])
         apart = old[..., :-1].mean(-1, keepdim=True).square().div(3).expand(-1, -1, features)
         apart = torch.cat([apart, LEVEL_DOUBT**2 + old[..., -1:].square()], -1)
         prior = invert(outer(together) + torch.diag_embed(apart))
-
-        covariance = invert(information + prior)
-        new = old + apply(covariance, score + apply(prior, prior_mean - old))
-        new = new.clamp(min=_FLOOR * diagonal(covariance).sqrt()).clamp(old / _MOST_FALL, old * _MOST_RISE)
-        return new.clamp(1e-7, 10)
+        covariance = invert(_fisher_information(evidence.precision, typical) + prior)
+        return Scoring(old, covariance, apply(prior, prior_mean - old))
 
 
 def _fisher_information(precision: Tensor, typical: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Explorers say which arms may be played, and which plays are forced."""
+"""The paper's forced plays."""
 
 import math
 
@@ -6,61 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbandit.core import checks
-from torchbandit.core.part import Part
 from torchbandit.errors import InputError
-
-__all__ = ["Explorer", "LightStart", "SubsetInTurn"]
-
-
-class Explorer(Part):
-    """Overrules the oracle's scores.
-
-    Args:
-        no_op: whether a round may be skipped when every arm costs more than it earns.
-
-    Attributes:
-        forced_rounds: the length of the opening, at least 1. The first clustering follows it.
-    """
-
-    forced_rounds: int = 1
-
-    def __init__(self, no_op: bool = True) -> None:
-        super().__init__()
-        self.no_op_score = 0.0 if no_op else -math.inf
-
-    def candidates(self) -> Tensor:
-        """The arms that may ever be played, [runs, n]."""
-        return torch.arange(self.problem.arms, device=self.stream.device).expand(self.stream.runs, -1)
-
-    def forward(self, scores: Tensor, prices: Tensor, round: int) -> Tensor:
-        """New scores [runs, rounds, arms] for a block that begins at `round`; -inf forbids an arm.
-
-        `prices` [runs, resources] are those in the scores.
-        """
-        raise NotImplementedError
-
-
-class LightStart(Explorer):
-    """Every arm may be played, and none must be.
-
-    The first fit waits for `rounds` rounds. Until then all arms tie, so play is uniformly random.
-
-    No-ops teach nothing, so a learner whose first rewards were all negative would never play again. While no
-    resource has a price, it therefore plays in rounds 1, 4, 9, 16 and so on: a random arm, if none looks worth it.
-    """
-
-    def __init__(self, rounds: int = 8, no_op: bool = True) -> None:
-        super().__init__(no_op)
-        self.forced_rounds = checks.whole("rounds", rounds)
-
-    def forward(self, scores: Tensor, prices: Tensor, round: int) -> Tensor:
-        roots = range(math.isqrt(round) + 1, math.isqrt(round + scores.shape[1]) + 1)
-        if roots:
-            scores, free = scores.clone(), (prices == 0).all(-1, keepdim=True)
-            for root in roots:
-                row = scores[:, root**2 - 1 - round]
-                row.masked_fill_(free & (row < 0), 0)
-        return scores
+from torchbandit.explorers.base import Explorer
 
 
 class SubsetInTurn(Explorer):
@@ -106,7 +53,7 @@ class SubsetInTurn(Explorer):
             forced = min(rounds, self.forced_rounds - round)
             turns = torch.arange(round, round + forced, device=scores.device) % subset.shape[1]
             scores = scores.clone()
-            scores[:, :forced].zero_().scatter_(2, subset[:, turns, None], 1.0)
+            scores[:, :forced].zero_().scatter_(2, subset[:, turns, None], torch.inf)
         if subset.shape[1] == arms:
             return scores
         return scores + scores.new_full((runs, arms), -torch.inf).scatter_(1, subset, 0.0).unsqueeze(1)

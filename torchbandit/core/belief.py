@@ -1,0 +1,113 @@
+"""What an oracle may ask of any estimator's posterior."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbandit.core import checks, registry
+
+
+class Value:
+    """The weighted sum of an arm's outcomes, as a function of the contexts [runs, rounds, arms or 1, features]."""
+
+    def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
+        """Its mean and its standard deviation, each [runs, rounds, arms]."""
+        raise NotImplementedError
+
+    def upper(self, contexts: Tensor) -> Tensor:
+        """The mean plus the deviation."""
+        mean, deviation = self(contexts)
+        return deviation.add_(mean)
+
+
+class Belief:
+    """The protocol of a posterior: all that an oracle needs, whatever the model. A subclass writes `predict`.
+
+    Attributes:
+        plays: [runs, models], how many plays stand behind each model. There is a model for each arm, unless a
+            subclass shares them.
+        noise: [runs, outputs], the standard deviation of one observation, or None if the estimator has no idea.
+    """
+
+    plays: Tensor
+    noise: Tensor | None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        registry.register(cls)
+
+    def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
+        """The expected outcomes at `contexts` [runs, rounds, arms or 1, features], and how unsure each is.
+
+        Both are [runs, rounds, arms, outputs]. The second is the standard deviation of the first, which falls
+        to 0 as plays add up. It is not that of the noise.
+        """
+        raise NotImplementedError
+
+    def expected(self, contexts: Tensor, arms: Tensor | None = None) -> Tensor:
+        """The first result of `predict`. With `arms` [runs, n], the contexts and the result have those arms only."""
+        if arms is None:
+            return self.predict(contexts)[0]
+        runs, rounds, _, features = contexts.shape
+        places = arms[:, None, :, None]
+        padded = contexts.new_zeros(runs, rounds, self.plays.shape[1], features)
+        return self.expected(padded.scatter(2, places.expand_as(contexts), contexts)).take_along_dim(places, 2)
+
+    def value(self, weights: Tensor, stretch: Tensor | None = None) -> Value:
+        """The expected outcomes' sum under `weights` [runs, outputs]. Errors in different outcomes are independent.
+
+        `stretch` [runs, models] multiplies the deviation.
+        """
+        return _WeightedSum(self, weights, stretch)
+
+    def best_case(self, weights: Tensor, radii: Tensor) -> Callable[[Tensor], Tensor]:
+        """The function that gives the largest such sum when every outcome may be off in its own favour.
+
+        An outcome is off by its entry of `radii` [runs, models, outputs] times its deviation over its `noise`.
+        """
+        reach = radii * (weights.abs() if self.noise is None else weights.abs() / self.noise).unsqueeze(1)
+
+        def best(contexts: Tensor) -> Tensor:
+            mean, deviation = self.predict(contexts)
+            return (mean * weights[:, None, None] + deviation * reach.unsqueeze(1)).sum(-1).to(contexts.dtype)
+
+        return best
+
+
+class Prediction(Belief):
+    """The belief of an estimator that has a function for it.
+
+    Args:
+        predict: takes float64 contexts [runs, rounds, arms, features], and gives the mean and the deviation
+            that `Belief.predict` describes. The deviation may be anything that broadcasts to the mean.
+        plays: [runs, arms], how often each arm has been played.
+        noise: [runs, outputs], the standard deviation of one observation. Only `Ellipsoid` reads it.
+    """
+
+    def __init__(
+        self, predict: Callable[[Tensor], tuple[Tensor, Tensor]], plays: Tensor, noise: Tensor | None = None
+    ) -> None:
+        checks.shape("a Prediction's plays", plays, runs=None, arms=None)
+        self.function, self.plays, self.noise = predict, plays.double(), noise
+
+    @torch.no_grad()
+    def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
+        runs, arms = self.plays.shape
+        mean, deviation = self.function(contexts.double().expand(-1, -1, arms, -1))
+        checks.shape("the predicted mean", mean, runs=runs, rounds=contexts.shape[1], arms=arms, outputs=None)
+        return mean, checks.broadcast("the predicted deviation", deviation, mean, "runs, rounds, arms, outputs")
+
+
+class _WeightedSum(Value):
+    def __init__(self, belief: Belief, weights: Tensor, stretch: Tensor | None) -> None:
+        self.belief, self.weights, self.stretch = belief, weights[:, None, None], stretch
+
+    def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
+        mean, deviation = self.belief.predict(contexts)
+        checks.shape("the predicted mean", mean, runs=None, rounds=None, arms=None, outputs=self.weights.shape[-1])
+        deviation = torch.linalg.vector_norm(deviation * self.weights, dim=-1)
+        if self.stretch is not None:
+            deviation = deviation * self.stretch.unsqueeze(1)
+        return (mean * self.weights).sum(-1).to(contexts.dtype), deviation.to(contexts.dtype)

@@ -1,0 +1,64 @@
+"""Messages that name the part at fault."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchbandit.core import checks
+from torchbandit.core.posterior import Posterior
+from torchbandit.errors import InputError
+from torchbandit.estimators import Estimator
+from torchbandit.oracles import Oracle
+
+if TYPE_CHECKING:
+    from torchbandit.core.assembly import Assembly
+
+
+def check_pair(oracle: Oracle, estimator: Estimator) -> None:
+    """Refuse an oracle that reads more of a posterior than the estimator's has. A linear one has everything."""
+    posterior = estimator()
+    if isinstance(posterior, Posterior):
+        return
+    problem, stream = estimator.problem, estimator.stream
+    weights = torch.ones(stream.runs, problem.outputs, dtype=torch.float64, device=stream.device)
+    contexts = weights.new_zeros(stream.runs, 1, problem.arms, problem.features)
+    try:
+        oracle(posterior, weights, problem.horizon)(contexts, 0)
+    except AttributeError as error:
+        if error.obj is not posterior:
+            raise
+        raise InputError(
+            f"the oracle {_name(oracle)} reads a posterior's `{error.name}`, and the estimator {_name(estimator)} "
+            f"gives a {_name(posterior)}, which has none"
+        ) from error
+
+
+def check_scores(learner: "Assembly", features: Tensor, scores: Tensor, steered: Tensor, values: bool) -> None:
+    """Refuse `scores` of the wrong shape, and with `values` a NaN in them once the explorer has `steered` them."""
+    (runs, rounds, _, _), arms = features.shape, learner.problem.arms
+    if scores.shape != (runs, rounds, arms):
+        checks.shape(f"the scores of {_name(learner.oracle)}", scores, runs=runs, rounds=rounds, arms=arms)
+    if not values or not has_nan(steered):
+        return
+    suspects = {
+        "feature_map": lambda: features,
+        "pricer": lambda: learner.prices,
+        "estimator": lambda: torch.stack(learner.estimator().predict(features)),
+        "oracle": lambda: scores,
+        "explorer": lambda: steered,
+    }
+    role = next(role for role, result in suspects.items() if has_nan(result()))
+    _, round, arm = steered.isnan().nonzero()[0].tolist()
+    culprit = f"the {role} {_name(getattr(learner, role))}"
+    raise InputError(f"{culprit} gave NaN, so arm {arm} has no score in round {learner.round + round}")
+
+
+def has_nan(values: Tensor) -> bool:
+    """Syncs the device."""
+    return not values.is_meta and values.numel() > 0 and math.isnan(values.max().item())
+
+
+def _name(part: object) -> str:
+    return type(part).__name__
