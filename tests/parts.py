@@ -19,6 +19,7 @@ SHIPPED = {
         "GaussianMixture": lambda environment: clusterers.GaussianMixture(),
         "ClassifierLasso": lambda environment: clusterers.ClassifierLasso(2, steps=5, starts=1),
         "KRegressions": lambda environment: clusterers.KRegressions(max_clusters=3, starts=1),
+        "CLUB": lambda environment: clusterers.CLUB(),
         "OneCluster": lambda environment: clusterers.OneCluster(),
         "OnePerArm": lambda environment: clusterers.OnePerArm(),
         "GivenClusters": lambda environment: clusterers.GivenClusters(environment.labels),
@@ -26,6 +27,8 @@ SHIPPED = {
     "estimator": {
         "ShrunkToCluster": lambda environment: estimators.ShrunkToCluster(),
         "ClusterRidge": lambda environment: estimators.ClusterRidge(),
+        "Logistic": lambda environment: estimators.Logistic(buffer=50),
+        "Neural": lambda environment: estimators.Neural(buffer=50, steps=2),
         "WithoutFeatures": lambda environment: estimators.WithoutFeatures(),
         "GivenParameters": lambda environment: estimators.GivenParameters(environment.coefficients),
     },

@@ -39,6 +39,14 @@ class Clustering:
             return (labels == torch.arange(self.clusters, device=labels.device)).double()
         return self.probabilities * (labels >= 0)
 
+    @property
+    def memberships_or_shares(self) -> Tensor:
+        """The same, but an unassigned arm has each cluster's share of the others, or the first if there are none."""
+        given = self.memberships
+        sizes = given.sum(1, keepdim=True)
+        sizes[..., 0] += sizes.sum(-1) == 0
+        return torch.where((self.labels >= 0).unsqueeze(-1), given, sizes / sizes.sum(-1, keepdim=True))
+
 
 class Clusterer(Part):
     """Groups arms from their statistics. It also works alone, outside a learner."""

@@ -1,7 +1,8 @@
-"""Environments: a simulator, and the replay of a table."""
+"""Environments: a simulator, the replay of a table, and labelled data."""
 
 from torchbandit.environments.base import Environment, Optimum
+from torchbandit.environments.classification import Classification
 from torchbandit.environments.replay import Replay
 from torchbandit.environments.synthetic import SCENARIOS, Synthetic
 
-__all__ = ["SCENARIOS", "Environment", "Optimum", "Replay", "Synthetic"]
+__all__ = ["SCENARIOS", "Classification", "Environment", "Optimum", "Replay", "Synthetic"]

@@ -5,6 +5,8 @@ from torchbandit.core.posterior import Posterior
 from torchbandit.estimators.base import Estimator
 from torchbandit.estimators.featureless import WithoutFeatures
 from torchbandit.estimators.given import GivenParameters
+from torchbandit.estimators.logistic import Logistic
+from torchbandit.estimators.neural import Neural
 from torchbandit.estimators.ridge import ClusterRidge
 from torchbandit.estimators.shrunk import ShrunkToCluster
 
@@ -13,6 +15,8 @@ __all__ = [
     "ClusterRidge",
     "Estimator",
     "GivenParameters",
+    "Logistic",
+    "Neural",
     "Posterior",
     "Prediction",
     "ShrunkToCluster",

@@ -34,7 +34,7 @@ class ShrunkToCluster(Estimator):
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
         hierarchy = self.hierarchy
         assigned = (clustering.labels >= 0).unsqueeze(-1)
-        memberships = torch.where(assigned, given := clustering.memberships, _shares(given))
+        memberships = clustering.memberships_or_shares
         for steps_left in range(hierarchy.begin(statistics), -1, -1):
             arms = hierarchy.view(hierarchy.settle(statistics))
             grand = hierarchy.grand_centre(statistics, arms.evidence)
@@ -77,10 +77,3 @@ class ShrunkToCluster(Estimator):
 def _plays(statistics: Statistics) -> Tensor:
     """[runs, arms]. A play of which some outcomes are known counts as that share of one."""
     return statistics.by_outcome().count.mean(1)
-
-
-def _shares(memberships: Tensor) -> Tensor:
-    """Each cluster's share of the assigned arms, [runs, 1, clusters]; all in the first if there are none."""
-    sizes = memberships.sum(1, keepdim=True)
-    sizes[..., 0] += sizes.sum(-1) == 0
-    return sizes / sizes.sum(-1, keepdim=True)

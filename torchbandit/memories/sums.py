@@ -43,6 +43,11 @@ class Sums(Memory):
             kept.moments[:, : more.arms] += more.moments.repeat(copies, 1, 1, 1)
             kept.feature_magnitudes().add_(more.feature_magnitudes().repeat(copies, 1))
 
+    def clear(self) -> None:
+        """Forget every play."""
+        for sums in self.buffers(recurse=False):
+            sums.zero_()
+
     def forward(self) -> Statistics:
         return self._sums()
 

@@ -61,7 +61,7 @@ class Units(Stateful):
         Where arms' costs differ by factors, the data say little of the typical size, and a step can overshoot 0.
         Every arm's s would then hit its floor, and every cost would be predicted as nothing.
         """
-        turned = (dot(typical, self.typical) <= 0) & (_multiplicative(variances) > 0.5)
+        turned = (dot(typical, self.typical) <= 0) & (_multiplicative(variances) > 0.85)
         self.typical = torch.where(turned, self.typical, typical)
 
     def recentre(self, statistics: Statistics, log_scale: Tensor) -> None:

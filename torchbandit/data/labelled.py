@@ -1,0 +1,26 @@
+"""Labelled data: a class and its features in each row."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchbandit import limits
+from torchbandit.data.column import column_name
+from torchbandit.data.encoder import encode_columns, fit_columns
+from torchbandit.data.options import ReadOptions
+from torchbandit.data.roles import Reader
+from torchbandit.data.sheet import Source
+
+
+def read_labelled(
+    source: Source, label: str, ignore: Sequence[str], scaling: str, options: ReadOptions
+) -> tuple[np.ndarray, np.ndarray]:
+    """The encoded features [rows, features] and the name of each row's class [rows]."""
+    reader = Reader({"arm": column_name(label)}, ignore, options)
+    rows = reader.read(source, "labelled", ["arm"])
+    reader.refuse_unknown_names()
+    classes, names = rows.arms()
+    columns = {name: column for name, column in rows.columns.items() if name != "arm"}  # `cost` is a feature here
+    encoder = fit_columns(columns, scaling)
+    limits.check_model(rows.source, len(names), len(encoder.names))
+    return encode_columns(encoder, columns, rows.rows, rows.source), np.array(names)[classes]

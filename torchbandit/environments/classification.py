@@ -1,0 +1,109 @@
+"""Labelled data, played as a bandit."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbandit.core import checks
+from torchbandit.environments.base import Environment, Optimum
+from torchbandit.errors import InputError
+from torchbandit.problem import Problem
+from torchbandit.state.storage import FilePath
+
+
+class Classification(Environment):
+    """Each class is an arm and each row is a round, shown once. The right class earns 1, and there is no budget.
+
+    Args:
+        features: [rows, features]. An array is used as it is. A DataFrame is encoded as a table's features are:
+            numbers by rank, categories one-hot, and a constant first.
+        labels: [rows], whole numbers or names. The arms are the classes in sorted order.
+        shuffle: whether each run has its own random order of rows.
+
+    Attributes:
+        arm_names: the classes.
+
+    Example:
+        >>> world = tb.environments.Classification([[1, 0], [0, 1]] * 100, ["cat", "dog"] * 100).start()
+        >>> tally = tb.simulate(tb.Learner(world.problem, estimator=tb.estimators.Logistic()), world)
+        >>> world.arm_names, tally.reward.item() > 180
+        (['cat', 'dog'], True)
+    """
+
+    features: Tensor
+    classes: Tensor
+    order: Tensor
+
+    def __init__(self, features: Any, labels: Any, shuffle: bool = True) -> None:
+        super().__init__()
+        rows = _as_numbers(features)
+        self.arm_names, classes = _as_classes(labels, len(rows))
+        self.shuffle = shuffle
+        self.register_buffer("features", rows)
+        self.register_buffer("classes", classes)
+        self.problem = Problem(len(self.arm_names), rows.shape[1], len(rows))
+
+    @classmethod
+    def from_file(
+        cls,
+        path: FilePath,
+        label: str = "label",
+        *,
+        ignore: Sequence[str] = (),
+        scaling: str = "rank",
+        shuffle: bool = True,
+        options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Read a CSV or Parquet file with the column `label`. Its other columns are features, but for `ignore`.
+
+        `scaling` is as for `torchbandit.data.read_table`, and `options` has the arguments of `ReadOptions`.
+        """
+        from torchbandit.data import ReadOptions  # the simulator has no need of pandas
+        from torchbandit.data.labelled import read_labelled
+
+        return cls(*read_labelled(path, label, ignore, scaling, ReadOptions(**options or {})), shuffle)
+
+    def setup(self) -> None:
+        rows = self.problem.horizon
+        order = self.stream.uniform(rows).argsort(-1) if self.shuffle else torch.arange(rows).repeat(self.stream.runs, 1)
+        self.register_buffer("order", order)
+
+    def contexts(self, round: int, rounds: int) -> tuple[Tensor, None]:
+        return self.features[self.order[:, round : round + rounds]].unsqueeze(2), None
+
+    def outcomes(self, round: int, arms: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
+        right = (arms == self.classes[self.order[:, round : round + arms.shape[1]]]).double()
+        return right.unsqueeze(-1), right
+
+    def optimum(self) -> Optimum:
+        """Every row right, so a learner's share of it is its accuracy."""
+        value = self.features.new_full((self.stream.runs,), self.problem.horizon)
+        return Optimum(value, torch.zeros_like(value))
+
+
+def _as_numbers(features: Any) -> Tensor:
+    if hasattr(features, "columns"):
+        from torchbandit.data import FeatureEncoder
+
+        features = FeatureEncoder.fit(features).transform(features)
+    rows = checks.tensor("features", features, "cpu").to(torch.float64, copy=True)
+    checks.shape("features", rows, rows=None, features=None)
+    checks.magnitude("features", rows)
+    return rows
+
+
+def _as_classes(labels: Any, rows: int) -> tuple[list[Any], Tensor]:
+    import pandas as pd
+
+    values = np.asarray(labels.cpu() if isinstance(labels, Tensor) else labels, dtype=object)
+    if values.shape != (rows,):
+        raise InputError(f"labels must have shape [rows={rows}], got {list(values.shape)}")
+    classes, names = pd.factorize(values, sort=True)
+    if (classes < 0).any():
+        raise InputError(f"labels has no class for row {classes.argmin()}")
+    if fractions := [name for name in names if isinstance(name, float) and not name.is_integer()]:
+        raise InputError(f"labels must be whole numbers or names, got {fractions[0]}")
+    return list(names), torch.from_numpy(classes).long()

@@ -1,0 +1,182 @@
+"""A network's features under a Bayesian linear model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from torchbandit import limits
+from torchbandit.clusterers.base import Clustering
+from torchbandit.core import checks
+from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.posterior import Posterior
+from torchbandit.core.statistics import Statistics
+from torchbandit.errors import InputError
+from torchbandit.estimators.base import Estimator
+from torchbandit.estimators.networks import Networks
+from torchbandit.estimators.samples import Rows, Samples
+from torchbandit.estimators.shrunk import ShrunkToCluster
+from torchbandit.memories import Sums
+from torchbandit.numerics.generators import torch_seeded
+from torchbandit.numerics.linalg import apply, ratio
+from torchbandit.problem import Problem
+
+_HIDDEN, _WIDTH = 32, 12
+_PLAYS_PER_STEP = 2  # so that a handful of plays is not learned by heart
+
+
+class Neural(Estimator):
+    """Each run trains a network of its own, which all its arms share. Each arm has a Bayesian last layer.
+
+    At each refit Adam trains the network on the latest plays, and the last layers are fitted to those plays anew, by
+    `ShrunkToCluster`. In between, the last layers alone learn. So the posterior is linear in the network's
+    features, and every oracle can read it. The network's inputs are centred and scaled first.
+
+    Args:
+        network: maps [rows, features] to [rows, width], without the last layer. It is copied, and run in float64
+            and in evaluation mode. The default has two layers, of 32 and 12 units.
+        buffer: how many of the latest rounds each run keeps. Older ones live on in the network alone.
+        steps: the most steps of Adam at a refit.
+        batch: the plays in a step.
+        learning_rate: Adam's.
+        reset: whether each run draws the first weights of the layers that are not frozen. Turn it off to start
+            from a trained network.
+
+    Example:
+        >>> network = torch.nn.Sequential(torch.nn.Linear(5, 8), torch.nn.Tanh())
+        >>> world = tb.environments.Synthetic(arms=4, features=5, horizon=50).start(runs=2)
+        >>> learner = tb.Learner(world.problem, runs=2, estimator=tb.estimators.Neural(network))
+        >>> tally = tb.simulate(learner, world)
+        >>> learner.estimator().coefficients.shape  # [runs, arms, outputs, 8 features and a constant]
+        torch.Size([2, 4, 4, 9])
+    """
+
+    needs_samples = True
+
+    def __init__(
+        self,
+        network: nn.Module | None = None,
+        *,
+        buffer: int = 4096,
+        steps: int = 100,
+        batch: int = 64,
+        learning_rate: float = 0.01,
+        reset: bool = True,
+    ) -> None:
+        super().__init__()
+        if not isinstance(network, nn.Module | None):
+            raise InputError(f"network must be a torch.nn.Module, got {network!r:.80}")
+        vars(self)["network"] = network  # not a submodule: moving the learner must leave the user's own alone
+        self.buffer = checks.whole("buffer", buffer)
+        self.steps, self.batch = checks.whole("steps", steps, 0), checks.whole("batch", batch)
+        self.learning_rate = checks.number("learning_rate", learning_rate, strict=True)
+        self.reset = reset
+        self.steps_taken, self.came_apart = 0, False
+
+    def setup(self) -> None:
+        problem, stream = self.problem, self.stream
+        network = _default_network(problem.features) if self.network is None else self.network
+        self.networks = Networks(network, problem.features, stream.child("weights"), self.reset or self.network is None)
+        self.samples = Samples(problem, stream.runs, self.buffer)
+        self.sums = Sums().bind(self._on_features(problem), stream.child("sums"))
+        self.last_layer = ShrunkToCluster().bind(self._on_features(problem), stream.child("last layer"))
+
+    def revise(self, problem: Problem) -> None:
+        self.last_layer.revise(self._on_features(problem))
+        super().revise(problem)
+
+    def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
+        if feedback.apart or feedback.closed is not feedback.plays:
+            self._take(statistics, feedback)
+        else:
+            self.update(statistics, feedback.plays)
+
+    def update(self, statistics: Statistics, plays: Plays) -> None:
+        self._take(statistics, Feedback.whole(plays))
+
+    def fit(self, statistics: Statistics, clustering: Clustering) -> None:
+        rows = self.samples()
+        if self.sums.problem.arms != statistics.arms or not self.steps_taken:
+            self.samples.rescale()
+            self._fit_last_layer(rows, statistics, clustering)
+        self.samples.rescale()
+        self._train(rows)
+        self._fit_last_layer(rows, statistics, clustering)
+
+    def forward(self) -> Posterior:
+        return _OnFeatures(**vars(self.last_layer()), features=self._features)
+
+    def _take(self, statistics: Statistics, feedback: Feedback) -> None:
+        self.samples.add(Rows.of(feedback))
+        self.came_apart |= feedback.apart
+        if self.last_layer.log_prior is not None:
+            feedback = feedback.mapped(self._features)
+            self.sums.add(feedback)
+            self.last_layer.on_feedback(replace(self.sums(), rounds=statistics.rounds), feedback)
+
+    def _fit_last_layer(self, rows: Rows, statistics: Statistics, clustering: Clustering) -> None:
+        self.sums.revise(self.last_layer.problem)
+        self.sums.clear()
+        if rows.arms.shape[1]:
+            plays = rows.plays()._replace(contexts=self._features(rows.contexts))
+            pieces = Feedback(plays, rows.known.any(0), closed=None, billed=None, apart=True)
+            self.sums.add(pieces if self.came_apart else Feedback.whole(plays))
+        self.last_layer.fit(replace(self.sums(), rounds=statistics.rounds), clustering)
+
+    @torch.enable_grad()
+    def _train(self, rows: Rows) -> None:
+        """Least squares on standardised outcomes, with last layers that start from the posterior mean."""
+        steps = min(self.steps, rows.arms.shape[1] // _PLAYS_PER_STEP)
+        if not steps or not self.networks.names:
+            return
+        counts = rows.known.sum(1, keepdim=True)
+        level = ratio(rows.outcomes.sum(1, keepdim=True), counts)
+        centred = (rows.outcomes - level) * rows.known
+        factor = ratio(counts, centred.square().sum(1, keepdim=True)).sqrt()
+        heads = self.last_layer().coefficients.clone()  # [runs, arms, outputs, width + 1]
+        heads[..., -1] -= level
+        heads = (heads * factor.unsqueeze(-1)).requires_grad_()
+
+        weights = [values.clone().requires_grad_() for values in self.networks.weights()]
+        optimizer = torch.optim.Adam([heads, *weights], self.learning_rate)
+        inputs, targets, arms = self.samples.standardised(rows.contexts), centred * factor, rows.arms.clamp(min=0)
+        draws = self.stream.uniform(steps, self.batch, start=self.steps_taken)
+        runs = torch.arange(len(arms), device=arms.device).unsqueeze(1)
+        for step, batch in enumerate((draws * arms.shape[1]).long().unbind(1)):
+            predicted = apply(heads[runs, arms[runs, batch]], _with_constant(self.networks(inputs[runs, batch], weights)))
+            errors = (predicted - targets[runs, batch]) * rows.known[runs, batch]
+            optimizer.param_groups[0]["lr"] = self.learning_rate * (1 - step / steps)
+            optimizer.zero_grad()
+            errors.square().mean((1, 2)).sum().backward()  # a sum over runs, so that none affects another
+            optimizer.step()
+
+        self.steps_taken += steps
+        for kept, trained in zip(self.networks.weights(), weights, strict=True):
+            kept.copy_(trained.detach())
+
+    def _features(self, contexts: Tensor) -> Tensor:
+        """[runs, ..., features] -> [runs, ..., width + 1]."""
+        return _with_constant(self.networks(self.samples.standardised(contexts))).to(contexts.dtype)
+
+    def _on_features(self, problem: Problem) -> Problem:
+        width = self.networks.width + 1
+        limits.check_models("the network's last layer", problem.arms, width, problem.outputs, self.stream.runs)
+        return replace(problem, features=width)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OnFeatures(Posterior):
+    features: Callable[[Tensor], Tensor]
+
+    def regressors(self, contexts: Tensor) -> Tensor:
+        return self.features(contexts)
+
+
+def _default_network(features: int) -> nn.Module:
+    with torch_seeded(0):
+        return nn.Sequential(nn.Linear(features, _HIDDEN), nn.ReLU(), nn.Linear(_HIDDEN, _WIDTH), nn.Tanh())
+
+
+def _with_constant(features: Tensor) -> Tensor:
+    return torch.nn.functional.pad(features, (0, 1), value=1.0)

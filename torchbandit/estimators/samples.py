@@ -1,0 +1,72 @@
+"""The latest plays, for estimators that sums cannot serve."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.stateful import Stateful
+from torchbandit.numerics.linalg import ratio
+from torchbandit.problem import Problem
+
+
+class Rows(NamedTuple):
+    """Plays in float64, with zeros for a no-op's context. A play whose outcomes came apart has a row for each piece."""
+
+    arms: Tensor  # [runs, rows]
+    contexts: Tensor  # [runs, rows, features]
+    outcomes: Tensor  # [runs, rows, outputs]
+    known: Tensor  # bool, the same shape: which outcomes count. None does for a no-op.
+
+    @classmethod
+    def of(cls, feedback: Feedback) -> "Rows":
+        arms, contexts, outcomes = feedback.plays
+        known = (arms >= 0).unsqueeze(-1) & feedback.fresh
+        told = known.any(-1, keepdim=True)
+        return cls(torch.where(told[..., 0], arms, -1), torch.where(told, contexts.double(), 0), outcomes * known, known)
+
+    def plays(self) -> Plays:
+        return Plays(self.arms, self.contexts, self.outcomes)
+
+
+class Samples(Stateful):
+    """Keeps the last `capacity` rows of each run, and the origin and unit that standardise their contexts."""
+
+    origin: Tensor  # [runs, features]
+    unit: Tensor  # the same; 0 for a feature that does not vary
+
+    def __init__(self, problem: Problem, runs: int, capacity: int) -> None:
+        super().__init__()
+        self.capacity = capacity
+        self.register_buffer("arms", torch.zeros(runs, 0, dtype=torch.long))
+        self.register_buffer("contexts", torch.zeros(runs, 0, problem.features, dtype=torch.float64))
+        self.register_buffer("outcomes", torch.zeros(runs, 0, problem.outputs, dtype=torch.float64))
+        self.register_buffer("known", torch.zeros(runs, 0, problem.outputs, dtype=torch.bool))
+        for name in ("origin", "unit"):
+            self.register_buffer(name, torch.zeros(runs, problem.features, dtype=torch.float64))
+
+    def forward(self) -> Rows:
+        return Rows(*(getattr(self, name) for name in Rows._fields))
+
+    def add(self, rows: Rows) -> Rows:
+        """Keep `rows`, and give the oldest that no longer fit."""
+        joined = [torch.cat(pair, 1) for pair in zip(self(), rows, strict=True)]
+        surplus = max(joined[0].shape[1] - self.capacity, 0)
+        for name, values in zip(Rows._fields, joined, strict=True):
+            setattr(self, name, values[:, surplus:].clone() if surplus else values)
+        return Rows(*(values[:, :surplus] for values in joined))
+
+    def rescale(self) -> None:
+        """Centre each feature, and take as its unit sum x^2 / sum |x|, which does not blow up a rare indicator."""
+        rows = self()
+        played = (rows.arms >= 0).unsqueeze(-1)
+        self.origin = ratio(rows.contexts.sum(1), played.sum(1))
+        offsets = (rows.contexts - self.origin.unsqueeze(1)) * played
+        unit = ratio(offsets.square().sum(1), offsets.abs().sum(1))
+        self.unit = unit * (unit > 1e-12 * self.origin.abs())  # less than that is rounding
+
+    def standardised(self, contexts: Tensor) -> Tensor:
+        """[runs, ..., features] in that origin and unit, as float64."""
+        shape = (len(self.unit), *[1] * (contexts.ndim - 2), -1)
+        return (contexts.double() - self.origin.view(shape)) * ratio(torch.ones_like(self.unit), self.unit).view(shape)
