@@ -31,7 +31,7 @@ class CLUB(Clusterer):
 
     cut: Tensor | None  # bool [runs, arms, arms]
 
-    def __init__(self, alpha: float = 0.5) -> None:
+    def __init__(self, alpha: float = 0.3) -> None:
         super().__init__()
         self.alpha = checks.number("alpha", alpha, strict=True)
         self.register_buffer("cut", None)

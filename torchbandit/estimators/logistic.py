@@ -8,23 +8,23 @@ from torch import Tensor
 from torchbandit.clusterers.base import Clustering
 from torchbandit.core import checks
 from torchbandit.core.belief import Belief, Prediction
-from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.feedback import Feedback
 from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
-from torchbandit.estimators.base import Estimator
-from torchbandit.estimators.samples import Rows, Samples
+from torchbandit.estimators.samples import FromSamples, Rows, Samples
 from torchbandit.numerics.hierarchy.gaussian import Evidence, Prior
 from torchbandit.numerics.linalg import apply, dot, outer, ratio
 from torchbandit.numerics.pooling import Pooled, pool
 
 # Prior variances of the log odds, which the slopes share among them and the intercept has to itself.
-_GRAND, _BETWEEN, _FIRST_SPREAD = 1.0, 0.5, 2.0
+_GRAND, _BETWEEN, _FIRST_SPREAD = 0.3, 0.5, 10.0
 _SPREAD_FREEDOM = 2  # how many degrees of freedom the first spread counts for
+_CAUTION = 1.5  # too small a spread gives up an arm for good, and too large a one only explores for longer
 _FIRST_NEWTON_STEPS, _NEWTON_STEPS = 8, 3
 _CELLS_AT_ONCE = 2**21
 
 
-class Logistic(Estimator):
+class Logistic(FromSamples):
     """For rewards that are 0 or 1, or lie between. An arm's log odds are linear, and near its cluster's.
 
     How near is learned. It centres and scales the features itself, and adds an intercept. A cost is modelled in the
@@ -45,7 +45,6 @@ class Logistic(Estimator):
         True
     """
 
-    needs_samples = True
     # All lead with [runs, outputs]. Coefficients are for the standardised features and then a constant.
     precision: Tensor  # with `shift`, the likelihood of all plays
     shift: Tensor
@@ -77,15 +76,6 @@ class Logistic(Estimator):
     def check_rewards(self, rewards: Tensor) -> None:
         if not rewards.is_meta and (wrong := (rewards < 0) | (rewards > 1)).any():
             raise InputError(f"Logistic needs rewards from 0 to 1, got {rewards[wrong][0].item():g}")
-
-    def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
-        if feedback.apart or feedback.closed is not feedback.plays:
-            self._take(Rows.of(feedback))
-        else:
-            self.update(statistics, feedback.plays)
-
-    def update(self, statistics: Statistics, plays: Plays) -> None:
-        self._take(Rows.of(Feedback.whole(plays)))
 
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
         self.check_rewards(self.samples().outcomes[..., 0])
@@ -120,17 +110,23 @@ class Logistic(Estimator):
         ceilings = self.ceilings.unsqueeze(-1) * (self.memberships is not None)
         return (mean * ceilings).permute(0, 3, 2, 1), (deviation * ceilings).permute(0, 3, 2, 1)
 
-    def _take(self, rows: Rows) -> None:
+    def _take(self, statistics: Statistics, feedback: Feedback) -> None:
+        for i, rows in enumerate(Rows.of(feedback).split(self.buffer)):
+            # A row that leaves the buffer is summed up for good, so no row may leave before a fit has seen it.
+            if self.memberships is None and self.samples().arms.shape[1] + rows.arms.shape[1] > self.buffer:
+                self._refit(torch.ones_like(self.counts[:, 0]).unsqueeze(-1))
+            elif self.memberships is not None and i:
+                self._refit(self.memberships)
+            self._add(rows)
+
+    def _add(self, rows: Rows) -> None:
         arms, outcomes = rows.arms.clamp(min=0).unsqueeze(1).expand(-1, rows.known.shape[2], -1), rows.outcomes.mT
         self.counts.scatter_add_(2, arms, rows.known.mT.double())
         self.sums.scatter_add_(2, arms, outcomes)
         self.ceilings[:, 1:].scatter_reduce_(2, arms[:, 1:], outcomes[:, 1:], "amax")
-        leaving = self.samples.add(rows)
-        if self.memberships is None and leaving.arms.shape[1]:  # a long log, which has no fit yet to be summed up at
-            self._refit(self.counts.new_ones(*rows.arms.shape[:1], self.counts.shape[2], 1))
-            rows = leaving
-        old = self._likelihood(leaving)
-        self.old_precision, self.old_shift = self.old_precision + old.precision, self.old_shift + old.shift
+        if (leaving := self.samples.add(rows)).arms.shape[1]:
+            old = self._likelihood(leaving)
+            self.old_precision, self.old_shift = self.old_precision + old.precision, self.old_shift + old.shift
         if self.memberships is not None:
             new = self._likelihood(rows)
             self.precision, self.shift = self.precision + new.precision, self.shift + new.shift
@@ -140,9 +136,7 @@ class Logistic(Estimator):
         """The quadratic in each arm's coefficients that has the rows' gradient at the present mean."""
         runs, outputs, arms, width = self.mean.shape
         precision, shift = (self.mean.new_zeros(runs, outputs, arms, size) for size in (width**2, width))
-        most = max(1, _CELLS_AT_ONCE // (runs * outputs * width**2))
-        for start in range(0, rows.arms.shape[1], most):
-            chunk = Rows(*(values[:, start : start + most] for values in rows))
+        for chunk in rows.split(max(1, _CELLS_AT_ONCE // (runs * outputs * width**2))):
             regressors, played, odds, shares = self._fitted(chunk)
             chance = odds.sigmoid()
             # A surprise is given more curvature than it has, or Newton's step would overshoot.
@@ -178,7 +172,8 @@ class Logistic(Estimator):
     def _learn_spread(self, pooled: Pooled) -> None:
         """MacKay's update, with one variance for all slopes and one for the intercept."""
         squares, freedom = (_tied(values.sum(2)) for values in (pooled.offsets.square(), pooled.freedom))
-        better = (squares + _SPREAD_FREEDOM * self._shared_out(_FIRST_SPREAD)) / (freedom + _SPREAD_FREEDOM)
+        imagined = _SPREAD_FREEDOM * self._shared_out(_FIRST_SPREAD)
+        better = (_CAUTION * squares + imagined) / (freedom + _SPREAD_FREEDOM)
         self.spread = better.clamp(self.spread / 2, self.spread * 2).clamp(1e-6, 25)
 
     def _learn_dispersion(self, rows: Rows) -> None:
@@ -188,7 +183,8 @@ class Logistic(Estimator):
         imagined = ratio(shares.sum(-1), known.sum(-1)).square()  # one miss by the outcomes' size keeps it above 0
         seen, of_coins = ((values * known).sum(-1) for values in ((shares - chance).square(), chance * (1 - chance)))
         coins = (shares * (1 - shares)).sum(-1) < 1e-6 * shares.sum(-1)
-        self.dispersion = ratio(seen + imagined, of_coins + imagined, 1.0).clamp(1e-9, 1).masked_fill(coins | (imagined == 0), 1)
+        dispersion = ratio(seen + imagined, of_coins + imagined, 1.0).clamp(1e-9, 1)
+        self.dispersion = dispersion.masked_fill(coins | (imagined == 0), 1)
 
     def _rescale(self) -> None:
         """Standardise the features anew, and carry the old plays and the mean over."""

@@ -9,13 +9,12 @@ from torch import Tensor, nn
 from torchbandit import limits
 from torchbandit.clusterers.base import Clustering
 from torchbandit.core import checks
-from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.feedback import Feedback
 from torchbandit.core.posterior import Posterior
 from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
-from torchbandit.estimators.base import Estimator
 from torchbandit.estimators.networks import Networks
-from torchbandit.estimators.samples import Rows, Samples
+from torchbandit.estimators.samples import FromSamples, Rows, Samples
 from torchbandit.estimators.shrunk import ShrunkToCluster
 from torchbandit.memories import Sums
 from torchbandit.numerics.generators import torch_seeded
@@ -26,7 +25,7 @@ _HIDDEN, _WIDTH = 32, 12
 _PLAYS_PER_STEP = 2  # so that a handful of plays is not learned by heart
 
 
-class Neural(Estimator):
+class Neural(FromSamples):
     """Each run trains a network of its own, which all its arms share. Each arm has a Bayesian last layer.
 
     At each refit Adam trains the network on the latest plays, and the last layers are fitted to those plays anew, by
@@ -51,8 +50,6 @@ class Neural(Estimator):
         >>> learner.estimator().coefficients.shape  # [runs, arms, outputs, 8 features and a constant]
         torch.Size([2, 4, 4, 9])
     """
-
-    needs_samples = True
 
     def __init__(
         self,
@@ -86,21 +83,11 @@ class Neural(Estimator):
         self.last_layer.revise(self._on_features(problem))
         super().revise(problem)
 
-    def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
-        if feedback.apart or feedback.closed is not feedback.plays:
-            self._take(statistics, feedback)
-        else:
-            self.update(statistics, feedback.plays)
-
-    def update(self, statistics: Statistics, plays: Plays) -> None:
-        self._take(statistics, Feedback.whole(plays))
-
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
         rows = self.samples()
-        if self.sums.problem.arms != statistics.arms or not self.steps_taken:
-            self.samples.rescale()
-            self._fit_last_layer(rows, statistics, clustering)
         self.samples.rescale()
+        if self.sums.problem.arms != statistics.arms or not self.steps_taken:  # training starts from the last layers
+            self._fit_last_layer(rows, statistics, clustering)
         self._train(rows)
         self._fit_last_layer(rows, statistics, clustering)
 

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.stateful import Stateful
+from torchbandit.core.statistics import Statistics
+from torchbandit.estimators.base import Estimator
 from torchbandit.numerics.linalg import ratio
 from torchbandit.problem import Problem
 
@@ -28,6 +30,10 @@ class Rows(NamedTuple):
 
     def plays(self) -> Plays:
         return Plays(self.arms, self.contexts, self.outcomes)
+
+    def split(self, most: int) -> list["Rows"]:
+        """In order, at most `most` at a time."""
+        return [Rows(*chunk) for chunk in zip(*(values.split(most, 1) for values in self), strict=True)]
 
 
 class Samples(Stateful):
@@ -70,3 +76,22 @@ class Samples(Stateful):
         """[runs, ..., features] in that origin and unit, as float64."""
         shape = (len(self.unit), *[1] * (contexts.ndim - 2), -1)
         return (contexts.double() - self.origin.view(shape)) * ratio(torch.ones_like(self.unit), self.unit).view(shape)
+
+
+class FromSamples(Estimator):
+    """An estimator that keeps `samples`, and takes each outcome as soon as it arrives."""
+
+    needs_samples = True
+    samples: Samples
+
+    def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
+        if feedback.apart or feedback.closed is not feedback.plays:
+            self._take(statistics, feedback)
+        else:
+            self.update(statistics, feedback.plays)  # which a subclass may extend
+
+    def update(self, statistics: Statistics, plays: Plays) -> None:
+        self._take(statistics, Feedback.whole(plays))
+
+    def _take(self, statistics: Statistics, feedback: Feedback) -> None:
+        raise NotImplementedError
