@@ -68,7 +68,9 @@ class Classification(Environment):
 
     def setup(self) -> None:
         rows = self.problem.horizon
-        order = self.stream.uniform(rows).argsort(-1) if self.shuffle else torch.arange(rows).repeat(self.stream.runs, 1)
+        order = (
+            self.stream.uniform(rows).argsort(-1) if self.shuffle else torch.arange(rows).repeat(self.stream.runs, 1)
+        )
         self.register_buffer("order", order)
 
     def contexts(self, round: int, rounds: int) -> tuple[Tensor, None]:

@@ -131,7 +131,9 @@ class Neural(FromSamples):
         draws = self.stream.uniform(steps, self.batch, start=self.steps_taken)
         runs = torch.arange(len(arms), device=arms.device).unsqueeze(1)
         for step, batch in enumerate((draws * arms.shape[1]).long().unbind(1)):
-            predicted = apply(heads[runs, arms[runs, batch]], _with_constant(self.networks(inputs[runs, batch], weights)))
+            predicted = apply(
+                heads[runs, arms[runs, batch]], _with_constant(self.networks(inputs[runs, batch], weights))
+            )
             errors = (predicted - targets[runs, batch]) * rows.known[runs, batch]
             optimizer.param_groups[0]["lr"] = self.learning_rate * (1 - step / steps)
             optimizer.zero_grad()
