@@ -41,7 +41,7 @@ def test_every_combination_runs_and_none_overspends(clusterer, estimator):
         for rounds in (8, 1, 23):
             decision = learner.act(environment.contexts(learner.round, rounds)[0])
             consumption = 1 - torch.rand(2, rounds, 2, generator=generator) / 10
-            learner.observe(decision, consumption.sum(-1), consumption)
+            learner.observe(decision, consumption.amax(-1), consumption)
             used += (consumption.double() * (decision.arms >= 0).unsqueeze(-1)).sum(1)
             assert decision.scores.isfinite().all(), names
         assert torch.allclose(learner.spent, used), names

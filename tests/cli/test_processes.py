@@ -58,7 +58,7 @@ def test_killed_and_resumed(tmp_path, alone, number, status, flags):
     killed = start(arguments(alone, tmp_path, *flags), MISHAP=str(int(number)))
     assert killed.returncode == status
     assert "Traceback" not in killed.stderr
-    assert 0 < storage.read(tmp_path / "checkpoints/1.pt", "experiment", 1)["record"]["round"] < 96
+    assert 0 < storage.read(tmp_path / "checkpoints/1.pt", "experiment", 2)["record"]["round"] < 96
 
     assert main(arguments(alone, tmp_path, "--resume")) == 0
     for name in TABLES:
@@ -69,7 +69,7 @@ def test_two_processes_stop_together_and_resume(tmp_path, alone):
     words = arguments(alone, tmp_path, "--devices", "2")  # shards of 3 and 2
     stopped = start(words, MISHAP=str(int(signal.SIGTERM)), MISHAP_RANK="1")
     assert stopped.returncode == 143, stopped.stderr
-    assert storage.read(tmp_path / "checkpoints/1.pt", "experiment", 1)["record"]["layout"] == [0, 3, 5]
+    assert storage.read(tmp_path / "checkpoints/1.pt", "experiment", 2)["record"]["layout"] == [0, 3, 5]
 
     resumed = start([*words, "--resume"])
     assert resumed.returncode == 0, resumed.stderr

@@ -51,6 +51,8 @@ class Neural(FromSamples):
         torch.Size([2, 4, 4, 9])
     """
 
+    network: nn.Module | None
+
     def __init__(
         self,
         network: nn.Module | None = None,
