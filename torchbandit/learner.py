@@ -155,7 +155,7 @@ class Learner(Saveable):
         if not report.given:
             raise InputError("observe needs rewards or consumption; close ends a decision without them")
         if check and rewards is not None:
-            self.estimator.check_rewards(report.outcomes.select(2, 0))
+            self.estimator.check_rewards(report.rewards)
         self._book(ticket, report)
 
     def close(self, decision: Decision, consumption: Any = None) -> None:
@@ -164,7 +164,7 @@ class Learner(Saveable):
         What `observe` was given is still learned from. No model is fitted to this `consumption`.
         """
         ticket = self.pending.find(decision)
-        self._book(ticket, Report(inputs.report(ticket, None, consumption, True).outcomes, given=(), final=True))
+        self._book(ticket, inputs.report(ticket, None, consumption, True)._replace(given=(), final=True))
 
     def _book(self, ticket: Ticket, report: Report) -> None:
         known_before = len(ticket.known)

@@ -60,6 +60,7 @@ def masked(scores: Tensor, allowed: Tensor | None) -> Tensor:
 def leaders(scores: Tensor, no_op_score: float) -> Tensor:
     """1 for each round's best arms and 0 for the others, or for all if the no-op beats them: [runs, rounds, arms]."""
     limits, best = torch.finfo(scores.dtype), scores.amax(-1, keepdim=True)
-    # Equal models can score a rounding error apart.
-    bar = torch.minimum(best, best * (1 - 16 * limits.eps)).clamp_min_(max(no_op_score, limits.min))
-    return scores.clone().ge_(bar)
+    bar = best * (1 - 16 * limits.eps)  # equal models can score a rounding error apart
+    if no_op_score < 0:
+        bar = bar.minimum(best)
+    return scores.clone().ge_(bar.clamp_min_(max(no_op_score, limits.min)))

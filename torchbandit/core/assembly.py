@@ -78,6 +78,7 @@ class Assembly(Stateful):
         self.luck = Luck(stream, self._parts().values())
         self.register_buffer("labels", torch.full((self.runs, problem.arms), -1))
         self._call: Callable[..., Tensor] = _call
+        vars(self).update(self._modules)  # `nn.Module`'s own lookup is slow. Setting a part anew drops its entry.
         self.to(checks.device(device))
         diagnosis.check_pair(self.oracle, self.estimator)
 

@@ -61,24 +61,25 @@ def outcomes(outputs: int, arms: Tensor, rewards: Any, consumption: Any, check: 
     """Some or all of the outcomes of playing `arms` [runs, rounds], with zeros for a no-op."""
     (runs, rounds), device = arms.shape, arms.device
     joined, given = arms.new_zeros(runs, rounds, outputs, dtype=torch.float64), []
-
-    def take(outcome: int, name: str, values: Any) -> None:
-        values = checks.tensor(name, values, device)
-        checks.shape(name, values, runs=runs, rounds=rounds)
-        joined.select(2, outcome).copy_(values)
-        given.append(outcome)
+    earned, costs = joined.select(2, 0), joined.narrow(2, 1, outputs - 1)
 
     if rewards is not None:
-        take(0, "rewards", rewards)
+        rewards = checks.tensor("rewards", rewards, device)
+        checks.shape("rewards", rewards, runs=runs, rounds=rounds)
+        earned.copy_(rewards)
+        given.append(0)
     if isinstance(consumption, Mapping):
         for resource, used in consumption.items():
             if isinstance(resource, bool) or resource not in range(outputs - 1):
                 raise InputError(f"consumption names {resource!r}, and the resources are {list(range(outputs - 1))}")
-            take(1 + int(resource), f"consumption[{resource}]", used)
+            used = checks.tensor(f"consumption[{resource}]", used, device)
+            checks.shape(f"consumption[{resource}]", used, runs=runs, rounds=rounds)
+            costs.select(2, int(resource)).copy_(used)
+            given.append(1 + int(resource))
     elif consumption is not None:
         consumption = checks.tensor("consumption", consumption, device)
         checks.shape("consumption", consumption, runs=runs, rounds=rounds, resources=outputs - 1)
-        joined.narrow(2, 1, outputs - 1).copy_(consumption)
+        costs.copy_(consumption)
         given += range(1, outputs)
 
     joined.masked_fill_(arms.signbit().unsqueeze(-1), 0)
@@ -86,9 +87,9 @@ def outcomes(outputs: int, arms: Tensor, rewards: Any, consumption: Any, check: 
         try:
             checks.magnitude("outcomes", joined, signed=False)
         except InputError:  # a negative reward is fine; anything else gets its argument's name
-            checks.magnitude("rewards", joined[..., 0])
-            checks.magnitude("consumption", joined[..., 1:], signed=False)
-    return Report(joined, tuple(given))
+            checks.magnitude("rewards", earned)
+            checks.magnitude("consumption", costs, signed=False)
+    return Report(joined, earned, costs, tuple(given))
 
 
 def statistics(problem: Problem, runs: int, statistics: Statistics) -> None:

@@ -16,8 +16,8 @@ class Room(NamedTuple):
     An amount fits if `spent <= free - amount`. In that order every step is exact.
     """
 
-    free: Tensor  # [runs, 1, resources]: the budget less what is reserved
-    spent: Tensor  # the same shape, and at most `free`: a play that needs none of an overdrawn resource still fits
+    free: Tensor  # [runs, 1, resources] or [resources]: the budget less what is reserved
+    spent: Tensor  # [runs, 1, resources], at most `free`: a play that needs none of an overdrawn resource still fits
     holds: Tensor  # [arms + 1, resources], or with [runs, rounds] before that; row -1 is the no-op's zeros
 
     def held_by(self, arms: Tensor) -> Tensor:
@@ -30,7 +30,7 @@ class Room(NamedTuple):
     def fits(self, beside: Tensor | None = None) -> Tensor:
         """Which arms fit, bool [runs, rounds or 1, arms], perhaps `beside` amounts [runs, rounds, resources]."""
         free = self.free if beside is None else self.free - beside
-        return (self.spent.unsqueeze(2) <= free.unsqueeze(2) - self.holds[..., :-1, :]).all(-1)
+        return (self.spent.unsqueeze(2) <= free.unsqueeze(-2) - self.holds[..., :-1, :]).all(-1)
 
 
 class Ledger(Stateful):
@@ -84,18 +84,18 @@ class Ledger(Stateful):
         """What is left of the budget for each round still to be settled, [runs, resources]."""
         return (self.budget - self.spent).clamp_(min=0) / self.rounds_left
 
-    def room(self, bounds: Tensor | None = None) -> Room:
-        """The books as they stand, for plays under `bounds` [runs, rounds, arms, resources] or the problem's."""
-        free = (self.budget - self.reserved).unsqueeze(1)
+    def room(self, bounds: Tensor | None = None, *, once_released: bool = False) -> Room:
+        """The books now, or once every reservation is released.
+
+        They are for plays under `bounds` [runs, rounds, arms, resources], or else under the problem's.
+        """
+        free = (self.budget - self.reserved).unsqueeze(1) if self.unsettled and not once_released else self.budget
         holds = self.holds if bounds is None else _holds(bounds, self.budget)
         return Room(free, torch.minimum(self.spent.unsqueeze(1), free), holds)
 
-    def affordable(self, *, once_released: bool = False) -> Tensor:
-        """Which arms fit on their own, bool [runs, 1, arms]: now, or once every reservation is released."""
-        if not once_released:
-            return self.room().fits()
-        free = self.budget.expand_as(self.spent).unsqueeze(1)
-        return Room(free, torch.minimum(self.spent.unsqueeze(1), free), self.holds).fits()
+    def affordable(self) -> Tensor:
+        """Which arms fit on their own, bool [runs, 1, arms]."""
+        return self.room().fits()
 
     def narrow(self, available: Tensor | None, room: Room) -> Tensor | None:
         """The available arms that fit. Where all have one bound, `reserve` alone has the same effect."""
@@ -110,11 +110,14 @@ class Ledger(Stateful):
         """
         room = room or self.room()
         holds = room.held_by(arms)
-        refused = (room.spent > room.free - holds.cumsum(1)).any(-1, keepdim=True)
-        held = holds.masked_fill_(refused, 0).sum(1)
+        short = room.spent > room.free - holds.cumsum(1)
+        if not short.is_cpu or short.any():  # looking would make a GPU wait
+            refused = short.any(-1, keepdim=True)
+            arms, holds = arms.masked_fill(refused.squeeze(-1), -1), holds.masked_fill_(refused, 0)
+        held = holds.sum(1)
         self.reserved.add_(held)
         self.unsettled += arms.shape[1]
-        return arms.masked_fill(refused.squeeze(-1), -1), held
+        return arms, held
 
     def charge(self, held: Tensor, consumption: Tensor) -> None:
         """Release `held` [runs, resources] and charge `consumption` [runs, rounds, resources]."""

@@ -18,6 +18,8 @@ class Report(NamedTuple):
     """One call's feedback on a decision. Outcome 0 is the reward, and outcome 1 + i is the use of resource i."""
 
     outcomes: Tensor  # float64 [runs, rounds, 1 + resources]; 0 where it says nothing
+    rewards: Tensor  # with `costs`, a view of it
+    costs: Tensor
     given: tuple[int, ...]  # the outcomes to learn from
     final: bool = False  # whether it ends the decision, whatever is still unknown
 
@@ -56,6 +58,8 @@ class Ticket:
     def own_bounds(self) -> Tensor:
         """Those of the arms played, [runs, rounds, resources]."""
         arms = self.decision.arms
+        if self.bounds.ndim == 2:
+            return self.bounds.to(arms.device)[arms.clamp(min=0)]
         return of_arms(self.bounds.to(arms.device).expand(*arms.shape, -1, -1), arms)
 
     def book(self, report: Report, ledger: Ledger) -> None:
@@ -66,11 +70,15 @@ class Ticket:
         self.closed = report.final or self.complete
         if self.settled:
             return
+        if self.closed and not earlier:  # the usual case, kept short
+            self.settled = True
+            ledger.settle(held, report.costs)
+            return
         costs = range(1, self.outputs)
         released = [cost in report.given or (self.closed and cost not in earlier) for cost in costs]
         self.settled = self.closed or all(cost in self.known for cost in costs)
         charge = ledger.settle if self.settled else ledger.charge
-        charge(held if all(released) else held * held.new_tensor(released), report.outcomes[..., 1:])
+        charge(held * held.new_tensor(released), report.costs)
 
     def plays(self, shown: bool = True) -> Plays:
         assert self.outcomes is not None

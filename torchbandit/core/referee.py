@@ -63,10 +63,10 @@ class Referee:
         return decision
 
     def observe(self, decision: Decision, rewards: Any, consumption: Any, *, check: bool = True) -> None:
-        outcomes = inputs.outcomes(self.problem.outputs, decision.arms, rewards, consumption, check).outcomes
-        self.ledger.settle(decision.reserved, outcomes[..., 1:])
+        report = inputs.outcomes(self.problem.outputs, decision.arms, rewards, consumption, check)
+        self.ledger.settle(decision.reserved, report.costs)
         answer = self._answers.pop(decision.round)
-        self.agent.observe(decision if answer is None else answer, outcomes[..., 0], outcomes[..., 1:])
+        self.agent.observe(decision if answer is None else answer, report.rewards, report.costs)
 
     def _checked(self, arms: Any, sizes: tuple[int, ...], available: Tensor | None) -> Tensor:
         name = f"the arms from {type(self.agent).__name__}.act"
@@ -74,7 +74,7 @@ class Referee:
         checks.shape(name, arms, runs=sizes[0], rounds=sizes[1])
         if arms.is_floating_point() or arms.dtype == torch.bool:
             raise InputError(f"{name} must be integers, got {arms.dtype}")
-        arms = arms.long()
+        arms = arms.to(torch.long, copy=True)
         if (wrong := (arms < -1) | (arms >= sizes[2])).any():
             raise InputError(f"{name} must be from -1 to {sizes[2] - 1}, got {arms[wrong][0].item()}")
         if available is not None and (wrong := (arms >= 0) & ~of_arms(available.unsqueeze(-1), arms)[..., 0]).any():

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchbandit.core.ledger import Room
 from torchbandit.decision import Decision
 from torchbandit.learner import Learner
 from torchbandit.live.names import Names
@@ -42,6 +43,7 @@ class Choice:
     _arms: list[str] = field(repr=False)
     _columns: dict[str, np.ndarray] = field(repr=False)
     _decision: Decision = field(repr=False)
+    _room: Room = field(repr=False)
 
     @property
     def propensity(self) -> float:
@@ -50,7 +52,7 @@ class Choice:
 
     def table(self) -> pd.DataFrame:
         """Every arm's score and its terms, best first, and whether it was available and affordable."""
-        table = pd.DataFrame(self._columns, pd.Index(self._arms, name="arm"))
+        table = pd.DataFrame(self._columns | {"affordable": _affordable(self._room)}, pd.Index(self._arms, name="arm"))
         return table.sort_values("score", ascending=False, kind="stable")
 
     def __str__(self) -> str:
@@ -69,9 +71,9 @@ def explain(
     names: Names,
     contexts: np.ndarray,
     available: np.ndarray,
-    affordable: np.ndarray,
+    room: Room,
 ) -> Choice:
-    """`learner` has learned nothing since `decision`. `contexts` [arms or 1, features]; the masks [arms]."""
+    """`learner` has learned nothing since `decision`. `contexts` [arms or 1, features]; `available` [arms]."""
     features = learner.feature_map(torch.from_numpy(contexts[None, None]))
     expected = learner.estimator().expected(features).detach().numpy()[0, 0]
     rewards, consumption = expected[:, 0], expected[:, 1:]
@@ -86,7 +88,7 @@ def explain(
     return Choice(
         id=decision.round,
         arm=names.arms[arm] if played else None,
-        reason=None if played else _reason(learner, scores, available, affordable),
+        reason=None if played else _reason(learner, scores, available, _affordable(room)),
         score=float(of_arm(scores)),
         expected_reward=float(of_arm(rewards)),
         expected_consumption=names.named(of_arm(consumption)),
@@ -99,10 +101,14 @@ def explain(
             **{f"cost_{name}": consumption[:, i] for i, name in enumerate(names.resources)},
             "bonus": bonuses,
             "available": available,
-            "affordable": affordable,
         },
         _decision=decision,
+        _room=room,
     )
+
+
+def _affordable(room: Room) -> np.ndarray:
+    return room.fits()[0, 0].numpy()
 
 
 def _reason(learner: Learner, scores: np.ndarray, available: np.ndarray, affordable: np.ndarray) -> str:
@@ -110,5 +116,5 @@ def _reason(learner: Learner, scores: np.ndarray, available: np.ndarray, afforda
         return "unavailable"
     if (allowed := available & affordable).any():
         return "unprofitable" if scores[allowed].max() < learner.explorer.no_op_score else "explorer"
-    fits_unspent = learner.ledger.affordable(once_released=True)[0, 0].numpy()
+    fits_unspent = _affordable(learner.ledger.room(once_released=True))
     return "reserved" if (available & fits_unspent).any() else "exhausted"

@@ -126,10 +126,10 @@ class Deployment:
         learner, names = self._learner, self._names
         playable = names.mask(available)
         contexts = self._features.encode(context, names, playable)
-        affordable = learner.ledger.affordable()[0, 0].numpy()
-        decision = learner.act(contexts[None, None], playable[None, None])
+        room = learner.ledger.room()
+        decision = learner.act(contexts[None, None], None if playable.all() else playable[None, None])
         try:
-            choice = explain(decision, learner, names, contexts, playable, affordable)
+            choice = explain(decision, learner, names, contexts, playable, room)
             if choice.arm is None:  # its outcome is known, and prices must fall while nothing is spent
                 learner.observe(decision, [[0.0]], np.zeros((1, 1, names.width)))
             self._expire_the_old(choice.id)
@@ -146,7 +146,7 @@ class Deployment:
         reward, used = _optional_reward("reward", reward), self._names.amounts("consumption", consumption)
         receipt = play.receipt(reward, used)
         if reward is not None:  # the last thing that could be refused
-            self._learner.estimator.check_rewards(torch.tensor([[reward]], dtype=torch.float64))
+            self._learner.estimator.check_rewards(torch.full((1, 1), reward, dtype=torch.float64))
         for name in used.keys() & receipt.over_bound.keys():
             self._overruns[name] += 1
             message = "decision %d: arm %r used %g of %r, above its max_consumption of %g"
