@@ -59,7 +59,7 @@ class Ticket:
         """Those of the arms played, [runs, rounds, resources]."""
         arms = self.decision.arms
         if self.bounds.ndim == 2:
-            return self.bounds.to(arms.device)[arms.clamp(min=0)]
+            return self.bounds.to(arms.device)[arms.clamp(0, len(self.bounds) - 1)]
         return of_arms(self.bounds.to(arms.device).expand(*arms.shape, -1, -1), arms)
 
     def book(self, report: Report, ledger: Ledger) -> None:
