@@ -146,6 +146,7 @@ def test_closed_decisions_leave_nothing_in_memory():
             play(deployment)
             deployment.act(ROW, available=[])
         gc.collect()
+        sys._clear_type_cache()  # it slowly fills with the names that torch looks up
         return sys.getallocatedblocks()
 
     early = objects_after(40)
