@@ -42,9 +42,9 @@ def play(environment: object, learners: dict, runs: int = RUNS) -> pd.DataFrame:
     return results.pivot(index="run", columns="learner")
 
 
-def mean(values: pd.Series, style: str = ".3f") -> str:
+def mean(values: pd.Series | np.ndarray, style: str = ".3f") -> str:
     """With its 95% interval."""
-    return with_margin(*interval(values.to_numpy()), style)
+    return with_margin(*interval(np.asarray(values)), style)
 
 
 def shares(title: str, environments: dict, learners: dict, runs: int = RUNS) -> None:
@@ -64,7 +64,7 @@ def sizes(_: Path) -> None:
 
 
 def clusterers(_: Path) -> None:
-    names = ("GaussianMixture", "ClassifierLasso", "KRegressions", "OneCluster")
+    names = ("GaussianMixture", "ClassifierLasso", "KRegressions", "CLUB", "OneCluster")
     environments = {name: name for name in ("base", "short", "clicks", "skewed", "unclustered")}
     shares("Reward / OPT by clusterer", environments, {name: {"clusterer": name} for name in names})
 
