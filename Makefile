@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint reference benchmarks
 
 demo: $(READY)
 	$(BIN)/torchbandit demo
@@ -15,10 +15,14 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+reference: $(READY)
+	$(BIN)/python -m tools.reference
+
 benchmarks: $(READY)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[peers]"
 	$(BIN)/python -m benchmarks.classifier_lasso
 	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.models
 	$(BIN)/python -m benchmarks.live
 	$(BIN)/python -m benchmarks.speed
 

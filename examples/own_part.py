@@ -5,24 +5,18 @@ import torch
 import torchbandit as tb
 
 
-class EpsilonGreedy(tb.oracles.Oracle):
-    """Plays the best arm on the posterior mean, or with chance `epsilon` a random one."""
+class Softmax(tb.choosers.Chooser):
+    """Each arm's chance, and the no-op's, is in proportion to exp(score / temperature)."""
 
-    def __init__(self, epsilon=0.05):
+    def __init__(self, temperature=0.01):
         super().__init__()
-        self.epsilon = epsilon
+        self.temperature = temperature
 
-    def forward(self, posterior, weights, rounds_left):
-        value = posterior.value(weights)
-
-        def score(contexts, round):
-            mean, _ = value(contexts)  # [runs, rounds, arms]
-            explores = self.stream.uniform(mean.shape[1], 1, start=round) < self.epsilon
-            return torch.where(explores, 0.0, mean)  # the learner breaks ties at random
-
-        return score
+    def forward(self, scores, no_op_score, round):
+        options = torch.nn.functional.pad(scores, (0, 1), value=no_op_score)  # [runs, rounds, arms + 1]
+        return (options / self.temperature).softmax(-1)[..., :-1]
 
 
 if __name__ == "__main__":
-    tb.testing.check_part(EpsilonGreedy())
-    print("EpsilonGreedy keeps the contract")
+    tb.testing.check_part(Softmax())
+    print("Softmax keeps the contract")

@@ -3,4 +3,4 @@ environment: short
 runs: 8
 ablate:
   default:
-    oracle: [own_part.EpsilonGreedy, {class: own_part.EpsilonGreedy, epsilon: 0.2}]
+    chooser: [own_part.Softmax, {class: own_part.Softmax, temperature: 0.1}]

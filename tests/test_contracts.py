@@ -31,9 +31,16 @@ def test_shipped_parts_keep_the_contract(name):
 @pytest.mark.parametrize("clusterer", SHIPPED["clusterer"])
 @pytest.mark.parametrize("estimator", SHIPPED["estimator"])
 def test_every_combination_runs_and_none_overspends(clusterer, estimator):
-    """Each play uses nearly its bound, so the budget of 12.5 is gone well before round 32 without the ledger."""
+    """Each play uses nearly its bound, so the budget of 12.5 is gone well before round 32 without the ledger.
+
+    It plays the mixes whose parts' places in their lists sum to an even number. They hold every mix of five of the
+    six kinds. The choosers take turns.
+    """
+    places = {name: place for makers in SHIPPED.values() for place, name in enumerate(makers)}
     rest = itertools.product(*(SHIPPED[role] for role in ("oracle", "pricer", "explorer", "schedule")))
-    for seed, names in enumerate(rest):
+    even = (names for names in rest if sum(places[name] for name in (clusterer, estimator, *names)) % 2 == 0)
+    for seed, (others, chooser) in enumerate(zip(even, itertools.cycle(SHIPPED["chooser"]))):
+        names = (*others, chooser)
         environment = Synthetic(5, 2, 2, 2, horizon=32, budget_rate=12.5 / 32).start(2, seed)
         parts = {EVERY_PART[name][0]: EVERY_PART[name][1](environment) for name in (clusterer, estimator, *names)}
         learner = tb.Learner(environment.problem, 2, seed, **parts)

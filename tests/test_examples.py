@@ -19,7 +19,15 @@ def test_a_script_runs(capsys, name, says):
     assert re.search(says, capsys.readouterr().out)
 
 
-@pytest.mark.parametrize(("config", "learners"), [("examples/own_part.yaml", 4), ("configs/ablation.yaml", 12)])
+@pytest.mark.parametrize(
+    ("config", "learners"),
+    [
+        ("examples/own_part.yaml", 4),
+        ("configs/ablation.yaml", 12),
+        ("configs/models.yaml", 10),
+        ("examples/outside_agent.yaml", 6),
+    ],
+)
 def test_an_ablation_runs(config, learners):
     results = run(
         ROOT / config, overrides={"runs": 1, "environment.horizon": 60, "environment.arms": 6}, progress=False
@@ -35,7 +43,7 @@ def test_the_ladder_climbs_from_the_paper_to_the_default():
     assert reward["mixture (the default)"] == reward["default"] > reward["paper"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/learner.md", "docs/extending.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/learner.md", "docs/extending.md", "docs/models.md"])
 def test_a_pages_python_runs(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {"__name__": "page"}

@@ -25,7 +25,7 @@ def test_an_example_prints_what_it_shows(example, tmp_path, monkeypatch):
 
 
 def test_the_page_is_current():
-    assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), "run `python -m tools.reference`"
+    assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), "run `make reference`"
 
 
 def test_every_example_on_the_page_is_among_those_run():

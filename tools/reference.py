@@ -1,4 +1,4 @@
-"""Writes docs/api.md from the docstrings. Run as `python -m tools.reference`; a test checks that it is current."""
+"""Writes docs/api.md from the docstrings. `make reference` runs it, and a test checks that it is current."""
 
 import inspect
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ import torchbandit
 PAGE = Path(__file__).parents[1] / "docs/api.md"
 _PREFACE = """# API reference
 
-`python -m tools.reference` writes this page from the docstrings, and the tests run its examples. They assume
+`make reference` writes this page from the docstrings, and the tests run its examples. They assume
 `import torch`, `import pandas as pd` and `import torchbandit as tb`. A list in brackets, such as [runs, arms], is the shape
 of a tensor. The [learner's page](learner.md#words) explains the words."""
 _PACKAGES = (

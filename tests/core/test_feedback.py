@@ -20,7 +20,7 @@ def give(learner, decision, outcomes, outcome):
         learner.observe(decision, rewards=outcomes[..., 0])
 
 
-@pytest.mark.parametrize("order", itertools.permutations(range(3)))
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
 def test_pieces_that_come_together_count_as_a_whole(order):
     world = Synthetic(6, 2, 3, 2, horizon=100, dtype="float64").start(2)
     whole, pieced = (tb.Learner(world.problem, 2) for _ in range(2))

@@ -31,7 +31,7 @@ class FeatureEncoder:
 
     Example:
         >>> frame = pd.DataFrame({"Age": [20, 30, 70], "plan": ["free", "paid", "free"]})
-        >>> encoder = FeatureEncoder.fit(frame)
+        >>> encoder = tb.data.FeatureEncoder.fit(frame)
         >>> encoder.names
         ['intercept', 'age', 'plan=free', 'plan=paid']
         >>> encoder.transform_row({"age": 50, "plan": "paid"}).tolist()

@@ -14,11 +14,11 @@ from torchbandit.errors import InputError
 from torchbandit.estimators.samples import FromSamples, Rows, Samples
 from torchbandit.numerics.hierarchy.gaussian import Evidence, Prior
 from torchbandit.numerics.linalg import apply, dot, outer, ratio
-from torchbandit.numerics.pooling import Pooled, pool
+from torchbandit.numerics.pooling import Pooled, Scatter, pool
 
 # Prior variances of the log odds, which the slopes share among them and the intercept has to itself.
 _GRAND, _BETWEEN, _FIRST_SPREAD = 0.3, 0.5, 10.0
-_SPREAD_FREEDOM = 2  # how many degrees of freedom the first spread counts for
+_SPREAD_FREEDOM = 2  # how many degrees of freedom a first variance counts for
 _CAUTION = 1.5  # too small a spread gives up an arm for good, and too large a one only explores for longer
 _FIRST_NEWTON_STEPS, _NEWTON_STEPS = 8, 3
 _CELLS_AT_ONCE = 2**21
@@ -54,7 +54,8 @@ class Logistic(FromSamples):
     counts: Tensor  # [runs, outputs, arms]
     sums: Tensor  # the same, of the outcomes
     ceilings: Tensor  # the same, the most that an outcome can be
-    spread: Tensor  # [runs, outputs, features + 1]
+    spread: Tensor  # [runs, outputs, features + 1], the variances of arms around their centre
+    between: Tensor  # the same, of the centres
     dispersion: Tensor  # [runs, outputs], the variance of an outcome over that of a coin with its mean
     memberships: Tensor | None
 
@@ -70,6 +71,7 @@ class Logistic(FromSamples):
             self.register_buffer(name, torch.zeros(*arms, *[width] * axes, dtype=torch.float64))
         self.register_buffer("dispersion", torch.ones(runs, problem.outputs, dtype=torch.float64))
         self.register_buffer("spread", self._shared_out(_FIRST_SPREAD))
+        self.register_buffer("between", self._shared_out(_BETWEEN))
         self.register_buffer("memberships", None)
         self._raise_ceilings()
 
@@ -91,7 +93,9 @@ class Logistic(FromSamples):
         for _ in range(_FIRST_NEWTON_STEPS if first else _NEWTON_STEPS):
             latest = self._likelihood(rows)
             self.precision, self.shift = self.old_precision + latest.precision, self.old_shift + latest.shift
-            self._learn_spread(self._solve())
+            pooled = self._solve()
+            self.spread = self._learned(self.spread, pooled.within, _FIRST_SPREAD)
+            self.between = self._learned(self.between, pooled.between, _BETWEEN).maximum(self._shared_out(_BETWEEN))
         self._learn_dispersion(rows)
 
     def forward(self) -> Belief:
@@ -160,7 +164,7 @@ class Logistic(FromSamples):
         trust = 1 / self.dispersion[..., None, None]
         likelihood = Evidence(self.precision * trust.unsqueeze(-1), self.shift * trust)
         grand = Prior.of(self._usual(), torch.diag_embed(self._shared_out(_GRAND)).unsqueeze(2))
-        pooled = pool(likelihood, self.spread, self._shared_out(_BETWEEN), grand, self.memberships)
+        pooled = pool(likelihood, self.spread, self.between, grand, self.memberships)
         self.mean, self.covariance = pooled.mean, pooled.covariance
         return pooled
 
@@ -169,12 +173,11 @@ class Logistic(FromSamples):
         share = (ratio(self.sums, self.ceilings).sum(-1) + 0.5) / (self.counts.sum(-1) + 1)
         return torch.nn.functional.pad(share.logit(1e-12)[..., None, None], (self.problem.features, 0))
 
-    def _learn_spread(self, pooled: Pooled) -> None:
+    def _learned(self, variances: Tensor, scatter: Scatter, first: float) -> Tensor:
         """MacKay's update, with one variance for all slopes and one for the intercept."""
-        squares, freedom = (_tied(values.sum(2)) for values in (pooled.offsets.square(), pooled.freedom))
-        imagined = _SPREAD_FREEDOM * self._shared_out(_FIRST_SPREAD)
-        better = (_CAUTION * squares + imagined) / (freedom + _SPREAD_FREEDOM)
-        self.spread = better.clamp(self.spread / 2, self.spread * 2).clamp(1e-6, 25)
+        imagined = _SPREAD_FREEDOM * self._shared_out(first)
+        better = (_CAUTION * _tied(scatter.squares) + imagined) / (_tied(scatter.freedom) + _SPREAD_FREEDOM)
+        return better.clamp(variances / 2, variances * 2).clamp(1e-6, 25)
 
     def _learn_dispersion(self, rows: Rows) -> None:
         """Outcomes between 0 and 1 vary less than coins, and so say more."""

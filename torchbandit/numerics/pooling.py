@@ -9,13 +9,20 @@ from torchbandit.numerics.hierarchy.gaussian import Evidence, Prior
 from torchbandit.numerics.linalg import apply, diagonal, invert
 
 
+class Scatter(NamedTuple):
+    """What some offsets say of their variance. Both are sums over the offsets, [runs, outputs, features]."""
+
+    squares: Tensor  # of their posterior means
+    freedom: Tensor  # of the share of each, from 0 to 1, that the data decide
+
+
 class Pooled(NamedTuple):
-    """The posterior of each arm's coefficients, and of their offsets from the centre."""
+    """The posterior of each arm's coefficients."""
 
     mean: Tensor  # [runs, outputs, arms, features]
     covariance: Tensor  # [runs, outputs, arms, features, features]
-    offsets: Tensor  # as `mean`
-    freedom: Tensor  # as `mean`: from 0 to 1, how much of each offset the data decide
+    within: Scatter  # of the arms around their centres
+    between: Scatter  # of the centres around the centre of all
 
 
 def pool(likelihood: Evidence, spread: Tensor, between: Tensor, grand: Prior, memberships: Tensor) -> Pooled:
@@ -30,9 +37,16 @@ def pool(likelihood: Evidence, spread: Tensor, between: Tensor, grand: Prior, me
     evidence = Evidence(likelihood.precision @ reliance, apply(reliance.mT, likelihood.shift))
     everyone = grand.centres(evidence.pool(torch.ones_like(memberships[..., :1])))
     prior = Prior.of(everyone.mean, everyone.covariance + torch.diag_embed(between).unsqueeze(2))
-    centres = prior.centres(evidence.pool(memberships)).per_arm(memberships)
+    clusters = prior.centres(evidence.pool(memberships))
+    centres = clusters.per_arm(memberships)
 
     offsets = spread.unsqueeze(2) * evidence.surprise(centres.mean)
     told = diagonal(evidence.precision) - ((evidence.precision @ centres.covariance) * evidence.precision).sum(-1)
     covariance = own + reliance @ centres.covariance @ reliance.mT
-    return Pooled(centres.mean + offsets, covariance, offsets, (spread.unsqueeze(2) * told).clamp(0, 1))
+    within = _scatter(offsets, spread.unsqueeze(2) * told)
+    decided = 1 - diagonal(clusters.covariance) / (diagonal(everyone.covariance) + between.unsqueeze(2))
+    return Pooled(centres.mean + offsets, covariance, within, _scatter(clusters.mean - everyone.mean, decided))
+
+
+def _scatter(offsets: Tensor, decided: Tensor) -> Scatter:
+    return Scatter(offsets.square().sum(2), decided.clamp(0, 1).sum(2))
