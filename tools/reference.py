@@ -16,8 +16,8 @@ PAGE = Path(__file__).parents[1] / "docs/api.md"
 _PREFACE = """# API reference
 
 `make reference` writes this page from the docstrings, and the tests run its examples. They assume
-`import torch`, `import pandas as pd` and `import torchbandit as tb`. A list in brackets, such as [runs, arms], is the shape
-of a tensor. The [learner's page](learner.md#words) explains the words."""
+`import torch`, `import pandas as pd` and `import torchbandit as tb`. A list in brackets, such as [runs, arms], is the
+shape of a tensor. The [learner's page](learner.md#words) explains the words."""
 _PACKAGES = (
     *("clusterers", "estimators", "oracles", "pricers", "explorers", "choosers", "schedules", "memories"),
     *("feature_maps", "baselines", "environments", "live", "data", "experiments", "report", "testing"),

@@ -1,5 +1,8 @@
 """Recorded propensities against how often each result comes up, over many runs in the same state."""
 
+import random
+
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -83,6 +86,31 @@ def test_an_oracle_that_draws_makes_them_unknown(oracle):
     learner = tb.Learner(tb.Problem(5, 1, 100), 2, oracle=oracle())
     for _ in range(2):
         assert learner.act(torch.rand(2, 3, 5, 1)).propensities.isnan().all()
+
+
+SHARED = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    ("draw", "known"),
+    [
+        (lambda own: np.random.rand(), False),
+        (lambda own: random.random(), False),
+        (lambda own: SHARED.random(), False),
+        (lambda own: torch.rand((), generator=own), False),
+        (lambda own: 0.5, True),
+    ],
+)
+def test_a_draw_from_another_generator_is_noticed(draw, known):
+    class Drawing(tb.oracles.Oracle):
+        def setup(self):
+            self.generator = torch.Generator()
+
+        def forward(self, posterior, weights, rounds_left):
+            return lambda contexts, round: contexts[..., 0] * draw(self.generator)
+
+    decision = tb.Learner(tb.Problem(5, 1, 100), oracle=Drawing()).act(SCORES.view(1, 1, 5, 1))
+    assert decision.propensities.isfinite().item() == known
 
 
 def test_they_are_those_of_the_moment_of_deciding_and_survive_saving():

@@ -56,6 +56,34 @@ def test_state_in_plain_attributes_keeps_the_contract():
     assert played(estimator=Means())[0].to("meta").estimator.sums.is_meta
 
 
+def test_an_added_arm_is_refused_if_the_estimator_has_no_room_for_it():
+    router = tb.Deployment(["a", "b"], estimator=Means())
+    with pytest.raises(tb.InputError, match="Means has 2 arms, not 3: add them in its revise"):
+        router.add_arm("c")
+    assert router.act().arm in router.arms == ["a", "b"]
+
+
+def test_an_update_before_the_first_fit_finds_a_model_for_each_arm():
+    class Counts(Estimator):
+        def update(self, statistics, plays):
+            self.plays.scatter_add_(1, plays.arms, torch.ones_like(plays.outcomes[..., 0]))
+
+    learner = tb.Learner(tb.Problem(3, 1, 100), estimator=Counts())
+    learner.warm_start(tb.Statistics.from_samples([[2, 0, 2]], torch.ones(1, 3, 1), torch.ones(1, 3, 1)))
+    assert learner.estimator().plays.tolist() == [[1, 0, 2]]
+
+
+def test_a_pricer_in_a_deployment_with_no_budget_has_a_resource_to_price():
+    class Largest(tb.pricers.Pricer):
+        def update(self, plays, ledger):
+            self.prices = ledger.spent.amax(-1, keepdim=True)
+
+    router = tb.Deployment(["a"], pricer=Largest())
+    for _ in range(3):
+        assert router.observe(router.act().id, 1.0).complete
+    assert router.prices == {}
+
+
 def test_a_predictions_value_is_worked_by_hand():
     mean, deviation = torch.tensor([[[[5.0, 2.0]]]]), torch.tensor([3.0, 2.0])
     value = Prediction(lambda _: (mean, deviation), torch.ones(1, 1)).value(torch.tensor([[1.0, -2.0]]))

@@ -94,3 +94,19 @@ def test_a_reward_outside_0_to_1_is_refused_and_can_be_given_again():
 def test_bare_sums_cannot_warm_start_it():
     with pytest.raises(tb.InputError, match="Logistic needs the plays themselves"):
         tb.Learner(tb.Problem(2, 2, 10), estimator=Logistic()).warm_start(tb.Statistics.empty(1, 2, 2, 1))
+
+
+@pytest.mark.parametrize("change", ["overrun", "revision"])
+def test_a_higher_bound_does_not_change_what_costs_are_expected(change):
+    learner = tb.Learner(tb.Problem(1, 1, 10_000, budget=1e4), estimator=Logistic(buffer=100))
+    ones, costs = torch.ones(1, 100, 1, 1), torch.linspace(0.4, 0.6, 100).view(1, 100, 1)
+    for _ in range(15):
+        learner.observe(learner.act(ones), ones[..., 0, 0], costs)
+    if change == "revision":
+        learner.revise(tb.Problem(1, 1, 10_000, budget=1e4, max_consumption=10))
+    else:
+        costs[0, 0] = 10
+    learner.observe(learner.act(ones), ones[..., 0, 0], costs)
+    for _ in range(2):
+        assert learner.estimator().expected(ones)[0, 0, 0, 1].item() == pytest.approx(0.5, abs=0.06)
+        learner.refit()

@@ -15,6 +15,14 @@ def network():
     return nn.Sequential(nn.Linear(3, 6), nn.Dropout(), nn.Tanh())
 
 
+class Recurrent(nn.GRU):
+    def __init__(self):
+        super().__init__(3, 2)
+
+    def forward(self, rows):
+        return super().forward(rows)[0]
+
+
 def started(estimator, runs=2, first_run=0):
     world = Synthetic(5, 2, 3, 1, horizon=400, dtype="float64").start(runs, first_run=first_run)
     learner = tb.Learner(world.problem, runs, estimator=estimator, first_run=first_run)
@@ -60,8 +68,7 @@ def test_a_frozen_network_is_a_fixed_feature_map():
     own = network().requires_grad_(False)
     estimator = started(Neural(own))[0].estimator
     contexts = torch.rand(2, 4, 1, 3).double()
-    expected = own.double().eval()(estimator.samples.standardised(contexts))
-    assert torch.allclose(estimator().regressors(contexts)[..., :-1], expected)
+    assert torch.allclose(estimator().regressors(contexts)[..., :-1], own.double().eval()(contexts))
 
 
 def test_without_a_reset_training_starts_from_the_given_weights():
@@ -81,11 +88,20 @@ def test_an_added_arm_is_scored_learned_and_saved(kind):
     assert torch.equal(loaded.act(contexts).scores, learner.act(contexts).scores)
     assert learner.estimator().plays[:, 5].tolist() == (decision.arms == 5).sum(1).tolist() != [0, 0]
     assert learner.estimator.samples().arms.shape == (2, 20)
+    for each in (learner, loaded):
+        each.refit()
+    assert torch.equal(loaded.act(contexts).scores, learner.act(contexts).scores)
 
 
 @pytest.mark.parametrize(
     ("own", "complaint"),
-    [(nn.Linear(4, 2), r"must map \[rows, features=3\]"), (torch.tanh, "must be a torch.nn.Module")],
+    [
+        (nn.Linear(4, 2), r"must map \[rows, features=3\]"),
+        (torch.tanh, "must be a torch.nn.Module"),
+        (nn.Sequential(*[nn.Linear(3, 3)] * 2), "in two places"),
+        (nn.LazyLinear(3), "lazy layer"),
+        (Recurrent(), "vmap cannot run"),
+    ],
 )
 def test_a_network_that_does_not_fit_is_refused(own, complaint):
     with pytest.raises(tb.InputError, match=complaint):

@@ -1,5 +1,7 @@
 """Learners and networks from outside this library, in an experiment."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,6 +39,20 @@ def test_an_agent_that_ignores_the_budget_is_held_to_it():
     agent = Always()
     tally = tb.simulate(agent, Flat(budget=7).start(2))
     assert (tally.reward.tolist(), tally.no_ops.tolist(), agent.plays) == ([14, 14], [33, 33], 14)
+
+
+def test_an_agent_that_returns_an_object_hears_which_plays_were_refused():
+    class Boxed(Always):
+        def act(self, contexts, available):
+            return SimpleNamespace(arms=super().act(contexts, available))
+
+    tb.simulate(agent := Boxed(), Flat(budget=7).start(), block=20)
+    assert agent.plays == 7
+
+
+def test_logging_changes_no_draw_from_a_global_generator():
+    first, second = (run(tiny(learners={"dice": {"builder": Dice}}, log_points=n), progress=False) for n in (3, 8))
+    assert first["reward"].tolist() == second["reward"].tolist()
 
 
 def test_an_agent_meets_the_same_luck_as_a_learner():

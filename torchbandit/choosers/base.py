@@ -34,6 +34,7 @@ class Chooser(Part):
     ) -> tuple[Tensor, Tensor]:
         """Draw arms [runs, rounds], with -1 for the no-op, and give the chances that they were drawn from.
 
+        As in `forward`, chances that sum to more than 1 stand for their shares of that sum.
         `allowed` is bool and broadcasts to `scores`. An arm that scores inf is forced.
         """
         scores = masked(scores, allowed)

@@ -20,7 +20,7 @@ class CLUB(Clusterer):
     plays is unassigned. Inside a learner a cut is for good; alone, each call starts afresh.
 
     Args:
-        alpha: a larger one cuts later.
+        alpha: a larger one cuts later. The radius ignores the noise, so raise it for noisy outcomes.
 
     Example:
         >>> arms = torch.arange(400).remainder(4).unsqueeze(0)

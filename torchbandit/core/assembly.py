@@ -13,7 +13,7 @@ from torchbandit.choosers import Chooser
 from torchbandit.clusterers import Clusterer
 from torchbandit.core import checks, diagnosis, roles
 from torchbandit.core.ledger import Ledger
-from torchbandit.core.odds import Luck
+from torchbandit.core.luck import Luck
 from torchbandit.core.opening import Opening
 from torchbandit.core.part import Part
 from torchbandit.core.pending import Pending
@@ -149,6 +149,8 @@ class Assembly(Stateful):
                     before = part, part.problem, deepcopy(part.state_dict())
                     part.revise(problem if role == "feature_map" else mapped)
                     revised.append(before)
+            if problem.arms > self.problem.arms:
+                diagnosis.check_grown(self.estimator)
         except InputError:
             for part, old, state in revised:
                 part.revise(old)

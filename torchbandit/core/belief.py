@@ -83,7 +83,8 @@ class Prediction(Belief):
         predict: takes float64 contexts [runs, rounds, arms, features], and gives the mean and the deviation
             that `Belief.predict` describes. The deviation may be anything that broadcasts to the mean.
         plays: [runs, arms], how often each arm has been played.
-        noise: [runs, outputs], the standard deviation of one observation. Only `Ellipsoid` reads it.
+        noise: [runs, outputs], the standard deviation of one observation. Only `Ellipsoid` reads it. If it is
+            None, that takes 1 for the reward and each resource's largest bound for its cost.
     """
 
     def __init__(

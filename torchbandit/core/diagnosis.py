@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.core import checks
+from torchbandit.core.belief import Prediction
 from torchbandit.core.posterior import Posterior
 from torchbandit.errors import InputError
 from torchbandit.estimators import Estimator
@@ -33,6 +34,15 @@ def check_pair(oracle: Oracle, estimator: Estimator) -> None:
             f"the oracle {_name(oracle)} reads a posterior's `{error.name}`, and the estimator {_name(estimator)} "
             f"gives a {_name(posterior)}, which has none"
         ) from error
+
+
+def check_grown(estimator: Estimator) -> None:
+    """Refuse added arms if the estimator has no room for them, and no `fit` that could make some."""
+    arms = estimator.problem.arms
+    if type(estimator).fit is not Estimator.fit or not isinstance(belief := estimator(), Prediction):
+        return
+    if (known := belief.plays.shape[1]) != arms:
+        raise InputError(f"the estimator {_name(estimator)} has {known} arms, not {arms}: add them in its revise")
 
 
 def check_scores(learner: "Assembly", features: Tensor, scores: Tensor, steered: Tensor, values: bool) -> None:

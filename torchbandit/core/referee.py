@@ -1,5 +1,6 @@
 """An agent from outside this library, held to the same ledger as a `Learner`."""
 
+from copy import copy
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ class Referee:
     """Stands where a simulation expects a `Learner`, and lets `agent` choose the arms.
 
     The agent's `act(contexts, available)` gives arms [runs, rounds], or an object that has them as `arms`. Its
-    `observe(decision, rewards, consumption)` gets that object back, or else a `Decision` with the arms that the
+    `observe(decision, rewards, consumption)` gets that object back, or else a `Decision`. Either has the arms that the
     ledger admitted. If it has `prices` or `labels`, they are reported.
     """
 
@@ -57,16 +58,17 @@ class Referee:
         allowed = room.fits() if available is None else room.fits() & available
         # Copies, so that no agent can change the luck that it is judged on.
         answer = self.agent.act(contexts.clone(), allowed.expand(sizes).clone())
-        arms, reserved = self.ledger.reserve(self._checked(getattr(answer, "arms", answer), sizes, available), room)
+        wanted = self._checked(getattr(answer, "arms", answer), sizes, available)
+        arms, reserved = self.ledger.reserve(wanted, room)
         decision = Decision(round, arms, of_arms(contexts, arms), contexts.new_zeros(sizes), self.prices, reserved)
-        self._answers[round] = answer if hasattr(answer, "arms") else None
+        if hasattr(answer, "arms"):
+            self._answers[round] = answer if arms.equal(wanted) else _with_arms(answer, arms)
         return decision
 
     def observe(self, decision: Decision, rewards: Any, consumption: Any, *, check: bool = True) -> None:
         report = inputs.outcomes(self.problem.outputs, decision.arms, rewards, consumption, check)
         self.ledger.settle(decision.reserved, report.costs)
-        answer = self._answers.pop(decision.round)
-        self.agent.observe(decision if answer is None else answer, report.rewards, report.costs)
+        self.agent.observe(self._answers.pop(decision.round, decision), report.rewards, report.costs)
 
     def _checked(self, arms: Any, sizes: tuple[int, ...], available: Tensor | None) -> Tensor:
         name = f"the arms from {type(self.agent).__name__}.act"
@@ -84,3 +86,15 @@ class Referee:
     def _shown(self, name: str, otherwise: Tensor) -> Tensor:
         own = getattr(self.agent, name, None)
         return own.to(otherwise, copy=True) if isinstance(own, Tensor) and own.shape == otherwise.shape else otherwise
+
+
+def _with_arms(answer: Any, arms: Tensor) -> Any:
+    """A copy of what an agent returned, with the admitted `arms`."""
+    if isinstance(answer, Decision):  # a learner keeps books of its own, and knows its decision by the arms
+        return answer
+    admitted = arms if isinstance(answer.arms, Tensor) else arms.cpu().numpy()
+    if hasattr(answer, "_replace"):
+        return answer._replace(arms=admitted)
+    answer = copy(answer)
+    object.__setattr__(answer, "arms", admitted)  # it may be frozen
+    return answer

@@ -34,13 +34,14 @@ class Estimator(Part):
 
     def setup(self) -> None:
         runs, problem = self.stream.runs, self.problem
+        models = 1 if registry.is_shipped(self.update) else problem.arms  # a user's `update` may index them by arm
         self.publish(
             Posterior(
-                mean=torch.zeros(runs, problem.outputs, 1, problem.features, dtype=torch.float64),
-                inverse_gram=torch.zeros(runs, 1, 1, problem.features, problem.features, dtype=torch.float64),
+                mean=torch.zeros(runs, problem.outputs, models, problem.features, dtype=torch.float64),
+                inverse_gram=torch.zeros(runs, 1, models, problem.features, problem.features, dtype=torch.float64),
                 noise=torch.ones(runs, problem.outputs, dtype=torch.float64),
-                plays=torch.zeros(runs, 1, dtype=torch.float64),
-                model_of_arm=torch.zeros(runs, problem.arms, dtype=torch.long),
+                plays=torch.zeros(runs, models, dtype=torch.float64),
+                model_of_arm=torch.arange(problem.arms).remainder(models).repeat(runs, 1),
             )
         )
 

@@ -34,7 +34,7 @@ class Logistic(FromSamples):
     described them last, so memory is flat. The posterior is Laplace's approximation.
 
     Args:
-        buffer: how many of the latest rounds each run keeps.
+        buffer: how many of the latest plays each run keeps.
 
     Example:
         >>> world = tb.environments.Synthetic(arms=8, horizon=300, distribution="bernoulli").start(runs=2)
@@ -73,7 +73,7 @@ class Logistic(FromSamples):
         self.register_buffer("spread", self._shared_out(_FIRST_SPREAD))
         self.register_buffer("between", self._shared_out(_BETWEEN))
         self.register_buffer("memberships", None)
-        self._raise_ceilings()
+        self._make_room(problem.arms)
 
     def check_rewards(self, rewards: Tensor) -> None:
         if not rewards.is_meta and (wrong := (rewards < 0) | (rewards > 1)).any():
@@ -125,9 +125,10 @@ class Logistic(FromSamples):
 
     def _add(self, rows: Rows) -> None:
         arms, outcomes = rows.arms.clamp(min=0).unsqueeze(1).expand(-1, rows.known.shape[2], -1), rows.outcomes.mT
+        if self.problem.resources:
+            self._raise_ceilings(self.ceilings.scatter_reduce(2, arms, outcomes, "amax"))
         self.counts.scatter_add_(2, arms, rows.known.mT.double())
         self.sums.scatter_add_(2, arms, outcomes)
-        self.ceilings[:, 1:].scatter_reduce_(2, arms[:, 1:], outcomes[:, 1:], "amax")
         if (leaving := self.samples.add(rows)).arms.shape[1]:
             old = self._likelihood(leaving)
             self.old_precision, self.old_shift = self.old_precision + old.precision, self.old_shift + old.shift
@@ -202,11 +203,21 @@ class Logistic(FromSamples):
         for name, axes in _PER_ARM.items():
             values = getattr(self, name)
             setattr(self, name, torch.nn.functional.pad(values, (0, 0) * axes + (0, arms - values.shape[2])))
-        self._raise_ceilings()
-
-    def _raise_ceilings(self) -> None:
         declared = torch.nn.functional.pad(self.problem.max_consumption, (1, 0), value=1.0)
-        self.ceilings = torch.maximum(self.ceilings, declared.T.to(self.ceilings.device))
+        self.ceilings = torch.where(self.sums > 0, self.ceilings, declared.T.to(self.ceilings.device))
+
+    def _raise_ceilings(self, ceilings: Tensor) -> None:
+        """After a cost above its bound, restate what was learned as shares of the new ceiling, around the mean cost."""
+        old, new = (ratio(self.sums, self.counts * top).clamp(1e-9, 0.99) for top in (self.ceilings, ceilings))
+        stretch = ((1 - old) / (1 - new)).unsqueeze(-1)  # new log odds = stretch x old log odds + offset
+        offset = torch.nn.functional.pad(
+            new.logit()[..., None] - stretch * old.logit()[..., None], (self.problem.features, 0)
+        )
+        weight = (new * (1 - new) / (old * (1 - old))).unsqueeze(-1)
+        for precision, shift in ((self.precision, self.shift), (self.old_precision, self.old_shift)):
+            shift.copy_(weight * (stretch * shift + apply(precision, offset)))
+            precision.mul_(weight.unsqueeze(-1))
+        self.mean, self.ceilings = stretch * self.mean + offset, ceilings
 
     def _regressors(self, contexts: Tensor) -> Tensor:
         return torch.nn.functional.pad(self.samples.standardised(contexts), (0, 1), value=1.0)

@@ -30,17 +30,20 @@ class Neural(FromSamples):
 
     At each refit Adam trains the network on the latest plays, and the last layers are fitted to those plays anew, by
     `ShrunkToCluster`. In between, the last layers alone learn. So the posterior is linear in the network's
-    features, and every oracle can read it. The network's inputs are centred and scaled first.
+    features, and every oracle can read it.
 
     Args:
         network: maps [rows, features] to [rows, width], without the last layer. It is copied, and run in float64
             and in evaluation mode. The default has two layers, of 32 and 12 units.
-        buffer: how many of the latest rounds each run keeps. Older ones live on in the network alone.
+        buffer: how many of the latest plays each run keeps. Older ones live on in the network alone. Of a longer
+            log, a random sample is kept.
         steps: the most steps of Adam at a refit.
         batch: the plays in a step.
         learning_rate: Adam's.
         reset: whether each run draws the first weights of the layers that are not frozen. Turn it off to start
             from a trained network.
+        standardise: whether the network's inputs are centred and scaled first. By default they are, unless it comes
+            trained: with `reset` off, or with a frozen layer.
 
     Example:
         >>> network = torch.nn.Sequential(torch.nn.Linear(5, 8), torch.nn.Tanh())
@@ -62,6 +65,7 @@ class Neural(FromSamples):
         batch: int = 64,
         learning_rate: float = 0.01,
         reset: bool = True,
+        standardise: bool | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(network, nn.Module | None):
@@ -70,13 +74,15 @@ class Neural(FromSamples):
         self.buffer = checks.whole("buffer", buffer)
         self.steps, self.batch = checks.whole("steps", steps, 0), checks.whole("batch", batch)
         self.learning_rate = checks.number("learning_rate", learning_rate, strict=True)
-        self.reset = reset
+        self.reset, self.standardise = reset, standardise
         self.steps_taken, self.came_apart = 0, False
 
     def setup(self) -> None:
         problem, stream = self.problem, self.stream
         network = _default_network(problem.features) if self.network is None else self.network
         self.networks = Networks(network, problem.features, stream.child("weights"), self.reset or self.network is None)
+        trained = self.network is not None and not (self.reset and all(p.requires_grad for p in network.parameters()))
+        self.takes_raw_inputs = trained if self.standardise is None else not self.standardise
         self.samples = Samples(problem, stream.runs, self.buffer)
         self.sums = Sums().bind(self._on_features(problem), stream.child("sums"))
         self.last_layer = ShrunkToCluster().bind(self._on_features(problem), stream.child("last layer"))
@@ -88,7 +94,7 @@ class Neural(FromSamples):
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
         rows = self.samples()
         self.samples.rescale()
-        if self.sums.problem.arms != statistics.arms or not self.steps_taken:  # training starts from the last layers
+        if self.sums().arms != statistics.arms or not self.steps_taken:  # training starts from the last layers
             self._fit_last_layer(rows, statistics, clustering)
         self._train(rows)
         self._fit_last_layer(rows, statistics, clustering)
@@ -97,7 +103,10 @@ class Neural(FromSamples):
         return _OnFeatures(**vars(self.last_layer()), features=self._features)
 
     def _take(self, statistics: Statistics, feedback: Feedback) -> None:
-        self.samples.add(Rows.of(feedback))
+        rows = Rows.of(feedback)
+        if (count := rows.arms.shape[1]) > self.buffer:  # a long log may be sorted, so its end is no fair sample
+            rows = rows.at(self.stream.child("sample").uniform(count).argsort())
+        self.samples.add(rows)
         self.came_apart |= feedback.apart
         if self.last_layer.log_prior is not None:
             feedback = feedback.mapped(self._features)
@@ -109,7 +118,7 @@ class Neural(FromSamples):
         self.sums.clear()
         if rows.arms.shape[1]:
             plays = rows.plays()._replace(contexts=self._features(rows.contexts))
-            pieces = Feedback(plays, rows.known.any(0), closed=None, billed=None, apart=True)
+            pieces = Feedback(plays, rows.known, closed=None, billed=None, apart=True)
             self.sums.add(pieces if self.came_apart else Feedback.whole(plays))
         self.last_layer.fit(replace(self.sums(), rounds=statistics.rounds), clustering)
 
@@ -129,14 +138,11 @@ class Neural(FromSamples):
 
         weights = [values.clone().requires_grad_() for values in self.networks.weights()]
         optimizer = torch.optim.Adam([heads, *weights], self.learning_rate)
-        inputs, targets, arms = self.samples.standardised(rows.contexts), centred * factor, rows.arms.clamp(min=0)
-        draws = self.stream.uniform(steps, self.batch, start=self.steps_taken)
-        runs = torch.arange(len(arms), device=arms.device).unsqueeze(1)
-        for step, batch in enumerate((draws * arms.shape[1]).long().unbind(1)):
-            predicted = apply(
-                heads[runs, arms[runs, batch]], _with_constant(self.networks(inputs[runs, batch], weights))
-            )
-            errors = (predicted - targets[runs, batch]) * rows.known[runs, batch]
+        drawn = self.samples.draw(self.stream.uniform(steps, self.batch, start=self.steps_taken).flatten(1))
+        runs = torch.arange(len(heads), device=heads.device).unsqueeze(1)
+        for step, (arms, contexts, outcomes, known) in enumerate(drawn.split(self.batch)):
+            features = _with_constant(self.networks(self._inputs(contexts), weights))
+            errors = (apply(heads[runs, arms], features) - (outcomes - level) * factor) * known
             optimizer.param_groups[0]["lr"] = self.learning_rate * (1 - step / steps)
             optimizer.zero_grad()
             errors.square().mean((1, 2)).sum().backward()  # a sum over runs, so that none affects another
@@ -148,7 +154,10 @@ class Neural(FromSamples):
 
     def _features(self, contexts: Tensor) -> Tensor:
         """[runs, ..., features] -> [runs, ..., width + 1]."""
-        return _with_constant(self.networks(self.samples.standardised(contexts))).to(contexts.dtype)
+        return _with_constant(self.networks(self._inputs(contexts))).to(contexts.dtype)
+
+    def _inputs(self, contexts: Tensor) -> Tensor:
+        return contexts.double() if self.takes_raw_inputs else self.samples.standardised(contexts)
 
     def _on_features(self, problem: Problem) -> Problem:
         width = self.networks.width + 1

@@ -33,16 +33,22 @@ class Rows(NamedTuple):
     def plays(self) -> Plays:
         return Plays(self.arms, self.contexts, self.outcomes)
 
+    def at(self, places: Tensor) -> "Rows":
+        """The rows at `places` [runs, n]."""
+        runs = torch.arange(len(places), device=places.device).unsqueeze(1)
+        return Rows(*(values[runs, places] for values in self))
+
     def split(self, most: int) -> list["Rows"]:
         """In order, at most `most` at a time."""
         return [Rows(*chunk) for chunk in zip(*(values.split(most, 1) for values in self), strict=True)]
 
 
 class Samples(Stateful):
-    """Keeps the last `capacity` rows of each run, and the origin and unit that standardise their contexts."""
+    """Keeps each run's last `capacity` plays, and the origin and unit that standardise their contexts."""
 
     origin: Tensor  # [runs, features]
-    unit: Tensor  # the same; 0 for a feature that does not vary
+    unit: Tensor  # the same; 0 for a feature that has never varied
+    scaled: Tensor  # [runs, 1], whether those come from any play
 
     def __init__(self, problem: Problem, runs: int, capacity: int) -> None:
         super().__init__()
@@ -53,26 +59,34 @@ class Samples(Stateful):
         self.register_buffer("known", torch.zeros(runs, 0, problem.outputs, dtype=torch.bool))
         for name in ("origin", "unit"):
             self.register_buffer(name, torch.zeros(runs, problem.features, dtype=torch.float64))
+        self.register_buffer("scaled", torch.zeros(runs, 1, dtype=torch.bool))
 
     def forward(self) -> Rows:
         return Rows(*(getattr(self, name) for name in Rows._fields))
 
     def add(self, rows: Rows) -> Rows:
-        """Keep `rows`, and give the oldest that no longer fit."""
-        joined = [torch.cat(pair, 1) for pair in zip(self(), rows, strict=True)]
-        surplus = max(joined[0].shape[1] - self.capacity, 0)
-        for name, values in zip(Rows._fields, joined, strict=True):
-            setattr(self, name, values[:, surplus:].clone() if surplus else values)
-        return Rows(*(values[:, :surplus] for values in joined))
+        """Keep `rows`, and give those that no longer fit: no-ops first, then the oldest plays."""
+        joined = Rows(*(torch.cat(pair, 1) for pair in zip(self(), rows, strict=True)))
+        order, surplus = (joined.arms >= 0).argsort(stable=True), max(joined.arms.shape[1] - self.capacity, 0)
+        for name, values in joined.at(order[:, surplus:])._asdict().items():
+            setattr(self, name, values)
+        return joined.at(order[:, :surplus])
+
+    def draw(self, luck: Tensor) -> Rows:
+        """A play for each uniform number in `luck` [runs, n]. The no-ops are kept in front, and are passed over."""
+        return self().at(-1 - (luck * (self.arms >= 0).sum(1, keepdim=True)).long())
 
     def rescale(self) -> None:
         """Centre each feature, and take as its unit sum x^2 / sum |x|, which does not blow up a rare indicator."""
         rows = self()
         played = (rows.arms >= 0).unsqueeze(-1)
-        self.origin = ratio(rows.contexts.sum(1), played.sum(1))
-        offsets = (rows.contexts - self.origin.unsqueeze(1)) * played
-        unit = ratio(offsets.square().sum(1), offsets.abs().sum(1))
-        self.unit = unit * (unit > 1e-12 * self.origin.abs())  # less than that is rounding
+        origin = ratio(rows.contexts.sum(1), played.sum(1))
+        offsets = (rows.contexts - origin.unsqueeze(1)) * played
+        unit, rounding = ratio(offsets.square().sum(1), offsets.abs().sum(1)), 1e-12 * origin.abs()
+        # A feature that is constant now may not have been before. A unit of 0 would erase what was learned of it.
+        moved = (origin - self.origin).abs() * self.scaled
+        earlier = torch.maximum(self.unit, moved * (moved > rounding))
+        self.origin, self.unit, self.scaled = origin, torch.where(unit > rounding, unit, earlier), played.any(1)
 
     def standardised(self, contexts: Tensor) -> Tensor:
         """[runs, ..., features] in that origin and unit, as float64."""

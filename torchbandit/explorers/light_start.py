@@ -11,7 +11,8 @@ from torchbandit.explorers.base import Explorer
 class LightStart(Explorer):
     """Every arm may be played, and none must be.
 
-    The first fit waits for `rounds` rounds. Until then all arms tie, so play is uniformly random.
+    The first fit waits for `rounds` rounds. Until then all arms tie, so play is uniformly random, unless the
+    estimator predicts without waiting for a fit.
 
     No-ops teach nothing, so a learner whose first rewards were all negative would never play again. While no
     resource has a price, it therefore plays in rounds 1, 4, 9, 16 and so on: a random arm, if none looks worth it.

@@ -92,16 +92,17 @@ class Deployment:
         **parts: Part,
     ) -> None:
         refuse_unknown("a keyword argument", parts, list(ROLES))
-        names = Names(distinct("arms", arms), distinct("budget", list(as_dict("budget", budget))), retired=[])
+        resources = distinct("budget", list(as_dict("budget", budget)))
+        names = Names(distinct("arms", arms), resources, retired=[], unnamed=int("pricer" in parts and not resources))
         if names.resources and horizon is None:
             raise InputError("a budget needs a horizon: the number of decisions that it should last")
-        prepared = Features(features)
+        prepared, bounds = Features(features), per_arm("max_consumption", max_consumption, names.arms, names.resources)
         problem = Problem(
             arms=len(names.arms),
             features=len(prepared.encoder.names),
             horizon=10**9 if horizon is None else horizon,
-            budget=names.vector(names.amounts("budget", budget)) if names.resources else None,
-            max_consumption=per_arm("max_consumption", max_consumption, names.arms, names.resources),
+            budget=names.vector(names.amounts("budget", budget)) if names.resources else [1.0] * names.unnamed or None,
+            max_consumption=bounds if names.resources else 0.0,
         )
         terms = _Terms(
             problem.budget.tolist(),

@@ -15,7 +15,8 @@ from torchbandit.errors import InputError
 class Names:
     """Translates names to a learner's positions. A retired arm keeps its position and its model.
 
-    `unnamed` counts the learner's resources that nothing uses. A file of version 1 with no budget has one.
+    `unnamed` counts the learner's resources that nothing uses. With no budget there is one if the user gave a pricer,
+    or if the file is of version 1.
     """
 
     arms: list[str]

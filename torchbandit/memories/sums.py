@@ -70,10 +70,10 @@ class Sums(Memory):
 
 
 def _each_outcome(feedback: Feedback) -> Plays:
-    """The fresh outcomes as plays of runs x outputs runs, with one outcome each."""
+    """The fresh outcomes as plays of runs x outputs runs, with one outcome each. `fresh` may lead with runs."""
     arms, contexts, outcomes = feedback.plays
     return Plays(
-        torch.where(feedback.fresh.T, arms.unsqueeze(1), -1).flatten(0, 1),
+        torch.where(feedback.fresh.mT, arms.unsqueeze(1), -1).flatten(0, 1),
         contexts.repeat_interleave(outcomes.shape[-1], 0),
         outcomes.mT.flatten(0, 1).unsqueeze(-1),
     )

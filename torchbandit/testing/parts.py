@@ -28,8 +28,8 @@ def check_part(part: Part | Callable[[Environment], Part]) -> None:
     - A saved and loaded learner goes on as the original does.
     - It makes its tensors on the learner's device, and reads no value between refits.
 
-    The problem has 6 arms, 3 features, 2 resources and 200 rounds. For a part that needs something of the
-    environment, pass a function from the environment to the part.
+    It does not judge whether the part learns well. The problem has 6 arms, 3 features, 2 resources and 200 rounds. For a
+    part that needs something of the environment, pass a function from the environment to the part.
 
     Example:
         >>> tb.testing.check_part(tb.choosers.EpsilonGreedy(0.1))
@@ -75,7 +75,10 @@ def _play(
 
 def _runs_independent(build: Build) -> None:
     together, alone = _play(*build(3, 0), until=100), _play(*build(1, 2), until=100)
-    _require(torch.equal(together[2:], alone), "a run decides differently alone than in a batch")
+    _require(
+        torch.equal(together[2:], alone),
+        "a run decides differently alone than in a batch: keep runs apart, and draw from self.stream",
+    )
 
 
 def _resumes(build: Build) -> None:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -61,7 +61,9 @@ class Shard(Stateful):
         """Play whole blocks toward the round `until`, without a host sync. Gives the round reached."""
         learner, block = self.learner, self.cell.block
         environment: Any = _Timed(self.cell.environment, self.stopwatch)
-        with self.stopwatch("learner"), all_seeded(self.seed, self.runs.start, learner.round):
+        # Only code from outside draws from the global generators. A seed for each block keeps logging out of it.
+        from_outside = not isinstance(learner, Learner) or learner.luck.outsiders
+        with self.stopwatch("learner"):
             for _ in range(_BLOCKS_AT_ONCE):
                 if learner.round >= until:
                     break
@@ -70,7 +72,8 @@ class Shard(Stateful):
                     learner.ledger.skip(rounds)
                     self.tally.no_ops.add_(rounds)
                 else:
-                    play_block(learner, environment, self.tally, block)
+                    with all_seeded(self.seed, self.runs.start, learner.round) if from_outside else nullcontext():
+                        play_block(learner, environment, self.tally, block)
         return learner.round
 
     def read(self, optimum: Optimum) -> dict[str, Tensor]:
