@@ -28,8 +28,8 @@ def check_part(part: Part | Callable[[Environment], Part]) -> None:
     - A saved and loaded learner goes on as the original does.
     - It makes its tensors on the learner's device, and reads no value between refits.
 
-    It does not judge whether the part learns well. The problem has 6 arms, 3 features, 2 resources and 200 rounds. For a
-    part that needs something of the environment, pass a function from the environment to the part.
+    It does not judge whether the part learns well. The problem has 6 arms, 3 features, 2 resources and 200 rounds.
+    For a part that needs something of the environment, pass a function from the environment to the part.
 
     Example:
         >>> tb.testing.check_part(tb.choosers.EpsilonGreedy(0.1))
