@@ -3,7 +3,6 @@
 Run as `python -m benchmarks.models [SECTION ...] [--data FOLDER]`.
 """
 
-import argparse
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ import torch
 
 import torchbandit as tb
 from benchmarks.markdown import heading, row
-from benchmarks.quality import ROOT, mean, play
+from benchmarks.quality import ROOT, main, mean, play
 from torchbandit.environments import Classification
 from torchbandit.experiments import run
 
@@ -85,12 +84,5 @@ def ablation(_: Path) -> None:
     print(f"\nuniform: {mean(results['share_of_optimum'][estimators.isna()])}")
 
 
-SECTIONS = {section.__name__: section for section in (labelled, product, ablation)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", default=list(SECTIONS), help=", ".join(SECTIONS))
-    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared/data", help="holds labelled/")
-    arguments = parser.parse_args()
-    for name in arguments.sections:
-        SECTIONS[name](arguments.data)
+    main(__doc__, labelled, product, ablation)

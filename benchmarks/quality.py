@@ -4,6 +4,7 @@ Run as `python -m benchmarks.quality [SECTION ...] [--data FOLDER]`. Settings we
 """
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -119,12 +120,16 @@ def growth(_: Path) -> None:
     figure.savefig(ROOT / "docs/images/regret-growth.png", dpi=130)
 
 
-SECTIONS = {section.__name__: section for section in (scenarios, sizes, tables, clusterers, ladder, growth)}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", default=list(SECTIONS), help=", ".join(SECTIONS))
-    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared/data", help="holds zeroeval/ and bfcl/")
+def main(description: str, *sections: Callable[[Path], None]) -> None:
+    """Run the sections that the command line names, or all."""
+    named = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", default=list(named), help=", ".join(named))
+    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared/data", help="the folder of the real data")
     arguments = parser.parse_args()
     for name in arguments.sections:
-        SECTIONS[name](arguments.data)
+        named[name](arguments.data)
+
+
+if __name__ == "__main__":
+    main(__doc__, scenarios, sizes, tables, clusterers, ladder, growth)
