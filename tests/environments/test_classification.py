@@ -29,7 +29,7 @@ def test_a_file_is_read_as_its_frame_is(tmp_path):
     read, given = Classification.from_file(tmp_path / "rows.csv", "Kind"), Classification(frame.iloc[:, :2], LABELS)
     assert torch.equal(read.features, given.features)
     assert (read.classes.tolist(), read.arm_names) == ([1, 0, 2, 0, 0, 1], ["a", "b", "c"])
-    with pytest.raises(tb.InputError, match=r"rows\.csv.*label"):
+    with pytest.raises(tb.InputError, match=r"rows\.csv has no column .label.* with the option label"):
         Classification.from_file(tmp_path / "rows.csv")
 
 

@@ -17,6 +17,7 @@ def read_labelled(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The encoded features [rows, features] and the name of each row's class [rows]."""
     reader = Reader({"arm": column_name(label)}, ignore, options)
+    reader.naming_option = "label"
     rows = reader.read(source, "labelled", ["arm"])
     reader.refuse_unknown_names()
     classes, names = rows.arms()

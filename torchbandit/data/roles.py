@@ -78,6 +78,8 @@ class Roles:
 class Reader:
     """Reads the sheets of one call under the same names and options."""
 
+    naming_option = "columns"  # what the user sets if a column has another heading
+
     def __init__(self, columns: Mapping[str, str] | None, ignore: Sequence[str], options: ReadOptions | None):
         if not isinstance(columns, Mapping | None):
             raise InputError(f"columns must be a mapping such as {{'arm': 'model'}}, not {columns!r}")
@@ -109,7 +111,7 @@ class Reader:
                     raise InputError(f"ignore names {wanted!r}, which is needed as the {name}")
                 raise InputError(
                     f"{sheet.name} has no column {wanted!r} to use as the {name}; "
-                    f"it has {_headings([sheet])}. Name the right one with the option columns"
+                    f"it has {_headings([sheet])}. Name the right one with the option {self.naming_option}"
                 )
         return Roles(sheet.name, sheet.rows, columns, sheet.notes + sorted(notes))
 

@@ -74,7 +74,7 @@ class Samples(Stateful):
 
     def draw(self, luck: Tensor) -> Rows:
         """A play for each uniform number in `luck` [runs, n]. The no-ops are kept in front, and are passed over."""
-        return self().at(-1 - (luck * (self.arms >= 0).sum(1, keepdim=True)).long())
+        return self().at(-1 - (luck * (self().arms >= 0).sum(1, keepdim=True)).long())
 
     def rescale(self) -> None:
         """Centre each feature, and take as its unit sum x^2 / sum |x|, which does not blow up a rare indicator."""
