@@ -46,6 +46,14 @@ def test_it_learns_what_no_linear_model_can():
     assert (late_share() < 0.7).all()
 
 
+def test_no_arm_is_expected_to_do_worse_or_better_than_any_play_did():
+    contexts = torch.linspace(0, 1, 50).view(1, 50, 1)
+    learner = tb.Learner(tb.Problem(1, 1, 100), estimator=Neural(nn.Identity()))
+    learner.warm_start(tb.Statistics.from_samples(torch.zeros(1, 50).long(), contexts, 2 + contexts))
+    probes = torch.tensor([-9, 0.25, 9]).view(1, 3, 1, 1)
+    assert learner.estimator().expected(probes).flatten().tolist() == pytest.approx([2, 2.25, 3], abs=0.02)
+
+
 def test_a_users_network_keeps_the_contract_and_stays_untouched():
     own = network()
     before = own[0].weight.clone()

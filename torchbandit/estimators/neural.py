@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchbandit import limits
 from torchbandit.clusterers.base import Clustering
 from torchbandit.core import checks
+from torchbandit.core.belief import Belief
 from torchbandit.core.feedback import Feedback
 from torchbandit.core.posterior import Posterior
 from torchbandit.core.statistics import Statistics
@@ -100,7 +101,8 @@ class Neural(FromSamples):
         self._fit_last_layer(rows, statistics, clustering)
 
     def forward(self) -> Posterior:
-        return _OnFeatures(**vars(self.last_layer()), features=self._features)
+        linear = self.last_layer()
+        return _OnFeatures(**vars(linear), linear=linear, features=self._features, limits=self.samples.outcome_range())
 
     def _take(self, statistics: Statistics, feedback: Feedback) -> None:
         rows = Rows.of(feedback)
@@ -167,10 +169,20 @@ class Neural(FromSamples):
 
 @dataclass(frozen=True, kw_only=True)
 class _OnFeatures(Posterior):
+    """Means are kept within the outcomes seen. An arm that is extrapolated far below them would never be tried."""
+
+    linear: Posterior
     features: Callable[[Tensor], Tensor]
+    limits: tuple[Tensor, Tensor]
 
     def regressors(self, contexts: Tensor) -> Tensor:
         return self.features(contexts)
+
+    def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
+        mean, deviation = self.linear.predict(self.features(contexts))
+        return mean.clamp(*(limit[:, None, None].to(mean.dtype) for limit in self.limits)), deviation
+
+    expected, value, best_case = Belief.expected, Belief.value, Belief.best_case  # type: ignore[assignment]
 
 
 def _default_network(features: int) -> nn.Module:

@@ -76,6 +76,13 @@ class Samples(Stateful):
         """A play for each uniform number in `luck` [runs, n]. The no-ops are kept in front, and are passed over."""
         return self().at(-1 - (luck * (self().arms >= 0).sum(1, keepdim=True)).long())
 
+    def outcome_range(self) -> tuple[Tensor, Tensor]:
+        """The least and the most of each outcome, each [runs, outputs]; 0 where none is known."""
+        rows = self()
+        outcomes, known = (torch.nn.functional.pad(values, (0, 0, 0, 1)) for values in (rows.outcomes, rows.known))
+        least, most = outcomes.masked_fill(~known, torch.inf).amin(1), outcomes.masked_fill(~known, -torch.inf).amax(1)
+        return least.nan_to_num(posinf=0.0), most.nan_to_num(neginf=0.0)
+
     def rescale(self) -> None:
         """Centre each feature, and take as its unit sum x^2 / sum |x|, which does not blow up a rare indicator."""
         rows = self()
