@@ -39,7 +39,11 @@ def chapters() -> Iterator[tuple[str, str, dict[str, Any]]]:
         own = {name: found for name, found in named.items() if callable(found) and found not in top.values()}
         yield package, module.__doc__, own
     handed_over = {path.rpartition(".")[2]: resolve_name(f"torchbandit.{path}") for path in _HANDED_OVER}
-    yield "What you are given", "The library makes these and hands them to your code.", handed_over
+    yield (
+        "What you are given",
+        "The library makes these and hands them to your code. Only the learner changes a ledger.",
+        handed_over,
+    )
 
 
 def page() -> str:

@@ -1,0 +1,44 @@
+"""Files of format version 2 open whole, and play on as their writer did. expected.json holds what it reported."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import torchbandit as tb
+from torchbandit.experiments import run
+
+FIXTURES = Path(__file__).parents[1] / "fixtures/v2"
+
+
+@pytest.mark.parametrize("name", ["default", "logistic", "neural"])
+def test_a_learner_plays_on(name):
+    """The decision of round 40 has had its cost. That of round 42 has had nothing, and has bounds of its own."""
+    expected = json.loads((FIXTURES / "expected.json").read_text())[name]
+    learner = tb.Learner.load(FIXTURES / f"learner_{name}.pt")
+    found = learner.spent, learner.ledger.reserved, learner.pending.decisions[42].propensities
+    assert [each.tolist() for each in found] == [expected[key] for key in ("spent", "reserved", "propensities")]
+
+    world = tb.environments.Synthetic(3, 2, 2, 1, horizon=100, budget_rate=0.4, dtype="float64").start(1, 5)
+    for round, decision in learner.pending.decisions.items():
+        outcomes = world.outcomes(round, decision.arms, decision.contexts)[0]
+        learner.observe(decision, outcomes[..., 0], outcomes[..., 1:] if round == 42 else None)
+    assert tb.simulate(learner, world).reward.item() == pytest.approx(expected["final_reward"], rel=1e-9)
+
+
+def test_a_deployment_keeps_its_books():
+    """Twelve plays cost 0.5 each. Play 12 has cost 1.5 and has no reward yet, and play 13 holds its bound of 2."""
+    router = tb.Deployment.load(FIXTURES / "deployment.pt")
+    assert (router.spent, router.reserved, router.pending) == ({"usd": 7.5}, {"usd": 2}, [12, 13])
+    assert router.observe(12, 1.0).complete
+    router.expire(13)
+    assert (router.spent, router.reserved, router.pending) == ({"usd": 9.5}, {"usd": 0}, [])
+
+
+def test_a_half_finished_experiment_finishes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "experiment", tmp_path / "experiment")
+    run(folder / "config.yaml", folder, resume=True, progress=False)
+    expected = pd.read_csv(FIXTURES / "experiment_results.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "results.csv"), expected, rtol=1e-6)
