@@ -88,8 +88,8 @@ class Learner(Saveable):
         return Ticket(decision, played if features is contexts else of_arms(features, arms), declared)
 
     @lasting
-    def _learn(self) -> None:
-        feedback, self._policy = self.pending.take_feedback(), None
+    def _learn(self, fit_follows: bool = False) -> None:
+        feedback, self._policy = self.pending.take_feedback()._replace(fit_follows=fit_follows), None
         self.timetable.note_learning(self.ledger.settled)
         self.memory.add(feedback)  # 10
         try:
@@ -177,7 +177,7 @@ class Learner(Saveable):
     def refit(self) -> None:
         """Learn from all feedback, recluster and rebuild the estimates now, without waiting for the schedule."""
         if self.pending.waiting:
-            self._learn()
+            self._learn(fit_follows=True)
         self.timetable.skip_idle_start(self.statistics)
         self._refit(self.statistics)
 

@@ -32,6 +32,7 @@ class Feedback(NamedTuple):
         billed: the rounds whose last cost has just been charged, or None. Each round is among them once, and its
             arm is -1 unless all of its outcomes are new.
         apart: whether any round has some new outcomes, but not all.
+        fit_follows: whether a refit comes straight after, so that work which it would redo can be left out.
     """
 
     plays: Plays
@@ -39,6 +40,7 @@ class Feedback(NamedTuple):
     closed: Plays | None
     billed: Plays | None
     apart: bool
+    fit_follows: bool = False
 
     @classmethod
     def whole(cls, plays: Plays) -> "Feedback":

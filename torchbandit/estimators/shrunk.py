@@ -49,6 +49,8 @@ class ShrunkToCluster(Estimator):
         self.publish(Posterior(mean, inverse_gram, hierarchy.noise(), _plays(statistics)))
 
     def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
+        if feedback.fit_follows and type(self).update is ShrunkToCluster.update:  # a subclass's sees every play
+            return
         super().on_feedback(statistics, feedback)
         if feedback.apart and feedback.closed is None:
             self._catch_up(statistics, len(feedback.fresh))
