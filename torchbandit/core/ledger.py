@@ -110,7 +110,7 @@ class Ledger(Stateful):
         """
         room = room or self.room()
         holds = room.held_by(arms)
-        short = room.spent > room.free - holds.cumsum(1)
+        short = room.spent > room.free - (holds.cumsum(1) if arms.shape[1] > 1 else holds)
         if not short.is_cpu or short.any():  # looking would make a GPU wait
             refused = short.any(-1, keepdim=True)
             arms, holds = arms.masked_fill(refused.squeeze(-1), -1), holds.masked_fill_(refused, 0)

@@ -41,7 +41,8 @@ class Timetable(Stateful):
         """`ticket` has just had a report."""
         rounds = ticket.rounds
         self.closed += rounds * ticket.closed
-        self.pieces += rounds * (len(ticket.known) * (not ticket.closed) - known_before)
+        if pieces := len(ticket.known) * (not ticket.closed) - known_before:
+            self.pieces += rounds * pieces
         self.waiting += rounds * (not was_waiting)
 
     def refit_is_due(self) -> bool:

@@ -78,4 +78,4 @@ class ShrunkToCluster(Estimator):
 
 def _plays(statistics: Statistics) -> Tensor:
     """[runs, arms]. A play of which some outcomes are known counts as that share of one."""
-    return statistics.by_outcome().count.mean(1)
+    return statistics.by_outcome().count.mean(1) if statistics.apart else statistics.count.clone()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.core.stateful import Stateful
-from torchbandit.core.statistics import Statistics
+from torchbandit.core.statistics import OutcomeSums, Statistics
 from torchbandit.numerics import scales
 from torchbandit.numerics.hierarchy.sample import Sample
 from torchbandit.numerics.hierarchy.variances import Variances
@@ -71,7 +71,10 @@ class Units(Stateful):
 
     def log_scale(self, statistics: Statistics, variances: Variances) -> Tensor:
         """Each arm's log s [runs, outputs, arms]: its costs over a typical arm's, shrunk by the noise."""
-        sums, typical = statistics.by_outcome(), self.typical * self.feature_factors.unsqueeze(1)
+        return self._log_scale(statistics.by_outcome(), variances)
+
+    def _log_scale(self, sums: OutcomeSums, variances: Variances) -> Tensor:
+        typical = self.typical * self.feature_factors.unsqueeze(1)
         power = _times(outer(typical).flatten(2), sums.gram.flatten(3)).clamp_(min=0)
         fit = (sums.cross * typical.unsqueeze(2)).sum(-1) / self.outcome_scales.unsqueeze(-1)
         observed = ratio(fit, power, otherwise=1).clamp_(1 / _WIDEST_SCALE, _WIDEST_SCALE).log_()
@@ -80,7 +83,8 @@ class Units(Stateful):
 
     def standardise(self, statistics: Statistics, variances: Variances) -> Sample:
         factors, typical = self.feature_factors[:, None, None], self.typical
-        sums, log_scale = statistics.by_outcome(), self.log_scale(statistics, variances)
+        sums = statistics.by_outcome()
+        log_scale = self._log_scale(sums, variances)
         scale = log_scale.exp() * self.outcome_scales.unsqueeze(-1)
         plays, gram = sums.count, sums.gram * outer(factors)
         cross, squares = sums.cross * factors / scale.unsqueeze(-1), sums.squares / scale.square()
