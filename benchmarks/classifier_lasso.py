@@ -42,15 +42,40 @@ def clustering() -> None:
         row(on, *scores(*panel, 4, on))
 
 
+def own_effect() -> None:
+    """Which of the start, the penalty and the settling decides the labels."""
+    x, y, truth = panels.published_design(REPLICATIONS // 2, 100, 15, SEED)
+    statistics, penalties = panels.summarise(x, y), (0.0, 0.003, 0.03, 0.3, None)
+    heading("100 units and 15 periods, per cent, by `penalty`", "`start`", "`settle`", *map(str, penalties))
+    for start, settle in (("arms", "nearest"), ("k_regressions", "nearest"), ("k_regressions", True)):
+        fits = (ClassifierLasso(3, penalty=penalty, start=start, settle=settle)(statistics) for penalty in penalties)
+        row(start, settle, *(per_cent(panels.accuracy(fit.labels, truth)) for fit in fits))
+
+
+def merging() -> None:
+    x, y, truth = panels.overlapping(REPLICATIONS, SEED)
+    columns = "panels with centres within 0.1", "least gap", "mean gap", "per cent right", "mean Q"
+    heading(f"Two groups 0.5 apart, {REPLICATIONS} panels", "`hold_apart`", *columns)
+    for hold_apart in (True, False):
+        fit = ClassifierLasso(2, hold_apart=hold_apart)(panels.summarise(x, y))
+        gaps = (fit.centres[:, 0] - fit.centres[:, 1]).flatten(1).norm(dim=1)
+        figures = f"{gaps.min():.2f}", f"{gaps.mean():.2f}", per_cent(panels.accuracy(fit.labels, truth))
+        row(hold_apart, int((gaps < 0.1).sum()), *figures, f"{fit.objective.mean():.3f}")
+
+
 def agreement() -> None:
     if not panels.CLASSO_SAMPLE.exists():
         print(f"\nNo comparison with the classo package: {panels.CLASSO_SAMPLE} does not exist.")
         return
-    heading("The classo package's sample", "penalty", "units of 200 in the same group")
+    heading("The classo package's sample", "penalty", "units of 200 in the same group", "post-Lasso")
     x, y, stored = panels.classo_sample()
     for penalty in (None, 0.579228 / 2):
-        labels = ClassifierLasso(3, penalty=penalty)(panels.summarise(x, y)).labels
-        row(penalty, round(200 * panels.accuracy(labels, stored).item()))
+        fit = ClassifierLasso(3, penalty=penalty)(panels.summarise(x, y))
+        row(
+            penalty,
+            round(200 * panels.accuracy(fit.labels, stored).item()),
+            fit.post_lasso[0, :, 0].numpy().round(3).tolist(),
+        )
 
 
 def speed() -> None:
@@ -77,6 +102,8 @@ def paper_learner() -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     clustering()
+    own_effect()
+    merging()
     agreement()
     speed()
     paper_learner()

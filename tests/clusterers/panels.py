@@ -41,6 +41,15 @@ def published_design(runs, units, periods, seed):
     return x, y, torch.tensor(labels).expand(runs, -1)
 
 
+def overlapping(runs, seed, units=50, periods=12):
+    """Two groups whose slopes are 0.5 apart, about 2 standard errors of a unit's: contexts, outcomes, labels."""
+    random, labels = np.random.default_rng(seed), np.arange(units) % 2
+    x = random.normal(size=(runs, units, periods, 3))
+    slopes = np.array([[1.0, 0.3, 0], [1.0, 0, 0.4]])[labels]
+    y = x @ slopes[..., None] + 0.8 * random.normal(size=(runs, units, periods, 1))
+    return torch.tensor(x), torch.tensor(y), torch.tensor(labels).expand(runs, -1)
+
+
 def classo_sample():
     """The R package classo's sample panel as one run: contexts, outcomes and the labels that it reports."""
     panel = torch.tensor(np.loadtxt(CLASSO_SAMPLE / "panel.csv.gz", delimiter=",", skiprows=1)).view(1, 200, 25, 5)

@@ -14,6 +14,7 @@ from tests.clusterers.panels import (
     accuracy,
     classo_sample,
     forced_plays,
+    overlapping,
     published_design,
     summarise,
 )
@@ -39,7 +40,10 @@ def test_the_forced_plays_of_base_place_97_per_cent_of_arms(on):
 @pytest.mark.parametrize("options", [{}, {"clusters": 3}, {"clusters": 3, "penalty": 0.579228 / 2}])
 def test_agreement_with_the_classo_package(options):
     x, y, stored = classo_sample()
-    assert round(200 * accuracy(ClassifierLasso(**options)(summarise(x, y)).labels, stored).item()) >= 196
+    fit = ClassifierLasso(**options)(summarise(x, y))
+    assert round(200 * accuracy(fit.labels, stored).item()) >= 196
+    published = [[0.4017, 1.6014], [1.0388, 0.9987], [1.6197, 0.3614]]  # the refit in the package's README
+    np.testing.assert_allclose(fit.post_lasso[0, :3, 0].numpy(), published, atol=0.03)
 
 
 def test_a_given_penalty_gives_the_papers_objective():
@@ -122,7 +126,88 @@ def test_a_product_of_many_norms_stays_finite(penalty, unit):
     assert accuracy(fit.labels, truth).item() > 0.9
 
 
-@pytest.mark.parametrize(("name", "value"), [("penalty", -1), ("penalty", "auto"), ("steps", -1), ("settle", "no")])
+def gaps(fit):
+    return (fit.centres[:, 0] - fit.centres[:, 1]).flatten(1).norm(dim=1)
+
+
+def test_the_centres_of_groups_that_overlap_stay_apart():
+    statistics = summarise(*overlapping(12, seed=0)[:2])
+    assert gaps(ClassifierLasso(2, hold_apart=False)(statistics)).min() < 0.1
+    for options in ({}, {"penalty": 1.0}, {"start": "arms"}):
+        assert gaps(ClassifierLasso(2, **options)(statistics)).min() > 0.25  # half the true gap
+
+
+def test_post_lasso_is_least_squares_on_each_labels_plays():
+    x, y, _ = forced_plays(1, seed=1, arms=12, plays=15, clusters=3)
+    fit = ClassifierLasso(3, penalty=0.02, settle=False)(summarise(x, y))
+    assert (fit.labels == -1).any()
+    for cluster in range(3):
+        members = fit.labels[0] == cluster
+        pooled = np.linalg.lstsq(x[0, members].flatten(0, 1).numpy(), y[0, members].flatten(0, 1).numpy(), None)[0]
+        np.testing.assert_allclose(fit.post_lasso[0, cluster].numpy(), pooled.T, atol=1e-7)
+
+
+def test_alone_the_penalty_lifts_accuracy_to_the_published_rate():
+    x, y, truth = published_design(30, 100, 15, seed=0)
+    without, with_penalty = (
+        100
+        * accuracy(ClassifierLasso(3, penalty=penalty, start="arms", settle="nearest")(summarise(x, y)).labels, truth)
+        for penalty in (0.0, None)
+    )
+    assert with_penalty.mean() > without.mean() + 5
+    assert with_penalty.mean() > PUBLISHED[100, 15] - 1.5
+
+
+def test_given_centres_are_where_it_starts_and_a_first_step_is_the_rate_in_standard_errors():
+    """Each arm's 4 plays miss its own slope by 1, and the prior by 0.2 more. One imagined play misses by sqrt(2)."""
+    x = torch.ones(1, 2, 4, 1).double()
+    statistics = summarise(x, x.new_tensor([[-1, 1, -1, 1], [1, 3, 1, 3]]).view_as(x))
+    start, variance = [[[2.5]], [[-0.5]]], (8 + 2 * 4 * 0.2**2 + 2) / 7
+    still = ClassifierLasso(start=start, steps=0)(statistics)
+    assert still.centres.flatten().tolist() == pytest.approx([2.5, -0.5]) and still.labels.tolist() == [[1, 0]]
+    moved = ClassifierLasso(start=start, steps=1, learning_rate=0.4)(statistics)
+    step = 0.4 * (variance / 4) ** 0.5
+    assert moved.centres.flatten().tolist() == pytest.approx([2.5 - step, -0.5 + step], abs=1e-5)
+
+
+def test_arms_with_no_plays_or_the_same_plays_seed_no_centre():
+    x, y, _ = published_design(1, 10, 15, seed=0)
+    plays = torch.tensor([0, 1, 1, 1]).view(1, 4, 1, 1)
+    statistics = summarise(x[:, [0, 0, 0, 9]], y[:, [0, 0, 0, 9]])
+    fit = ClassifierLasso(3, start="arms", settle="nearest", steps=3)(tb.Statistics(statistics.moments * plays, 2))
+    assert fit.labels[0].tolist() in ([-1, 0, 0, 1], [-1, 1, 1, 0])
+    assert not fit.centres[0, 2].any() and not fit.post_lasso[0, 2].any()
+
+
+def test_given_centres_are_saved_with_a_learner_and_must_fit_its_problem():
+    problem, start = tb.Problem(4, 2, 100, [5.0]), np.eye(2)[:, None]
+    learner = tb.Learner(problem, clusterer=ClassifierLasso(on="reward", start=start))
+    assert tb.Learner.restore(learner.snapshot()).clusterer.start[0].tolist() == start.tolist()
+    with pytest.raises(tb.InputError, match=r"start must have shape .*outputs=2"):
+        tb.Learner(problem, clusterer=ClassifierLasso(start=start))
+
+
+@pytest.mark.parametrize(
+    ("clusters", "start", "message"),
+    [(None, "arms", "needs `clusters`"), (3, [[[0]], [[1]]], "clusters=3"), (2, [[[1]], [[1]]], "centres that differ")],
+)
+def test_a_start_that_cannot_work_is_refused(clusters, start, message):
+    with pytest.raises(tb.InputError, match=message):
+        ClassifierLasso(clusters, start=start)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("penalty", -1),
+        ("penalty", "auto"),
+        ("steps", -1),
+        ("settle", "no"),
+        ("learning_rate", 0),
+        ("start", "random"),
+        ("hold_apart", 1),
+    ],
+)
 def test_a_bad_argument_is_named(name, value):
     with pytest.raises(tb.InputError, match=f"^{name} must .* got {value!r}"):
         ClassifierLasso(**{name: value})
@@ -130,8 +215,8 @@ def test_a_bad_argument_is_named(name, value):
 
 def test_a_fit_does_not_import_the_compiler():
     program = (
-        "import sys, torchbandit as tb;"
+        "import os, sys, torchbandit as tb;"
         "tb.clusterers.ClassifierLasso(2)(tb.Statistics.empty(1, 3, 2, 2));"
-        "sys.exit('torch._dynamo' in sys.modules)"
+        "os._exit('torch._dynamo' in sys.modules)"  # unloading torch takes half a second
     )
     subprocess.run([sys.executable, "-c", program], check=True)

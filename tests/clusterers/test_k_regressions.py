@@ -1,6 +1,7 @@
 """K-regressions, and what the classifier-Lasso shares with it."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,6 +14,10 @@ from torchbandit.environments import Synthetic
 from torchbandit.numerics.stream import Stream
 
 both = pytest.mark.parametrize("kind", [KRegressions, ClassifierLasso])
+# For what must hold after any number of steps.
+both_briefly = pytest.mark.parametrize(
+    "kind", [KRegressions, partial(ClassifierLasso, steps=8)], ids=["KRegressions", "ClassifierLasso"]
+)
 
 
 def assert_finite(clustering):
@@ -39,7 +44,7 @@ def test_it_ends_where_no_arm_would_move_and_mostly_at_the_best_partition():
     assert at_best >= 8  # it is a local search
 
 
-@both
+@both_briefly
 def test_on_picks_the_outcomes(kind):
     x = torch.rand(1, 8, 30, 2, generator=torch.Generator().manual_seed(0)).double()
     bits = torch.tensor([[arm >> bit & 1 for bit in range(3)] for arm in range(8)])
@@ -68,7 +73,7 @@ def test_no_unit_changes_a_label(kind, clusters, plays):
     assert torch.equal(kind(clusters)(rescaled).labels, kind(clusters)(summarise(x, y)).labels)
 
 
-@both
+@both_briefly
 def test_a_run_does_not_depend_on_the_others(kind):
     x, y, _ = forced_plays(4, seed=4, arms=30, plays=4)
     problem = tb.Problem(30, 5, 100, [1.0] * 3)
@@ -117,7 +122,7 @@ def test_outcomes_without_noise(kind):
     assert accuracy(result.labels, truth).min() == 1
 
 
-@both
+@both_briefly
 @pytest.mark.parametrize("clusters", [None, 1, 5])
 def test_too_little_data(kind, clusters):
     x, y, _ = forced_plays(2, seed=7, arms=3, plays=20)
@@ -134,7 +139,7 @@ def test_too_little_data(kind, clusters):
         assert result.labels.max() < result.clusters
 
 
-@both
+@both_briefly
 def test_it_needs_no_gradients_and_never_reads_from_the_device(kind):
     statistics = summarise(*forced_plays(2, seed=8, arms=12, plays=10)[:2])
     before, labels = statistics.moments.clone(), kind(3)(statistics).labels
@@ -142,11 +147,11 @@ def test_it_needs_no_gradients_and_never_reads_from_the_device(kind):
         with mode():
             assert torch.equal(kind(3)(statistics).labels, labels)
     assert torch.equal(statistics.moments, before)
-    brief = {"steps": 1} if kind is ClassifierLasso else {}
+    brief = {} if kind is KRegressions else {"steps": 1}
     assert kind(max_clusters=2, **brief)(statistics.to("meta")).labels.is_meta
 
 
-@both
+@both_briefly
 def test_inside_a_learner_that_is_saved_and_gains_arms(kind, tmp_path):
     environment = Synthetic(arms=12, clusters=2, horizon=400, budget_rate=0.5).start(runs=2, seed=9)
     learner = tb.Learner(environment.problem, runs=2, clusterer=kind(max_clusters=3))

@@ -1,30 +1,21 @@
 """The classifier-Lasso of Su, Shi and Phillips, which the paper clusters with."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.optim.adam import adam
 
 from torchbandit.clusterers.base import Clustering
 from torchbandit.clusterers.k_regressions import KRegressions, Search
+from torchbandit.clusterers.lasso_descent import descend
 from torchbandit.clusterers.lasso_objective import Objective
-from torchbandit.clusterers.regressions import rescale
+from torchbandit.clusterers.lasso_starts import checked_start, spread_seeds
+from torchbandit.clusterers.regressions import pool, regress, rescale
 from torchbandit.core import checks
 from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
-
-_FIRST_STEP = 0.15  # in standard errors of a coefficient
-_ADAM: dict[str, Any] = {
-    "beta1": 0.7,
-    "beta2": 0.9,
-    "eps": 1e-8,
-    "weight_decay": 0.0,
-    "amsgrad": False,
-    "maximize": False,
-    "foreach": False,
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +25,7 @@ class LassoClustering(Clustering):
     Attributes:
         vectors: [runs, arms, outputs, features]; 0 for an arm with no plays.
         centres: [runs, clusters, outputs, features]; 0 for a cluster that the run does not use.
+        post_lasso: in the shape of `centres`, least squares on the pooled plays of the arms with each label.
         fused: bool [runs, arms], whether an arm's vector is exactly its cluster's centre.
         penalty: lambda_1, [runs].
         objective: Q at `vectors` and `centres`, [runs].
@@ -41,6 +33,7 @@ class LassoClustering(Clustering):
 
     vectors: Tensor
     centres: Tensor
+    post_lasso: Tensor
     fused: Tensor
     penalty: Tensor
     objective: Tensor
@@ -51,14 +44,21 @@ class ClassifierLasso(KRegressions):
 
         Q = sum of squared residuals / (2 plays) + penalty x mean over arms of prod_c ||vector - centre_c||
 
-    Q is not convex, so Adam starts from the partition of `KRegressions`, whose criterion also picks C.
+    Q is not convex. By default Adam starts from the partition of `KRegressions`, which also places the arms that do
+    not fuse, so the penalty decides few labels. With `start="arms"` and `settle="nearest"` it decides them alone.
 
     Args:
         clusters, on, max_clusters, starts: as for `KRegressions`.
         penalty: lambda_1, for Q in the data's own units. If None it is set from the data, and Q is taken
             with each feature in units of its root mean square and each outcome in units of its noise.
-        settle: whether k-regressions places the arms that did not fuse. The paper leaves them at -1.
+        settle: where an arm that did not fuse goes. True: where k-regressions puts it. "nearest": to the centre
+            nearest its vector. False: nowhere, as in the paper, and its label is -1.
         steps: of Adam.
+        learning_rate: Adam's first step, in standard errors of an arm's coefficient. It falls evenly to 0.
+        start: the first centres. "k_regressions": those of its partition. "arms": the least squares of C arms that
+            lie far apart. Or an array, [clusters, outputs, features] in the data's units, perhaps with `runs` first.
+        hold_apart: whether a centre follows its own arms only. If not it follows Q's whole gradient, which finds
+            a lower Q but can merge the centres of groups that overlap.
     """
 
     def __init__(
@@ -67,81 +67,83 @@ class ClassifierLasso(KRegressions):
         on: Literal["reward", "all"] | int = "all",
         penalty: float | None = None,
         *,
-        settle: bool = True,
+        settle: bool | Literal["nearest"] = True,
         steps: int = 50,
+        learning_rate: float = 0.15,
+        start: Literal["k_regressions", "arms"] | ArrayLike = "k_regressions",
+        hold_apart: bool = True,
         max_clusters: int = 8,
         starts: int = 4,
     ) -> None:
         super().__init__(clusters, on, max_clusters=max_clusters, starts=starts)
         self.penalty = None if penalty is None else checks.number("penalty", penalty)
-        if not isinstance(settle, bool):
-            raise InputError(f"settle must be true or false, got {settle!r}")
-        self.settle = settle
+        if not isinstance(settle, bool) and settle != "nearest":
+            raise InputError(f'settle must be true, false or "nearest", got {settle!r}')
+        if not isinstance(hold_apart, bool):
+            raise InputError(f"hold_apart must be true or false, got {hold_apart!r}")
+        self.settle, self.hold_apart = settle, hold_apart
         self.steps = checks.whole("steps", steps, 0)
+        self.learning_rate = checks.number("learning_rate", learning_rate, strict=True)
+        self.start = checked_start(start, self.clusters)
+        if isinstance(self.start, Tensor):
+            self.clusters = self.start.shape[1]
+
+    def setup(self) -> None:
+        self._check_start(self.stream.runs, len(self._columns(self.problem.outputs)), self.problem.features)
 
     def forward(self, statistics: Statistics) -> LassoClustering:
         statistics = self._watched(statistics)
+        self._check_start(statistics.runs, statistics.outputs, statistics.features)
         search = Search(statistics, self.clusters or self.max_clusters)
-        centres, variance, used = (part[:, 0] for part in search.fit(self._partition(search)[:, None], search.clusters))
+        search_to_data = _ratios(search.feature_units, search.outcome_units)
+        centres, variance, used = self._first_centres(search, search_to_data)
 
         feature_units, outcome_units = search.feature_units, search.outcome_units * variance.sqrt()
         if self.penalty is not None:
             feature_units, outcome_units = torch.ones_like(feature_units), torch.ones_like(outcome_units)
         to_data = _ratios(feature_units, outcome_units)
-        from_search = _ratios(search.feature_units, search.outcome_units) / to_data
+        from_search = search_to_data / to_data
         vectors, centres = search.alone * from_search, centres * from_search
         objective = Objective(rescale(statistics, feature_units, outcome_units), used, centres, self.penalty)
         errors = from_search * (variance / objective.plays_per_arm).sqrt()[:, None, None]
 
-        vectors, centres = _descend(objective, vectors, centres, errors, self.steps)
+        rates = [self.learning_rate * (1 - step / self.steps) for step in range(self.steps)]
+        rough = isinstance(self.start, Tensor) or self.start == "arms"
+        vectors, centres = descend(
+            objective, vectors, centres, errors, rates, hold_apart=self.hold_apart, regroup=rough
+        )
         vectors, labels, fused = objective.fuse(vectors, centres)
+        if self.settle == "nearest":
+            labels = torch.where(fused, labels, objective.nearest(vectors, centres))
+        else:
+            labels = search.settle(labels, movable=~fused) if self.settle else torch.where(fused, labels, -1)
         return LassoClustering(
-            search.settle(labels, movable=~fused) if self.settle else torch.where(fused, labels, -1),
+            labels,
             search.clusters,
             vectors=(vectors * to_data * objective.played[..., None, None]).mT,
             centres=(centres * to_data * used[..., None, None]).mT,
+            post_lasso=(regress(pool(search.data, labels, search.clusters)) * search_to_data).mT,
             fused=fused,
             penalty=objective.log_penalty.exp()[:, 0],
             objective=objective(vectors, centres),
         )
 
+    def _first_centres(self, search: Search, to_data: Tensor) -> tuple[Tensor, ...]:
+        """In `search`'s units: centres [runs, C, features, outputs], noise variance [runs, outputs], used [runs, C]."""
+        if isinstance(self.start, Tensor):
+            centres = self.start.to(to_data.device).mT / to_data
+            return centres, search.variance_alone(), torch.ones_like(centres[..., 0, 0], dtype=torch.bool)
+        if self.start == "k_regressions":
+            return tuple(part[:, 0] for part in search.fit(self._partition(search)[:, None], search.clusters))
+        variance = search.variance_alone()
+        noise = variance.sqrt()[:, None, None]
+        draws = self.stream_for(search.data).uniform(search.clusters, self.starts)
+        seeds, used = spread_seeds(search.alone / noise, search.data.count, draws)
+        return seeds * noise, variance, used
 
-def _descend(
-    objective: Objective, vectors: Tensor, centres: Tensor, errors: Tensor, steps: int
-) -> tuple[Tensor, Tensor]:
-    """Improve `vectors` and `centres` by Adam, in steps scaled by `errors` [runs, 1, features, outputs].
-
-    The variables are the centres and each arm's offset from the centre that fits it best at the start, so a
-    fused arm moves with its centre. Adam alone would circle an offset of 0 and never land on it. So an offset
-    that turns round is set to 0, and it stays there for as long as the penalty's grip outweighs the loss.
-    """
-    vectors, labels, _ = objective.fuse(vectors, centres)
-    members = Clustering(labels, centres.shape[1]).memberships
-    # Relative to Q, so that Adam's epsilon means the same in any unit.
-    gradient_unit = errors / objective(vectors, centres).clamp(min=1e-100)[:, None, None, None]
-    point = (torch.cat([vectors - _mix(members, centres), centres], 1) / errors).contiguous()
-    momentum, power, count = torch.zeros_like(point), torch.zeros_like(point), torch.zeros((), device="cpu")
-    arms = slice(vectors.shape[1])
-
-    for step in range(steps):
-        by_vector, by_centre, grip = objective.gradients(vectors, centres)
-        excess = 1 - grip / torch.linalg.vector_norm(by_vector, dim=(2, 3)).clamp(min=1e-300)
-        by_offset = by_vector * excess.clamp(min=0)[..., None, None]
-        gradient = torch.cat([by_offset, by_centre + _mix(members.mT, by_vector)], 1).mul_(gradient_unit)
-        before = point[:, arms].clone()
-        # The functional form: building a `torch.optim.Adam` imports the compiler, which takes a second.
-        adam([point], [gradient], [momentum], [power], [], [count], lr=_FIRST_STEP * (1 - step / steps), **_ADAM)
-        turned = (point[:, arms] * before).sum((2, 3), keepdim=True) < 0
-        point[:, arms].masked_fill_(turned, 0)
-        momentum[:, arms].masked_fill_(turned, 0)
-        offsets, centres = (point * errors).split(members.shape[1:], 1)
-        vectors = offsets + _mix(members, centres)
-    return vectors, centres
-
-
-def _mix(weights: Tensor, coefficients: Tensor) -> Tensor:
-    """[runs, n, k] times [runs, k, features, outputs]."""
-    return (weights @ coefficients.flatten(2)).unflatten(2, coefficients.shape[2:])
+    def _check_start(self, runs: int, outputs: int, features: int) -> None:
+        if isinstance(self.start, Tensor):
+            checks.shape("start", self.start, runs=(1, runs), clusters=None, outputs=outputs, features=features)
 
 
 def _ratios(feature_units: Tensor, outcome_units: Tensor) -> Tensor:

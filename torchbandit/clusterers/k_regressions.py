@@ -97,6 +97,11 @@ class Search:
         self.alone = regress(Statistics(self.data.moments + self.average_play, self.data.features))
         self.residuals_alone = residuals(self.data, self.alone)
 
+    def variance_alone(self) -> Tensor:
+        """Each outcome's residual variance about a regression for each arm, [runs, outputs]."""
+        freedom = (self.data.count - self.data.features).clamp(min=0).sum(1, keepdim=True)
+        return (self.residuals_alone.sum(1) + self.least_residual[:, 0]) / (freedom + 1)
+
     def fit(self, labels: Tensor, clusters: int) -> tuple[Tensor, Tensor, Tensor]:
         """Refit the partitions `labels` [runs, n, arms].
 

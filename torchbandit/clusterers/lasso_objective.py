@@ -43,23 +43,32 @@ class Objective:
     def terms(self, vectors: Tensor, centres: Tensor) -> Tensor:
         """What Q is the mean of, [runs, arms]."""
         loss = residuals(self.data, vectors).sum(-1) / (2 * self.plays_per_arm)
-        return loss + self._products(_distances(vectors, centres), self.used)
+        return loss + self._products(distances_to(vectors, centres), self.used)
 
-    def gradients(self, vectors: Tensor, centres: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def gradients(
+        self, vectors: Tensor, centres: Tensor, members: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Of the sum of `terms`: by vectors, by centres, and each arm's grip [runs, arms].
 
         A norm has no gradient at 0. For an arm that sits on a centre the gradients leave its penalty out,
         and its grip is the penalty's slope in any direction away. Other arms have a grip of 0.
+        With one-hot `members` [runs, arms, clusters], a centre's gradient counts its own arms only.
         """
-        distances = _distances(vectors, centres)
+        distances = distances_to(vectors, centres)
         apart = self.used & (distances > 0)
         products, zeros = self._products(distances, apart), (self.used ^ apart).sum(-1)
         pulls = torch.where(apart, (products * (zeros == 0)).unsqueeze(-1) / distances.square(), 0.0)
         own, shared = vectors.flatten(2), centres.flatten(2)
         by_vector = own * pulls.sum(2, keepdim=True) - pulls @ shared
+        pulls = pulls if members is None else pulls * members
         by_centre = shared * pulls.sum(1).unsqueeze(-1) - pulls.mT @ own
         by_loss = self.gram @ vectors - self.cross
         return by_loss + by_vector.view(vectors.shape), by_centre.view(centres.shape), products * (zeros == 1)
+
+    def nearest(self, vectors: Tensor, centres: Tensor) -> Tensor:
+        """The centre at the least distance from each arm's vector, [runs, arms]; -1 with no plays."""
+        labels = distances_to(vectors, centres).masked_fill(~self.used, torch.inf).argmin(-1)
+        return torch.where(self.played, labels, -1)
 
     def fuse(self, vectors: Tensor, centres: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Move each vector onto the centre that fits it best, unless that raises Q.
@@ -84,13 +93,13 @@ class Objective:
         Noise makes that gradient about sqrt(coefficients / T_0). The weakest centre's grip is set to shrink
         more slowly, at Su, Shi and Phillips's rate of T_0^(-1/3).
         """
-        gaps = _distances(centres, centres)
+        gaps = distances_to(centres, centres)
         logs = torch.where(self.used & self.used.mT & (gaps > 0), gaps, 1.0).log()
         weakest = logs.sum(1, keepdim=True).masked_fill(~self.used, torch.inf).amin(-1).nan_to_num(posinf=0.0)
         grip = _STRENGTH * math.sqrt(centres[0, 0].numel()) * self.plays_per_arm ** (-1 / 3)
         return grip.log() - weakest
 
 
-def _distances(vectors: Tensor, centres: Tensor) -> Tensor:
+def distances_to(vectors: Tensor, centres: Tensor) -> Tensor:
     """[runs, arms, clusters], exactly 0 between equal vectors."""
     return torch.cdist(vectors.flatten(2), centres.flatten(2), compute_mode="donot_use_mm_for_euclid_dist")
