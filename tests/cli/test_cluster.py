@@ -30,6 +30,14 @@ def test_it_prints_each_clusters_arms_and_slope_from_a_spreadsheets_file(tmp_pat
     assert "refunds: left out, as asked" in printed.err
 
 
+def test_fixed_effects_put_parallel_lines_together(tmp_path, capsys):
+    lines = {"a": (0, 1), "b": (50, 1), "c": (0, -1), "d": (90, -1)}
+    rows = [f"{arm},{x},{level + slope * x}" for arm, (level, slope) in lines.items() for x in range(20)]
+    (tmp_path / "log.csv").write_text("\n".join(["arm,dose,reward", *rows]))
+    assert run(tmp_path / "log.csv", "--fixed-effects") == 0
+    assert re.findall(r"mean reward .*\n  (.*)", capsys.readouterr().out) == ["a, b", "c, d"]
+
+
 def test_an_empty_reward_is_refused_with_its_place(tmp_path, capsys):
     (tmp_path / "log.csv").write_text("arm,reward\na,1\nb,\n")
     assert run(tmp_path / "log.csv") == 2
@@ -40,5 +48,5 @@ def test_an_empty_reward_is_refused_with_its_place(tmp_path, capsys):
 def test_it_runs_on_rare_clicks_without_costs(capsys):
     assert run(OPEN_BANDIT) == 0
     printed = capsys.readouterr().out
-    assert re.match(r"80 arms in \d+ clusters?, from 60,000 plays", printed)
+    assert re.match(r"80 arms in 1 cluster, from 60,000 plays.\nThe log does not separate", printed)
     assert not re.search(r"\b(nan|inf)\b", printed)

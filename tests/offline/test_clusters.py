@@ -1,10 +1,13 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import linregress
 
 import torchbandit as tb
-from torchbandit.clusterers import GivenClusters, OneCluster, OnePerArm
+from tests.offline.logs import clicks, labels, lines
+from torchbandit.clusterers import ClassifierLasso, GivenClusters, KRegressions, OneCluster, OnePerArm
 from torchbandit.data import read_log
 from torchbandit.live import cluster_log
 
@@ -91,10 +94,10 @@ def test_what_a_clusters_plays_cannot_tell_is_not_given_a_number():
     assert "nan" not in str(report)
 
 
-@pytest.mark.parametrize("labels", [[0, -1], [-1, -1]])
-def test_unassigned_arms_are_listed(labels):
-    report = cluster_log(planted([0.1, 0.1], rows=50), GivenClusters(labels))
-    assert report.arms.cluster.tolist() == labels
+@pytest.mark.parametrize("given", [[0, -1], [-1, -1]])
+def test_unassigned_arms_are_listed(given):
+    report = cluster_log(planted([0.1, 0.1], rows=50), GivenClusters(given))
+    assert report.arms.cluster.tolist() == given
     assert "offer 1" in str(report).partition("In no cluster")[2]
 
 
@@ -116,3 +119,51 @@ def test_a_degenerate_log_prints_cleanly(frame):
 def test_a_log_scaled_by_rank_has_no_units_to_report():
     with pytest.raises(tb.InputError, match="scaling='linear'"):
         cluster_log(read_log(planted([0.1], rows=50)))
+
+
+@pytest.mark.parametrize("clusterer", [None, KRegressions()], ids=["default", "KRegressions"])
+def test_no_origin_changes_a_cluster_or_a_slope(clusterer):
+    near = planted(SLOPES, rows=600)
+    far = near.assign(age=near.age + 1.7e9, reward=near.reward - 1e10)
+    near, far = cluster_log(near, clusterer), cluster_log(far, clusterer)
+    assert far.arms.cluster.tolist() == near.arms.cluster.tolist() and near.arms.cluster.max() == 2
+    slopes = near.coefficients.feature != "intercept"
+    pd.testing.assert_frame_equal(far.coefficients[slopes], near.coefficients[slopes], rtol=1e-3)
+    assert len(set(re.findall(r"mean reward (.*)", str(far)))) == 3
+
+
+def test_fixed_effects_match_a_regression_with_an_indicator_for_each_arm():
+    frame = lines(np.random.default_rng(0), [9, -4, 30], 2, plays=7).assign(size=lambda rows: rows.arm / 10)
+    report = cluster_log(frame, OneCluster(), fixed_effects=True)
+    design = np.column_stack([frame.x, np.eye(3)[frame.arm]])
+    influence = np.linalg.pinv(design)
+    squares = np.square(frame.reward - design @ influence @ frame.reward) * 21 / (21 - 4)
+    variance = max(np.square(influence[0]).sum() * squares.mean(), np.square(influence[0]) @ squares)
+    assert report.coefficients.feature.tolist() == ["x"] and report.baselines == ["size"]
+    assert report.coefficients.estimate.item() == pytest.approx(influence[0] @ frame.reward)
+    assert report.coefficients.standard_error.item() == pytest.approx(variance**0.5)
+    assert report.uneven == [[]]
+
+
+@pytest.mark.parametrize("clusterer", [None, ClassifierLasso(2, steps=5)], ids=["default", "ClassifierLasso"])
+def test_fixed_effects_find_groups_of_slopes_under_any_levels(clusterer):
+    random, groups = np.random.default_rng(1), [0] * 10 + [1] * 6
+    frame = lines(random, 100 * random.normal(size=16), 1.5 * np.array(groups), plays=40)
+    assert labels(cluster_log(frame, clusterer, fixed_effects=True)).tolist() == groups
+
+
+@pytest.mark.parametrize(("value", "message"), [(True, "no feature varies"), ("yes", "must be true or false")])
+def test_fixed_effects_that_cannot_work_are_refused(value, message):
+    with pytest.raises(tb.InputError, match=message):
+        cluster_log(pd.DataFrame({"arm": list("aabb"), "x": [1, 1, 2, 2], "reward": range(4)}), fixed_effects=value)
+
+
+def test_one_cluster_of_arms_that_differ_is_not_called_inseparable():
+    text = str(cluster_log(lines(np.random.default_rng(0), 0, [-1, 1], plays=50), OneCluster()))
+    assert "These arms differ" in text and "still differ in reward" in text and "does not separate" not in text
+
+
+def test_clusters_that_were_forced_on_noise_are_called_into_doubt():
+    random = np.random.default_rng(0)
+    assert "may be chance" in " ".join(str(cluster_log(clicks(random, [0.1] * 8, 100), KRegressions(2))).split())
+    assert "chance" not in str(cluster_log(clicks(random, [0.1, 0.6] * 4, 100), KRegressions(2)))

@@ -8,6 +8,9 @@ from torchbandit.cli import reading
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("log", metavar="LOG", help="a row per play: arm, reward, any cost_* columns, and features")
+    parser.add_argument(
+        "--fixed-effects", action="store_true", help="give each arm a level of its own, and cluster on slopes alone"
+    )
     reading.add_arguments(parser).set_defaults(columns=[], ignore=[], categories=[], numbers=[])
 
 
@@ -16,8 +19,9 @@ def run(args: argparse.Namespace) -> int:
     from torchbandit.live import cluster_log
 
     options = ReadOptions(args.separator, args.encoding, args.decimal, categories=args.categories, numbers=args.numbers)
+    columns = reading.pairs("--columns", args.columns)
     report = cluster_log(
-        args.log, columns=reading.pairs("--columns", args.columns), ignore=args.ignore, options=options
+        args.log, fixed_effects=args.fixed_effects, columns=columns, ignore=args.ignore, options=options
     )
     print(*report.notes, "", sep="\n", file=sys.stderr)
     print(report)
