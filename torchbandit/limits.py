@@ -1,5 +1,7 @@
 """Sizes: what a learner takes, and past what a reader or a learner refuses before it allocates the memory."""
 
+from collections.abc import Sequence
+
 from torchbandit.errors import InputError
 
 BYTES = 2_000_000_000  # of one file, uncompressed
@@ -30,8 +32,9 @@ def check_models(source: str, arms: int, features: int, outputs: int = 1, runs: 
         )
 
 
-def check_model(source: str, arms: int, features: int) -> None:
-    """Refuse a file that no learner could take."""
+def check_model(source: str, arms: int, features: int, blocks: Sequence[tuple[int, int]] = ()) -> None:
+    """Refuse a file that no learner could take. A learner may reduce a block, so each counts as one feature."""
+    features -= sum(stop - start - 1 for start, stop in blocks)
     check(source, f"coefficients ({arms:,} arms x {features:,} features)", arms * features, ARMS_BY_FEATURES)
     check_models(source, arms, features)
 
@@ -41,10 +44,13 @@ def longest_block(arms: int, features: int) -> int:
     return max(1, min(_BLOCK_ROUNDS, _BLOCK_CELLS // (arms * features)))
 
 
-def runs_in_a_wave(arms: int, features: int, outputs: int) -> int:
-    """A rough count of the runs that fit in 1 GiB, from their models and a block's contexts and scores."""
+def runs_in_a_wave(arms: int, features: int, outputs: int, width: int | None = None) -> int:
+    """A rough count of the runs that fit in 1 GiB, from their models and a block's contexts and scores.
+
+    `width` is how many features the models have, if a feature map changes that.
+    """
     block = 12 * longest_block(arms, features) * arms * (features + 8)
-    return max(1, _WAVE_BYTES // (block + _BYTES_PER_MODEL_CELL * _model_cells(arms, features, outputs)))
+    return max(1, _WAVE_BYTES // (block + _BYTES_PER_MODEL_CELL * _model_cells(arms, width or features, outputs)))
 
 
 def _model_cells(arms: int, features: int, outputs: int) -> int:

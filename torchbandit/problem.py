@@ -1,5 +1,6 @@
 """What a learner is told before it starts."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,8 +23,11 @@ class Problem:
             ordinary contextual bandit.
         max_consumption: the most that one play can use: a number, one per resource, or one per arm and
             resource. It is reserved for every play until that play's cost is reported.
+        blocks: the (start, stop) ranges of a context's columns that are each one vector, such as an embedding.
+            They may not overlap.
 
     Both amounts are kept as float64 tensors: `budget` [resources], `max_consumption` [arms, resources].
+    `blocks` is kept as a tuple of pairs, in order.
 
     Example:
         >>> tb.Problem(arms=10, features=3, horizon=1000, budget=[200, 50]).resources
@@ -37,9 +41,18 @@ class Problem:
     horizon: int
     budget: Tensor
     max_consumption: Tensor
+    blocks: tuple[tuple[int, int], ...] = ()
 
-    def __init__(self, arms: int, features: int, horizon: int, budget: Any = None, max_consumption: Any = 1.0) -> None:
-        arms = checks.whole("arms", arms)
+    def __init__(
+        self,
+        arms: int,
+        features: int,
+        horizon: int,
+        budget: Any = None,
+        max_consumption: Any = 1.0,
+        blocks: Iterable[Sequence[int]] = (),
+    ) -> None:
+        arms, features = checks.whole("arms", arms), checks.whole("features", features)
         amounts = torch.atleast_1d(checks.tensor("budget", [] if budget is None else budget, "cpu").double()).clone()
         # An empty list is a likely mistake. An empty tensor is the budget of another problem that has none.
         checks.shape("budget", amounts, resources=len(amounts) if isinstance(budget, Tensor | None) else None)
@@ -56,10 +69,11 @@ class Problem:
 
         vars(self).update(
             arms=arms,
-            features=checks.whole("features", features),
+            features=features,
             horizon=checks.whole("horizon", horizon),
             budget=amounts,
             max_consumption=bounds.expand(arms, len(amounts)).clone(),
+            blocks=_ranges(blocks, features),
         )
 
     @property
@@ -82,3 +96,22 @@ class Problem:
             torch.equal(torch.as_tensor(value), torch.as_tensor(getattr(other, name)))
             for name, value in vars(self).items()
         )
+
+
+def _ranges(blocks: Any, features: int) -> tuple[tuple[int, int], ...]:
+    try:
+        pairs = [(start, stop) for start, stop in (blocks.tolist() if isinstance(blocks, Tensor) else blocks)]
+    except (TypeError, ValueError):
+        raise InputError(f"blocks must be (start, stop) pairs, such as [(1, 385)], got {blocks!r:.80}") from None
+    ranges = sorted((checks.whole("a block's start", a, 0), checks.whole("a block's stop", b)) for a, b in pairs)
+    end = 0
+    for start, stop in ranges:
+        if not start < stop <= features:
+            raise InputError(
+                f"blocks must have start < stop <= features={features}, got {(start, stop)}; "
+                "a problem made from another with new features needs its own blocks, or blocks=()"
+            )
+        if start < end:
+            raise InputError(f"blocks must not overlap, got {ranges}")
+        end = stop
+    return tuple(ranges)

@@ -101,3 +101,18 @@ def test_real_tables(tmp_path, name):
         assert rows[f"budget_{cost[5:]}"].tolist() == pytest.approx([share * table[cost].mean()] * 16)
         assert (rows[f"spent_{cost[5:]}"] <= rows[f"budget_{cost[5:]}"]).all()
     assert rows["reward"].mean() == pytest.approx(share * table["reward"].mean(), rel=0.1)
+
+
+def test_several_contexts_files_and_a_block(table, capsys, monkeypatch):
+    (table.parent / "a.csv").write_text("round,x\n1,1\n2,5\n3,2\n4,2\n")
+    (table.parent / "b.csv").write_text('round,text\n4,"[0, 1]"\n3,"[2, 1]"\n2,"[0, 0]"\n1,"[1, 1]"\n')
+    flags = ["--budget", "usd=2", "--runs", "1", "--quiet", "--learners={uniform: {}}"]
+    assert main(["replay", "--contexts", "a.csv", "b.csv", "table.csv", "--out", "out", *flags]) == 0
+    printed = capsys.readouterr().out
+    assert "text: block of 2 numbers" in printed and "x: number" in printed
+
+    (table.parent / "b.csv").write_text((table.parent / "b.csv").read_text().replace("2, 1", "3, 1"))
+    monkeypatch.chdir("out")
+    assert main(["run", "config.yaml", "--out", ".", "--resume"]) == 2
+    assert "contexts was" in capsys.readouterr().err
+    assert main(["replay", "--contexts", "a.csv", "--out", "other", *flags]) == 2

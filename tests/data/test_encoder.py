@@ -66,7 +66,7 @@ def test_the_stored_format_still_opens():
 
 @pytest.mark.parametrize(
     "state",
-    [{}, None, {"version": 2, "columns": [], "notes": []}, {"version": 1, "columns": [{"kind": "x"}]}],
+    [{}, None, {"version": 3, "columns": [], "notes": []}, {"version": 1, "columns": [{"kind": "x"}]}],
 )
 def test_a_bad_state_is_refused(state):
     with pytest.raises(InputError, match="cannot load"):

@@ -12,8 +12,13 @@ _PASSED_ON = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("outcomes", metavar="OUTCOMES.csv", help="round, arm, reward, a cost_* column per resource")
-    parser.add_argument("--contexts", metavar="FILE", help="the features that all arms share, keyed by round")
+    outcomes = parser.add_argument(
+        "outcomes", metavar="OUTCOMES.csv", help="round, arm, reward, a cost_* column per resource"
+    )
+    outcomes.required = False  # right after --contexts, it is parsed as one more of those
+    parser.add_argument(
+        "--contexts", metavar="FILE", help="the features that all arms share, keyed by round", **reading.SEVERAL
+    )
     budget = parser.add_mutually_exclusive_group(required=True)
     budget.add_argument("--budget", metavar="NAME=AMOUNT", help="an amount for each resource", **reading.SEVERAL)
     budget.add_argument("--budget-share", type=float, metavar="SHARE", help="of what uniform play would spend")
@@ -28,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    _sort_files(args)
     environment = {"class": "Replay.from_files"} | {name: getattr(args, name) for name in _PASSED_ON}
     if args.budget:
         environment["budget"] = {
@@ -37,6 +43,17 @@ def run(args: argparse.Namespace) -> int:
         environment["columns"] = reading.pairs("--columns", args.columns)
     given = {name: value for name, value in environment.items() if value is not None}
     return experiment.conduct({"environment": given, "learners": {"default": {}}}, args)
+
+
+def _sort_files(args: argparse.Namespace) -> None:
+    """--contexts takes every word that is no flag: the outcomes too if they come next, and a setting with a space."""
+    words = [*(args.contexts or []), *filter(None, [args.outcomes])]
+    args.overrides += [word for word in words if word.startswith("--")]
+    files = [word for word in words if not word.startswith("--")]
+    if len(files) < 1 + bool(args.contexts):
+        raise InputError("replay needs the file of outcomes, OUTCOMES.csv")
+    *contexts, args.outcomes = files
+    args.contexts = contexts[0] if len(contexts) == 1 else contexts or None
 
 
 def _amount(name: str, text: str) -> float:

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -46,6 +46,7 @@ class Column:
     cells: pa.Array  # [rows] of numbers or trimmed text, null where empty
     lines: np.ndarray  # [rows]
     origin: Origin
+    lists: Mapping[str, Any] = field(default_factory=dict)  # the list of numbers that a cell's text stands for
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -63,10 +64,15 @@ class Column:
         encoded = self.cells.dictionary_encode()
         return encoded.indices.fill_null(-1).to_numpy().astype(np.int64), encoded.dictionary
 
+    @property
+    def values(self) -> list[Any]:
+        """The distinct cells as they were given."""
+        cells = self.distinct[1].to_pylist()
+        return [self.lists.get(cell, cell) for cell in cells] if self.lists else cells
+
     def labels(self) -> tuple[np.ndarray, list[str]]:
         """Each row's index into the column's distinct texts (-1 where empty), and those in natural order."""
-        codes, cells = self.distinct
-        texts = [label(cell) for cell in cells.to_pylist()]
+        codes, texts = self.distinct[0], [label(cell) for cell in self.values]
         index = {text: i for i, text in enumerate(in_natural_order(set(texts)))}
         return np.array([*(index[text] for text in texts), -1])[codes], list(index)
 
@@ -82,7 +88,7 @@ class Column:
         if bad.any():
             row = bad.argmax()
             cell = self.cells[row].as_py()
-            value = "the cell" if cell is None else repr(label(cell)[:60])
+            value = "the cell" if cell is None else repr(label(self.lists.get(cell, cell))[:60])
             more = f" ({bad.sum():,} such rows)" if bad.sum() > 1 else ""
             place = self.origin.place(self.lines[row])
             raise InputError(f"{self.origin.name}, {place}, column {self.heading!r}: {value} {why}{more}")

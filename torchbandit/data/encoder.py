@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from torchbandit import limits
+from torchbandit.data.block import Block
 from torchbandit.data.column import Column, column_name, in_natural_order
 from torchbandit.data.features import Category, Number
 from torchbandit.data.inference import infer
@@ -17,8 +19,9 @@ from torchbandit.data.roles import by_name
 from torchbandit.data.sheet import frame_sheet
 from torchbandit.errors import InputError
 
-_VERSION = 1
-_KINDS: dict[str, type[Number] | type[Category]] = {"number": Number, "category": Category}
+_Part = Number | Category | Block
+_VERSION = 2  # version 1 is the same, without blocks
+_KINDS: dict[str, type[_Part]] = {"number": Number, "category": Category, "block": Block}
 
 
 class FeatureEncoder:
@@ -27,6 +30,7 @@ class FeatureEncoder:
     Attributes:
         names: The name of each feature.
         columns: The columns that it reads.
+        blocks: The (start, stop) range of features that each column of lists became, as `Problem` takes them.
         notes: A line for each column that it was fitted on, saying what was done with it.
 
     Example:
@@ -38,10 +42,14 @@ class FeatureEncoder:
         [1.0, 0.75, 0.0, 1.0]
     """
 
-    def __init__(self, parts: Sequence[Number | Category], notes: Sequence[str]) -> None:
+    def __init__(self, parts: Sequence[_Part], notes: Sequence[str]) -> None:
         self._parts = list(parts)
         self.names = ["intercept", *(name for part in parts for name in part.names)]
         self.columns = [part.column for part in parts]
+        starts = accumulate((len(part.names) for part in parts), initial=1)
+        self.blocks = tuple(
+            (start, start + part.width) for part, start in zip(parts, starts, strict=False) if isinstance(part, Block)
+        )
         self.notes = list(notes)
 
     @classmethod
@@ -51,7 +59,7 @@ class FeatureEncoder:
         Args:
             frame: Features only, with no outcomes among them.
             scaling: "rank" maps a number to its quantile, which tames outliers and skew.
-                "linear" maps its range, which keeps coefficients meaningful.
+                "linear" maps its range, which keeps coefficients meaningful. A block is always linear.
             options: Overrules the kind inferred for a column.
         """
         sheet = frame_sheet(frame, "the DataFrame", options or ReadOptions())
@@ -88,6 +96,9 @@ class FeatureEncoder:
                     raise InputError(f"{part.column!r} is scaled by rank and has no unit; use scaling='linear'")
                 result[..., start] /= part.knots[1] - part.knots[0]
                 result[..., 0] -= result[..., start] * part.knots[0]
+            elif isinstance(part, Block):
+                result[..., start : start + part.width] /= part.high - part.low
+                result[..., 0] -= result[..., start : start + part.width].sum(-1) * part.low
             start += len(part.names)
         return result
 
@@ -99,8 +110,8 @@ class FeatureEncoder:
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "FeatureEncoder":
         try:
-            if state["version"] != _VERSION:
-                raise ValueError(f"its version is {state['version']!r}, and this release reads {_VERSION}")
+            if state["version"] not in range(1, _VERSION + 1):
+                raise ValueError(f"its version is {state['version']!r}, and this release reads up to {_VERSION}")
             saved = [dict(part) for part in state["columns"]]
             return cls([_KINDS[part.pop("kind")](**part) for part in saved], state["notes"])
         except (KeyError, TypeError, ValueError) as error:
@@ -115,6 +126,26 @@ def fit_columns(columns: Mapping[str, Column], scaling: str) -> FeatureEncoder:
     found = {name: infer(name, columns[name], scaling) for name in in_natural_order(columns)}
     parts = [part for part, _ in found.values() if part]
     return FeatureEncoder(parts, [f"{name}: {note}" for name, (_, note) in found.items()])
+
+
+def blocks_of(encoder: FeatureEncoder) -> dict[str, Block]:
+    """The parts that encode lists, by column."""
+    return {part.column: part for part in encoder._parts if isinstance(part, Block)}
+
+
+def without(encoder: FeatureEncoder, column: str, why: str) -> FeatureEncoder:
+    """The encoder with one column left out, and a note that says `why`."""
+    notes = [f"{column}: left out, {why}" if note.startswith(f"{column}: ") else note for note in encoder.notes]
+    return FeatureEncoder([part for part in encoder._parts if part.column != column], notes)
+
+
+def within_limits(encoder: FeatureEncoder, rows: int) -> FeatureEncoder:
+    """The encoder less its widest blocks, if `rows` of its features would be too large an array with them."""
+    for block in sorted(blocks_of(encoder).values(), key=lambda block: -block.width):
+        if rows * len(encoder.names) > limits.CELLS:
+            size = f"{rows:,} rows with its {block.width:,} numbers"
+            encoder = without(encoder, block.column, f"since {size} are past the limit of {limits.CELLS:,} cells")
+    return encoder
 
 
 def encode_columns(encoder: FeatureEncoder, columns: Mapping[str, Column], rows: int, source: str) -> np.ndarray:

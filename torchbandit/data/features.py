@@ -1,4 +1,4 @@
-"""The two ways that a column becomes features. Each encodes a whole column, or one value quickly."""
+"""The two ways that a column of single values becomes features. Each encodes a column, or one value quickly."""
 
 import math
 import re
@@ -79,8 +79,7 @@ class Category:
 
     def encode(self, column: Column, out: np.ndarray) -> None:
         """Fills `out` [rows, names], which starts as zeros."""
-        codes, cells = column.distinct
-        positions = np.array([*map(self._position, cells.to_pylist()), -1])[codes]
+        positions = np.array([*map(self._position, column.values), -1])[column.distinct[0]]
         known = np.flatnonzero(positions >= 0)
         out[known, positions[known]] = 1
 

@@ -1,4 +1,4 @@
-"""Decides what a column is (a number, a category, or no feature at all) and says so."""
+"""Decides what a column is (a number, a category, a block, or no feature at all) and says so."""
 
 import re
 from collections import Counter
@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from torchbandit import limits
+from torchbandit.data.block import Block, fit_block, holds_lists
 from torchbandit.data.column import Column, folded, in_natural_order
 from torchbandit.data.features import Category, Number, as_level
 from torchbandit.data.numbers import looks_numeric, to_numbers
@@ -23,7 +24,7 @@ _FEW = 32  # a column with no more distinct values than this keeps them all
 _COMMON = 0.005  # in any other, a level needs this share of the rows
 
 
-def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | None, str]:
+def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | Block | None, str]:
     """How to encode the column, if at all, and a line that tells the user."""
     options = column.origin.options
     as_category = column.is_listed(name, options.categories)
@@ -33,11 +34,21 @@ def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | 
     if as_category:
         return _category(name, column, keep_all=True)
     if as_number:
-        return _number(name, column, to_numbers(column), scaling)
+        return fit_block(name, column) if holds_lists(column) else _number(name, column, to_numbers(column), scaling)
 
     for kind, pattern in _LEFT_OUT_BY_NAME.items():
         if re.fullmatch(pattern, name):
             return None, f"left out, {kind} by its name"
+    if holds_lists(column):
+        try:
+            block, note = fit_block(name, column)
+            if block is None or block.width > 1:
+                return block, note
+            why = "each has one number, like a tag; list the column under numbers to use them"
+        except InputError as error:  # words or token ids, say: a file is not refused for those
+            why = str(error)
+        category, note = _text(name, column)
+        return category, f"{note if category else 'left out'}; its lists make no block: {why}"
     if looks_numeric(column):
         try:
             values = to_numbers(column)
@@ -48,6 +59,10 @@ def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | 
         return _number(name, column, values, scaling)
     if looks_like_dates(column):
         return None, "left out, a date or time"
+    return _text(name, column)
+
+
+def _text(name: str, column: Column) -> tuple[Category | None, str]:
     distinct, filled = len(column.distinct[1]), len(column) - column.cells.null_count
     if distinct == len(column) > 1 or distinct > max(_FEW, filled / 2):
         return None, f"left out, an id or free text ({distinct:,} values in {len(column):,} rows)"
@@ -104,9 +119,9 @@ def _category(name: str, column: Column, keep_all: bool) -> tuple[Category | Non
 
 def _count_levels(column: Column) -> Counter[str]:
     """Rows at each level. Oslo and OSLO are one level, named by its most frequent spelling."""
-    codes, cells = column.distinct
+    codes = column.distinct[0]
     spellings: Counter[str] = Counter()
-    for cell, count in zip(cells.to_pylist(), np.bincount(codes[codes >= 0]).tolist(), strict=True):
+    for cell, count in zip(column.values, np.bincount(codes[codes >= 0]).tolist(), strict=True):
         spellings[as_level(cell)] += count
     names: dict[str, str] = {}
     counts: Counter[str] = Counter()

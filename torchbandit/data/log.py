@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchbandit import limits
-from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns
+from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, within_limits
 from torchbandit.data.options import ReadOptions
 from torchbandit.data.roles import Reader
 from torchbandit.data.sheet import Source
@@ -59,12 +59,12 @@ def read_log(
     played, arms = plays.arms()
     outcomes = plays.outcomes()
     if encoder is None:
-        encoder = fit_columns(plays.features, scaling)
+        encoder = within_limits(fit_columns(plays.features, scaling), plays.rows)
         notes = encoder.notes
     else:
         said = {True: "encoded by the given encoder", False: "left out, unknown to the given encoder"}
         notes = [f"{name}: {said[name in encoder.columns]}" for name in plays.features]
-    limits.check_model(plays.source, len(arms), len(encoder.names))
+    limits.check_model(plays.source, len(arms), len(encoder.names), encoder.blocks)
     return Log(
         played=played,
         contexts=encode_columns(encoder, plays.features, plays.rows, plays.source),

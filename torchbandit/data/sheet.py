@@ -1,13 +1,15 @@
 """The one reader: a text file, a Parquet file or a DataFrame, as named columns."""
 
 import gzip
+import hashlib
 import os
 import re
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ import pyarrow.parquet as pq
 from torchbandit import limits
 from torchbandit.data.column import Column, Origin, as_mask, column_name, label, matches
 from torchbandit.data.delimited import find_header, split
+from torchbandit.data.lists import as_array, is_list
 from torchbandit.data.options import ReadOptions
 from torchbandit.data.text import as_utf8
 from torchbandit.errors import InputError
@@ -73,8 +76,9 @@ def frame_sheet(frame: pd.DataFrame, name: str, options: ReadOptions) -> Sheet:
     limits.check(name, "columns", frame.shape[1], limits.COLUMNS)
     levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
     series = [*((level, frame.index.get_level_values(level)) for level in levels), *frame.items()]
-    arrays = [_from_pandas(values) for _, values in series]
-    return _sheet(name, [str(heading) for heading, _ in series], arrays, np.arange(len(frame)), options)
+    lists: list[dict[str, Any]] = [{} for _ in series]
+    arrays = [_from_pandas(values, found) for (_, values), found in zip(series, lists, strict=True)]
+    return _sheet(name, [str(heading) for heading, _ in series], arrays, np.arange(len(frame)), options, lists=lists)
 
 
 def _read_bytes(source: str | os.PathLike[str]) -> bytes:
@@ -129,17 +133,19 @@ def _sheet(
     lines: np.ndarray,
     options: ReadOptions,
     separator: str | None = None,
+    lists: Sequence[dict[str, Any]] = (),
 ) -> Sheet:
-    origin = Origin(name, options, arrays, separator)
+    origin, lists = Origin(name, options, arrays, separator), lists or [{}] * len(arrays)
     columns = [
-        (column_name(heading) or f"unnamed_{i}", Column(heading.strip(), cells, lines, origin))
-        for i, (heading, cells) in enumerate(zip(headings, origin.cells, strict=True), 1)
+        (column_name(heading) or f"unnamed_{i}", Column(heading.strip(), cells, lines, origin, found))
+        for i, (heading, cells, found) in enumerate(zip(headings, origin.cells, lists, strict=True), 1)
         if heading.strip() or cells.null_count < len(cells)
     ]
     return Sheet(name, len(lines), columns, [])
 
 
-def _from_pandas(values: pd.Series | pd.Index) -> pa.Array:
+def _from_pandas(values: pd.Series | pd.Index, lists: dict[str, Any]) -> pa.Array:
+    """Plain cells. Each list of numbers is put in `lists`, under the text that its cell is given."""
     try:
         array = pa.array(values, from_pandas=True)
         if pa.types.is_dictionary(array.type):
@@ -150,12 +156,21 @@ def _from_pandas(values: pd.Series | pd.Index) -> pa.Array:
             return _plain_cells(array)
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
         pass
-    # Mixed types, lists and other objects are read as the text that a CSV file would hold.
     texts = [
-        None if empty else label(value).encode(errors="backslashreplace")
+        None if empty else _as_text(value, lists).encode(errors="backslashreplace")
         for value, empty in zip(values, values.isna(), strict=True)
     ]
     return _plain_cells(pa.array(texts, pa.large_string()))
+
+
+def _as_text(value: Any, lists: dict[str, Any]) -> str:
+    """What a CSV file would hold. But printing an array is slow and loses digits, so a digest stands for it."""
+    if is_list(value) and not isinstance(value, str):
+        with suppress(ValueError):
+            digest = f"list {hashlib.sha256(as_array(value).tobytes()).hexdigest()}"
+            lists.setdefault(digest, value)
+            return digest
+    return label(value)
 
 
 def _plain_cells(array: pa.Array | pa.ChunkedArray) -> pa.Array:

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from torchbandit import limits
 from torchbandit.data.column import Column
-from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns
+from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, within_limits
 from torchbandit.data.options import ReadOptions
 from torchbandit.data.roles import Reader, Roles
 from torchbandit.data.rounds import match_rounds, refuse_repeats, sort_rounds
 from torchbandit.data.sheet import Source
+from torchbandit.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class Table:
 
 def read_table(
     outcomes: Source,
-    contexts: Source | None = None,
+    contexts: Source | Sequence[Source] | None = None,
     *,
     columns: Mapping[str, str] | None = None,
     ignore: Sequence[str] = (),
@@ -51,7 +53,7 @@ def read_table(
     Args:
         outcomes: A path or DataFrame with `round`, `arm`, `reward` and a `cost_*` column per resource.
             Its other columns are features, unless `contexts` is given.
-        contexts: A path or DataFrame with `round` and the features that all arms share.
+        contexts: A path or DataFrame with `round` and the features that all arms share, or a list of several.
         columns: Our names mapped to the file's, as in {"arm": "model", "cost_usd": "price"}.
         ignore: Columns to leave out.
         scaling: How numbers are mapped to [0, 1]: "rank" or "linear".
@@ -59,7 +61,11 @@ def read_table(
     """
     reader = Reader(columns, ignore, options)
     plays = reader.read(outcomes, "outcomes", ("round", "arm", "reward"))
-    shared = None if contexts is None else reader.read(contexts, "contexts", ("round",))
+    sources: Sequence[Any] = contexts if isinstance(contexts, list | tuple) else [contexts] * (contexts is not None)
+    shared = [
+        reader.read(source, f"contexts[{i}]" if len(sources) > 1 else "contexts", ("round",))
+        for i, source in enumerate(sources)
+    ]
     reader.refuse_unknown_names()
 
     round_ = sort_rounds(plays.columns["round"])
@@ -89,9 +95,11 @@ def read_table(
             for name, column in plays.features.items()
         }
     encoder = fit_columns(features, scaling)
-    limits.check_model(plays.source, len(arms), len(encoder.names))
+    differing = {name for name, column in features.items() if len(column) > len(first_rows)}
+    encoder = within_limits(encoder, shape[0] * (1 if differing.isdisjoint(encoder.columns) else shape[1]))
+    limits.check_model(plays.source, len(arms), len(encoder.names), encoder.blocks)
 
-    per_arm = [name for name in encoder.columns if len(features[name]) > len(first_rows)]
+    per_arm = differing.intersection(encoder.columns)
     if per_arm:
         encoded = spread(encode_columns(encoder, plays.features, plays.rows, plays.source))
     else:
@@ -115,13 +123,27 @@ def _is_shared(column: Column, first_row_of_round: np.ndarray) -> bool:
     return bool((codes == codes[first_row_of_round]).all())
 
 
-def _join(plays: Roles, shared: Roles, first_rows: np.ndarray) -> tuple[dict[str, Column], list[str]]:
-    """The contexts file's features with a row per round, and notes on what the two files hold besides."""
-    rows = match_rounds(plays.columns["round"].take(first_rows), shared.columns["round"])
-    features = {name: column.take(rows) for name, column in shared.features.items()}
+def _join(plays: Roles, files: list[Roles], first_rows: np.ndarray) -> tuple[dict[str, Column], list[str]]:
+    """The contexts files' features with a row per round, and notes on what all the files hold besides."""
+    features: dict[str, Column] = {}
     notes = [f"{name}: left out, since features come from the contexts file" for name in plays.features]
-    misplaced = sorted(shared.columns.keys() - {"round", *features})
-    notes += [f"{name}: left out of the contexts, since it is no feature" for name in misplaced]
-    if unused := shared.rows - len(rows):
-        notes.append(f"contexts: {unused:,} rows left out, for rounds with no outcomes")
-    return features, notes + shared.notes
+    for shared in files:
+        rows = match_rounds(plays.columns["round"].take(first_rows), shared.columns["round"])
+        for name, column in shared.features.items():
+            column = column.take(rows)
+            if (earlier := features.setdefault(name, column)) is not column and not _agree(name, earlier, column):
+                raise InputError(f"{column}: {earlier.origin.name} has other values under that name; rename one")
+        misplaced = sorted(shared.columns.keys() - {"round", *features})
+        notes += [f"{name}: left out of the contexts, since it is no feature" for name in misplaced]
+        if unused := shared.rows - len(rows):
+            which = shared.source if len(files) > 1 else "contexts"
+            notes.append(f"{which}: {unused:,} rows left out, for rounds with no outcomes")
+        notes += shared.notes
+    return features, notes
+
+
+def _agree(name: str, first: Column, second: Column) -> bool:
+    """Whether two files' columns may count as one: they are the same, or neither is a feature, such as an index."""
+    (codes, texts), (other_codes, other_texts) = first.labels(), second.labels()
+    same = texts == other_texts and np.array_equal(codes, other_codes)
+    return same or not any(fit_columns({name: column}, "linear").columns for column in (first, second))

@@ -19,9 +19,10 @@ class Classification(Environment):
 
     Args:
         features: [rows, features]. An array is used as it is. A DataFrame is encoded as a table's features are:
-            numbers by rank, categories one-hot, and a constant first.
+            numbers by rank, categories one-hot, lists as blocks, and a constant first.
         labels: [rows], whole numbers or names. The arms are the classes in sorted order.
         shuffle: whether each run has its own random order of rows.
+        blocks: for an array, the (start, stop) ranges of its columns that are each one vector, as in `Problem`.
 
     Attributes:
         arm_names: the classes.
@@ -37,14 +38,14 @@ class Classification(Environment):
     classes: Tensor
     order: Tensor
 
-    def __init__(self, features: Any, labels: Any, shuffle: bool = True) -> None:
+    def __init__(self, features: Any, labels: Any, shuffle: bool = True, blocks: Sequence[Sequence[int]] = ()) -> None:
         super().__init__()
-        rows = _as_numbers(features)
+        rows, blocks = _as_numbers(features, blocks)
         self.arm_names, classes = _as_classes(labels, len(rows))
         self.shuffle = shuffle
         self.register_buffer("features", rows)
         self.register_buffer("classes", classes)
-        self.problem = Problem(len(self.arm_names), rows.shape[1], len(rows))
+        self.problem = Problem(len(self.arm_names), rows.shape[1], len(rows), blocks=blocks)
 
     @classmethod
     def from_file(
@@ -64,7 +65,8 @@ class Classification(Environment):
         from torchbandit.data import ReadOptions  # the simulator has no need of pandas
         from torchbandit.data.labelled import read_labelled
 
-        return cls(*read_labelled(path, label, ignore, scaling, ReadOptions(**options or {})), shuffle)
+        features, labels, blocks = read_labelled(path, label, ignore, scaling, ReadOptions(**options or {}))
+        return cls(features, labels, shuffle, blocks)
 
     def setup(self) -> None:
         rows = self.problem.horizon
@@ -86,15 +88,18 @@ class Classification(Environment):
         return Optimum(value, torch.zeros_like(value))
 
 
-def _as_numbers(features: Any) -> Tensor:
+def _as_numbers(features: Any, blocks: Sequence[Sequence[int]]) -> tuple[Tensor, Sequence[Sequence[int]]]:
     if hasattr(features, "columns"):
         from torchbandit.data import FeatureEncoder
 
-        features = FeatureEncoder.fit(features).transform(features)
+        if blocks:
+            raise InputError("blocks is for an array; a DataFrame's blocks are its columns of lists")
+        encoder = FeatureEncoder.fit(features)
+        features, blocks = encoder.transform(features), encoder.blocks
     rows = checks.tensor("features", features, "cpu").to(torch.float64, copy=True)
     checks.shape("features", rows, rows=None, features=None)
     checks.magnitude("features", rows)
-    return rows
+    return rows, blocks
 
 
 def _as_classes(labels: Any, rows: int) -> tuple[list[Any], Tensor]:

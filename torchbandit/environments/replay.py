@@ -49,13 +49,16 @@ class Replay(Environment):
         self.register_buffer("available", torch.tensor(table.available))
         rounds, arms = self.available.shape
         bounds = self.values[..., 1:].amax(0)
-        self.problem = Problem(arms, self.features.shape[-1], rounds, self._budget(budget, budget_share), bounds)
+        amounts, width = self._budget(budget, budget_share), self.features.shape[-1]
+        # A program may have put contexts of its own in the table, which its encoder no longer describes.
+        blocks = table.encoder.blocks if table.encoder and len(table.encoder.names) == width else ()
+        self.problem = Problem(arms, width, rounds, amounts, bounds, blocks)
 
     @classmethod
     def from_files(
         cls,
         outcomes: FilePath,
-        contexts: FilePath | None = None,
+        contexts: FilePath | Sequence[FilePath] | None = None,
         *,
         budget: Mapping[str, float] | None = None,
         budget_share: float | None = None,

@@ -11,6 +11,7 @@ import pandas as pd
 from torchbandit.core import checks
 from torchbandit.data import FeatureEncoder
 from torchbandit.data.column import Column, column_name, label
+from torchbandit.data.encoder import blocks_of
 from torchbandit.data.numbers import to_numbers
 from torchbandit.errors import InputError
 from torchbandit.live.names import Names, amount, distinct, listing, refuse_unknown
@@ -46,6 +47,7 @@ class Features:
         self._never_missing = {name for name in self.encoder.columns if name in names} - {
             name.removesuffix(" is missing") for name in names if name.endswith(" is missing")
         }
+        self._blocks = blocks_of(self.encoder)
 
     def state(self) -> dict[str, Any]:
         return {"plain": self.encoder.columns} if self.plain else {"encoder": self.encoder.state()}
@@ -77,6 +79,9 @@ class Features:
         for key, value in row.items():
             if pd.isna(value) is True and column_name(key) in self._never_missing:
                 raise InputError(f"feature {key!r} must be a finite number, got {value!r}")
+            block = self._blocks.get(column_name(key)) if self._blocks else None
+            if block and not block.flag_missing and np.isnan(block.numbers(value)).any():
+                raise InputError(f"feature {key!r} must be a list of {block.width:,} numbers with none missing")
         return self.encoder.transform_row(row)
 
     def _encode_array(self, context: Any) -> np.ndarray:
@@ -88,6 +93,10 @@ class Features:
                 size = f"features={len(self.encoder.columns)}"
                 raise InputError(f"context must have shape [{size}] or [arms, {size}], got {list(values.shape)}")
             return np.concatenate([np.ones((len(rows), 1)), rows], 1)
+        if len(self.encoder.columns) == 1 and rows.ndim == 2:  # a lone block needs no name
+            for name, block in self._blocks.items():
+                if rows.shape[1] == block.width:
+                    return np.array([self._encode_row({name: row}) for row in rows])
         # An encoder orders its columns by name, so raw values in the user's order would be misread.
         if rows.ndim != 2 or rows.shape[1] != len(self.encoder.names) or (rows[:, 0] != 1).any():
             raise InputError(

@@ -103,6 +103,7 @@ class Deployment:
             horizon=10**9 if horizon is None else horizon,
             budget=names.vector(names.amounts("budget", budget)) if names.resources else [1.0] * names.unnamed or None,
             max_consumption=bounds if names.resources else 0.0,
+            blocks=prepared.encoder.blocks,
         )
         terms = _Terms(
             problem.budget.tolist(),

@@ -1,25 +1,40 @@
 """A log's plays as the statistics of a deployment's arms and resources."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchbandit.core.statistics import Statistics
-from torchbandit.data import FeatureEncoder, Log, read_log
+from torchbandit.data import FeatureEncoder, Log, ReadOptions, read_log
 from torchbandit.data.column import column_name
+from torchbandit.data.encoder import blocks_of, without
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.live.names import Names, as_dict, listing, per_arm, refuse_unknown
 
+_WIDEST_BLOCK = 32  # that a regression for each cluster is fitted on, unless the user asks for it
+
 
 def as_log(source: Log | Source, reading: dict[str, Any], **defaults: Any) -> Log:
-    """`source`, read by `read_log` if it has not been."""
+    """`source`, read by `read_log` if it has not been. With no `encoder` to follow, wide blocks are left out."""
     if not isinstance(source, Log):
-        return read_log(source, **defaults | reading)
+        log = read_log(source, **defaults | reading)
+        return log if (defaults | reading).get("encoder") else _narrowed(log, reading.get("options") or ReadOptions())
     if reading:
         raise InputError(f"the log has been read already, so {listing(list(reading))} would have no effect")
     return source
+
+
+def _narrowed(log: Log, options: ReadOptions) -> Log:
+    for name, block in blocks_of(log.encoder).items():
+        if block.width > _WIDEST_BLOCK and name not in map(column_name, options.numbers):
+            encoder = without(log.encoder, name, f"a block of {block.width:,} numbers; list it under numbers to use it")
+            renamed = dict(zip(log.encoder.notes, encoder.notes, strict=True))
+            contexts = log.contexts[:, np.isin(log.encoder.names, encoder.names)]
+            log = replace(log, contexts=contexts, encoder=encoder, notes=[renamed.get(n, n) for n in log.notes])
+    return log
 
 
 def summarise(played: np.ndarray, contexts: np.ndarray, outcomes: np.ndarray, arms: int) -> Statistics:

@@ -55,7 +55,8 @@ class Player:
         """Bring `record` to the horizon in every run."""
         self.stopwatch, self.saved_at = Stopwatch(record.seconds), time.monotonic()
         runs, count, problem = self.config.runs, self.processes.count, cell.environment.problem
-        most = count * (self.config.wave or limits.runs_in_a_wave(problem.arms, problem.features, problem.outputs))
+        fitting = limits.runs_in_a_wave(problem.arms, problem.features, problem.outputs, cell.width)
+        most = count * (self.config.wave or fitting)
         while left := runs - record.finished:
             size = math.ceil(left / math.ceil(left / most))
             record.begin_wave([record.finished + math.ceil(size * rank / count) for rank in range(count + 1)])

@@ -31,8 +31,9 @@ def fitted(target: Callable[..., Any], name: str, value: Any, where: str, folder
     if isinstance(value, Mapping) or (value is None and NoneType in kinds):
         return value
     if isinstance(value, str | Path) and any(map(_is_path, kinds)):
-        path = Path(value).expanduser()
-        return next((folder / path for folder in folders if (folder / path).exists()), path)
+        return _found(value, folders)
+    if isinstance(value, list | tuple) and any(map(_is_several_paths, kinds)):
+        return [_found(item, folders) if isinstance(item, str | Path) else item for item in value]
 
     if len(kinds := kinds - {NoneType}) == 1 and (kind := kinds.pop()) in _WANTED:
         return _scalar(kind, value, where)
@@ -59,6 +60,16 @@ def _annotation(target: Callable[..., Any], name: str) -> Any:
 def _is_path(kind: Any) -> bool:
     kind = typing.get_origin(kind) or kind
     return isinstance(kind, type) and issubclass(kind, os.PathLike)
+
+
+def _is_several_paths(kind: Any) -> bool:
+    items = typing.get_args(kind)[:1] if typing.get_origin(kind) in (Sequence, list) else ()
+    return any(_is_path(each) for item in items for each in (item, *typing.get_args(item)))
+
+
+def _found(name: str | Path, folders: Sequence[Path]) -> Path:
+    path = Path(name).expanduser()
+    return next((folder / path for folder in folders if (folder / path).exists()), path)
 
 
 def _scalar(kind: type, value: Any, where: str) -> Any:

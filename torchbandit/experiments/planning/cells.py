@@ -32,6 +32,7 @@ class Cell:
         block: the rounds decided at once, if the learner is not to choose.
         resolved: the environment's and the learner's settings as plain data, with every default.
         parts: a short name for each of the learner's parts.
+        width: how many features the learner's models have, after its feature map.
     """
 
     learner: str
@@ -42,6 +43,7 @@ class Cell:
     block: int | None
     resolved: dict[str, Any] = field(default_factory=dict)
     parts: dict[str, str] = field(default_factory=dict)
+    width: int | None = None
 
     @property
     def name(self) -> str:
@@ -157,6 +159,7 @@ def _try_out(cell: Cell, environment: Any, config: Config) -> None:
     builder = {"builder": specs.plain(call.target), "block": cell.block}
     cell.resolved = _abridged({"environment": environment, "learner": builder | settings | parts})
     cell.parts = {role: specs.label(getattr(learner, role))[:200] if roles else "" for role in ROLES}
+    cell.width = learner.feature_map.width if isinstance(learner, Learner) else None
 
 
 def _abridged(value: Any) -> Any:

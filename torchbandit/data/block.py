@@ -1,0 +1,116 @@
+"""A column of lists, such as an embedding, as one block of features."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchbandit.data.column import Column, matches
+from torchbandit.data.lists import as_array, is_list
+from torchbandit.errors import InputError
+
+
+@dataclass(frozen=True)
+class Block:
+    """Every number of a list under one linear map, `low` to 0 and `high` to 1, which keeps distances in proportion."""
+
+    column: str
+    low: float
+    high: float
+    fill: list[float]  # each position's mean, which stands in for a missing number
+    flag_missing: bool  # whether a feature after the block says that one did
+
+    def __post_init__(self) -> None:
+        if not (len(self.fill) and 0 < self.high - self.low < math.inf and np.isfinite(self.fill).all()):
+            raise InputError(f"column {self.column!r} has no finite, rising scale")
+
+    @property
+    def width(self) -> int:
+        return len(self.fill)
+
+    @property
+    def names(self) -> list[str]:
+        return [*(f"{self.column}[{i}]" for i in range(self.width)), *[f"{self.column} is missing"] * self.flag_missing]
+
+    @cached_property
+    def _means(self) -> np.ndarray:
+        return np.array(self.fill)
+
+    def encode(self, column: Column, out: np.ndarray) -> None:
+        """Fills `out` [rows, names]."""
+        out[:] = self._scaled(to_matrix(column, self.width))[column.distinct[0]]
+
+    def encode_one(self, value: Any) -> list[float]:
+        return self._scaled(self.numbers(value)[None])[0].tolist()
+
+    def numbers(self, value: Any) -> np.ndarray:
+        """One cell as it is, float64 [width], NaN where a number is missing."""
+        try:
+            numbers = as_array(value)
+            if len(numbers) not in (0, self.width):
+                raise ValueError(f"has {len(numbers):,}")
+        except ValueError as error:
+            wanted = f"feature {self.column!r} must be a list of {self.width:,} numbers"
+            raise InputError(f"{wanted}, but {' '.join(repr(value)[:60].split())} {error}") from None
+        return numbers if len(numbers) else np.full(self.width, np.nan)
+
+    def _scaled(self, numbers: np.ndarray) -> np.ndarray:
+        """[n, width] to [n, names]."""
+        missing = np.isnan(numbers)
+        scaled = (np.where(missing, self._means, numbers).clip(self.low, self.high) - self.low) / (self.high - self.low)
+        return np.column_stack([scaled, missing.any(1)]) if self.flag_missing else scaled
+
+
+def holds_lists(column: Column) -> bool:
+    """Whether half or more of the distinct cells are lists, or some are and were given as such."""
+    if not column.is_text or column.lists:
+        return bool(column.lists)
+    texts = column.distinct[1]
+    if not matches(texts[:100], r"(?s)(array|tensor)?[\[{(].*").any():
+        return False
+    return 2 * sum(map(is_list, column.values)) >= len(texts)
+
+
+def fit_block(name: str, column: Column) -> tuple[Block | None, str]:
+    """The block, unless the lists say nothing, and a line that tells the user. Lists that do not fit are refused."""
+    numbers = to_matrix(column)
+    seen, rows = ~np.isnan(numbers), np.bincount(column.distinct[0] % len(numbers), minlength=len(numbers))
+    if not seen.any():
+        return None, "left out, empty"
+    if not (np.fmin.reduce(numbers) < np.fmax.reduce(numbers)).any():
+        return None, "left out, constant"
+    low, high = float(np.nanmin(numbers)) + 0.0, float(np.nanmax(numbers)) + 0.0
+    if math.isinf(high - low):
+        raise InputError(f"{column}: its numbers are too large to scale")
+    # Sorted before they are summed, so that not even the last digit depends on the order of the rows.
+    shares = np.where(seen, numbers, 0.0) * (rows[:, None] / (rows @ seen).clip(min=1))
+    fill = np.sort(shares, 0).sum(0).clip(low, high)
+    note = f"block of {len(fill):,} number{'s' * (len(fill) > 1)} from {low:g} to {high:g}, on one linear scale"
+    if missing := int(rows @ ~seen.all(1)):
+        note += f"; {missing:,} missing in whole or part, flagged and given the mean"
+    return Block(name, low, high, fill.tolist(), missing > 0), note
+
+
+def to_matrix(column: Column, width: int | None = None) -> np.ndarray:
+    """The distinct cells, then one for an empty cell: float64 [distinct + 1, width], NaN where a number is missing.
+
+    Without a `width`, it is the one that most rows have.
+    """
+    codes, arrays = column.distinct[0], []
+    for code, value in enumerate(column.values):
+        try:
+            arrays.append(as_array(value))
+        except ValueError as error:
+            column.refuse(codes == code, str(error))
+    lengths = np.array([*map(len, arrays), 0])[codes]
+    if width is None:
+        width = next((length for length, _ in Counter(lengths.tolist()).most_common() if length), 0)
+    if (odd := (lengths > 0) & (lengths != width)).any():
+        column.refuse(odd, f"has length {lengths[odd][0]:,}, where the column's lists have {width:,}")
+    matrix = np.full((len(arrays) + 1, width), np.nan)
+    for row, array in zip(matrix, arrays, strict=False):
+        row[: len(array)] = array
+    return matrix
