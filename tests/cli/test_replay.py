@@ -34,6 +34,10 @@ def test_the_files_order_worked_by_hand(table, capsys, budget):
     printed = capsys.readouterr().out
     for start in ("round: ", "arm: ", "reward: ", "cost_usd: ", "size: ", "budget: usd = 2", "default "):
         assert sum(line.startswith(start) for line in printed.splitlines()) == 1
+    # The arm earns 1 + 2 before its budget is gone, and half of 15 if it is played in half the rounds.
+    rewards = {line[:15].strip(): line.split()[-6] for line in printed.splitlines() if line.startswith("best ")}
+    assert rewards == {"best single arm": "3", "best fixed mix": "7.5"}
+    assert "The best single arm is a.\nThe best fixed mix is a 50.0%." in printed
 
 
 def test_each_run_has_its_own_order_and_shows_each_round_once(table):

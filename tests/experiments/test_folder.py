@@ -38,7 +38,7 @@ def test_a_resumed_run_is_the_uninterrupted_one(tmp_path, whole, at, unfinished)
     watcher = Watcher()
     run(CONFIG, tmp_path, resume=True, callbacks=watcher, progress=False)
     assert watcher.started == ["default", "paper", "quick", "uniform"][-unfinished:]
-    for name in TABLES:
+    for name in (*TABLES, "hindsight.csv"):
         assert (tmp_path / name).read_bytes() == (whole / name).read_bytes()
 
 

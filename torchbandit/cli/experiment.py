@@ -38,7 +38,8 @@ def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
     from torchbandit.experiments.execution import runner
     from torchbandit.experiments.execution.processes import is_first
     from torchbandit.experiments.execution.stopping import Stopped
-    from torchbandit.experiments.output.comparison import overview
+    from torchbandit.experiments.output import hindsight
+    from torchbandit.experiments.output.comparison import hindsight_notes, overview
 
     try:
         with warnings.catch_warnings(action="ignore", category=runner.CellWarning):
@@ -55,8 +56,11 @@ def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
         return 0
 
     if not results.empty:
-        for setting, table in overview(results).items():
+        fixed = hindsight.read(args.out)
+        for setting, table in overview(results, hindsight=fixed).items():
             print(f"\n{setting}".rstrip("\n") + "\n" + _aligned([list(table), *table.to_numpy().tolist()]))
+            for note in hindsight_notes(fixed, setting):
+                print(note)
         out = shlex.quote(str(args.out))
         print(f"\nMeans of {results['run'].nunique()} runs ± 95% intervals. Results: {args.out / 'results.csv'}")
         print(f"  torchbandit report {out}\n  tensorboard --logdir {out}")
@@ -109,4 +113,5 @@ def _overrides(words: Sequence[str]) -> dict[str, Any]:
 
 def _aligned(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
+    lines = ("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
+    return "\n".join(map(str.rstrip, lines))

@@ -1,10 +1,15 @@
 """What a learner is played against. Only the environment knows the truth."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 from torch import Tensor
 
+from torchbandit.core import checks
 from torchbandit.core.stateful import Stateful
+from torchbandit.environments import hindsight
+from torchbandit.environments.hindsight import FixedPolicy
+from torchbandit.errors import InputError
 from torchbandit.numerics.stream import Stream
 from torchbandit.problem import Problem
 
@@ -57,3 +62,48 @@ class Environment(Stateful):
     def optimum(self) -> Optimum:
         """The benchmark that regret is measured from."""
         raise NotImplementedError
+
+    def cumulative_optimum(self, rounds: int, optimum: Optimum | None = None) -> Optimum:
+        """The part of OPT that falls in the first `rounds` rounds, which regret curves follow. Here, an even spread.
+
+        `optimum` is what `optimum()` gave, if the caller has it already.
+        """
+        return Optimum(*(part * self._elapsed(rounds) for part in optimum or self.optimum()))
+
+    def expected_totals(self) -> Tensor | None:
+        """What playing each arm in every round would earn and use, or None if that is not known.
+
+        Float64 [runs or 1, stretches, arms, 1 + resources], summed over each stretch of rounds, in the order of play.
+        One stretch will do where the rounds are alike. A round in which an arm is unavailable adds nothing.
+        """
+        return None
+
+    def best_single_arm(self) -> FixedPolicy | None:
+        """The arm that earns most when it is played, whenever it is available, until a resource is gone.
+
+        None without `expected_totals`.
+        """
+        return self._best(hindsight.single_arm)
+
+    def best_fixed_mix(self) -> FixedPolicy | None:
+        """The best chances for the arms and the no-op, the same in every round, that keep the budget in expectation.
+
+        Drawing an unavailable arm is a no-op. None without `expected_totals`.
+        """
+        return self._best(hindsight.fixed_mix)
+
+    def _best(self, find: Callable[[Tensor, Tensor], FixedPolicy]) -> FixedPolicy | None:
+        if not hasattr(self, "stream"):
+            raise InputError("the environment has no instances yet: call its start() first")
+        if (totals := self.expected_totals()) is None:
+            return None
+        problem, runs = self.problem, self.stream.runs
+        checks.shape(
+            "expected_totals", totals, runs=(runs, 1), stretches=None, arms=problem.arms, outputs=problem.outputs
+        )
+        checks.magnitude("expected_totals", totals)
+        value, chances = (part.to(totals.device) for part in find(totals.cpu().double(), problem.budget))
+        return FixedPolicy(value.expand(runs), chances.expand(runs, -1))
+
+    def _elapsed(self, rounds: int) -> float:
+        return checks.number("rounds", rounds, most=self.problem.horizon) / self.problem.horizon

@@ -87,6 +87,10 @@ class Classification(Environment):
         value = self.features.new_full((self.stream.runs,), self.problem.horizon)
         return Optimum(value, torch.zeros_like(value))
 
+    def expected_totals(self) -> Tensor:
+        """The size of each class."""
+        return self.classes.bincount().double().view(1, 1, -1, 1)
+
 
 def _as_numbers(features: Any, blocks: Sequence[Sequence[int]]) -> tuple[Tensor, Sequence[Sequence[int]]]:
     if hasattr(features, "columns"):

@@ -102,6 +102,11 @@ class Replay(Environment):
         solution = knapsack.solve(self.values.unsqueeze(0), self.problem.budget / rounds, tolerance=1e-8)
         return Optimum(*(rounds * part.expand(self.stream.runs) for part in (solution.value, solution.gap)))
 
+    def expected_totals(self) -> Tensor:
+        """In a random order every round is alike in expectation. In the file's, each is a stretch of its own."""
+        values = self.values * self.available.unsqueeze(-1)
+        return (values.sum(0, keepdim=True) if self.shuffle else values[self.order[0]]).unsqueeze(0)
+
     def _budget(self, budget: Mapping[str, float] | None, share: float | None) -> list[float]:
         names = self.table.resources
         if (budget is None) == (share is None):

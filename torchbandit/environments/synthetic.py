@@ -91,8 +91,7 @@ class Synthetic(Environment):
         return self.context_stream.coarse(rounds, problem.arms, problem.features, start=round, dtype=self.dtype), None
 
     def outcomes(self, round: int, arms: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
-        runs = torch.arange(len(arms), device=arms.device).unsqueeze(1)
-        means = (self.coefficients[runs, arms] * contexts.unsqueeze(2)).sum(-1)
+        means = self._means(round, arms, contexts)
         luck = self.noise_stream.uniform(*means.shape[1:], start=round)
         if self.distribution == "bernoulli":
             return (luck < means).double(), means[..., 0]
@@ -112,6 +111,15 @@ class Synthetic(Environment):
         ]
         value, error = problem.horizon * torch.cat(parts, -1)
         return Optimum(value, error)
+
+    def expected_totals(self) -> Tensor:
+        """The mean context is 1/2 in every feature."""
+        return self.coefficients.sum(-1).unsqueeze(1) * (self.problem.horizon / 2)
+
+    def _means(self, round: int, arms: Tensor, contexts: Tensor) -> Tensor:
+        """The expected outcomes of the plays, [runs, rounds, outputs]."""
+        runs = torch.arange(len(arms), device=arms.device).unsqueeze(1)
+        return (self.coefficients[runs, arms] * contexts.unsqueeze(2)).sum(-1)
 
     def _dual_value(self, stream: Stream, coefficients: Tensor) -> Tensor:
         """OPT / T and its standard error for a few runs, [2, runs]."""

@@ -11,7 +11,7 @@ from torchbandit.report.style import Styles, panels, wrapped
 
 
 def regret(curves: pd.DataFrame, looks: Styles) -> Figure:
-    """Regret against OPT spread evenly over the rounds. A learner that spends early dips below 0, and pays later."""
+    """Regret against the cumulative optimum. A learner that spends early dips below 0, and pays later."""
     final = curves[curves["round"] == curves["round"].max()].groupby("learner")["regret"].mean()
     leaders = final.index[final <= final.min() + 0.12 * (final.max() - final.min())]
     zoom = 1 < len(leaders) < len(final)

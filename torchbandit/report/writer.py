@@ -7,15 +7,15 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from torchbandit.errors import InputError
-from torchbandit.experiments.output import tables
-from torchbandit.experiments.output.comparison import compare, overview, resources
+from torchbandit.experiments.output import hindsight, tables
+from torchbandit.experiments.output.comparison import compare, hindsight_notes, overview, resources
 from torchbandit.report import comparisons, curves, groups, page, style
 from torchbandit.state import storage
 
 _CAPTIONS = {
     "settings": "Each learner's share of OPT in each setting of the grid.",
     "ablation": "Each learner's share of OPT, and its difference from the reference on the same runs.",
-    "regret": "Against OPT spread evenly over the rounds. A learner that spends early dips below 0 and pays later.",
+    "regret": "Against the part of OPT that is due by each round. A learner that spends early dips below 0.",
     "budget": "The share of each budget that is spent. The dotted diagonal is the even pace.",
     "prices": "The reward that a learner gives up to save a unit of each resource.",
     "clustering": "The error is the share of assigned arms in a wrong cluster; without a truth, sizes are shown.",
@@ -38,7 +38,8 @@ def write_report(folder: storage.FilePath, *, reference: str | None = None) -> P
     cells = [set(zip(frame["setting"], frame["learner"], strict=True)) for frame in (results, over_rounds, grouped)]
     if not cells[0] == cells[1] == cells[2]:
         raise InputError(f"results.csv, curves.csv and groups.csv in {folder} do not have the same learners")
-    compared, summaries = compare(results, reference), overview(results, reference)
+    fixed = hindsight.read(folder)
+    compared, summaries = compare(results, reference), overview(results, reference, fixed)
     looks = style.styles(list(results["learner"].unique()), compared["reference"].iloc[0])
 
     blocks = [page.paragraph(f"Means of {results['run'].nunique()} runs. Margins, bars and bands are 95% intervals.")]
@@ -48,6 +49,7 @@ def write_report(folder: storage.FilePath, *, reference: str | None = None) -> P
             blocks.append(_save(comparisons.settings(compared, looks), folder, "settings"))
         for number, (setting, summary) in enumerate(summaries.items(), 1):
             blocks += [page.heading(setting)] * bool(setting) + [page.table(summary)]
+            blocks += map(page.paragraph, hindsight_notes(fixed, setting))
             charts = _OVER_ROUNDS if resources(results[results["setting"] == setting]) else _WITHOUT_A_BUDGET
             drawings = [(comparisons.ablation, compared), *((draw, over_rounds) for draw in charts)]
             for draw, frame in [*drawings, (groups.groups, grouped)]:

@@ -77,13 +77,13 @@ class Shard(Stateful):
         return learner.round
 
     def read(self, optimum: Optimum) -> dict[str, Tensor]:
-        """Every figure as it stands, each float64 [runs] on the CPU. OPT is spread evenly over the rounds."""
+        """Every figure as it stands, each float64 [runs] on the CPU. `optimum` is for the whole horizon."""
         learner, tally = self.learner, self.tally
         self.prices = torch.where(self.over, self.prices, learner.prices.cpu())
         self.labels = torch.where(self.over, self.labels, learner.labels.cpu())
         self.over = ~learner.ledger.affordable().any(-1).cpu()
 
-        value, error = (part.cpu() * (learner.round / learner.problem.horizon) for part in optimum)
+        value, error = (part.cpu() for part in self.cell.environment.cumulative_optimum(learner.round, optimum))
         reward, spent = tally.reward.cpu(), learner.spent.cpu()
         if not (reward + tally.realised.cpu() + spent.sum(1)).isfinite().all():  # blocks are played unchecked
             raise InputError(f"the environment gave an outcome that is not finite before round {learner.round}")

@@ -40,8 +40,10 @@ def compare(results: pd.DataFrame, reference: str | None = None, metric: str = "
     return pd.DataFrame(rows, columns=columns)
 
 
-def overview(results: pd.DataFrame, reference: str | None = None) -> dict[str, pd.DataFrame]:
-    """For each setting, a table of text to be read by people."""
+def overview(
+    results: pd.DataFrame, reference: str | None = None, hindsight: pd.DataFrame | None = None
+) -> dict[str, pd.DataFrame]:
+    """For each setting, a table of text to be read by people. The rows of hindsight.csv follow the learners."""
     shares = compare(results, reference).set_index(["setting", "learner"])
     tables = {}
     for setting, cells in results.groupby("setting", sort=False):
@@ -62,8 +64,37 @@ def overview(results: pd.DataFrame, reference: str | None = None) -> dict[str, p
             if "clustering_error" in runs and runs["clustering_error"].notna().any():
                 row["clustering error"] = f"{runs['clustering_error'].mean():.1%}"
             rows.append(row)
+        if hindsight is not None:
+            base = cells[cells["learner"] == shares.loc[setting]["reference"].iloc[0]]
+            rows += _fixed_rows(hindsight[hindsight["setting"] == setting], base)
         tables[setting] = pd.DataFrame(rows).fillna("")
     return tables
+
+
+def hindsight_notes(hindsight: pd.DataFrame | None, setting: str) -> list[str]:
+    """What the last rows of a setting's `overview` are, with their arms where every run has the same."""
+    if hindsight is None or (rows := hindsight[hindsight["setting"] == setting]).empty:
+        return []
+    arms = rows.groupby("learner", sort=False)["arm"].unique()
+    named = [f"The {name} is {found[0] or 'to play nothing'}." for name, found in arms.items() if len(found) == 1]
+    return ["The best single arm and the best fixed mix ignore contexts, and are chosen in hindsight.", *named]
+
+
+def _fixed_rows(hindsight: pd.DataFrame, reference: pd.DataFrame) -> list[dict[str, str]]:
+    rows = []
+    for name, runs in hindsight.groupby("learner", sort=False):
+        share = runs.set_index("run")["share_of_optimum"]
+        gain = share - reference.set_index("run")["share_of_optimum"]
+        rows.append(
+            {
+                "learner": name,
+                "reward / OPT": with_margin(*interval(share.to_numpy(float)), ".4f"),
+                "paired difference": with_margin(*interval(gain.to_numpy(float)), "+.4f"),
+                "reward": _amount(runs["reward"]),
+                "regret": _amount(runs["regret"]),
+            }
+        )
+    return rows
 
 
 def resources(frame: pd.DataFrame) -> list[str]:

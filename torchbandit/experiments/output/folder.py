@@ -11,7 +11,7 @@ from typing import Any
 import torchbandit
 from torchbandit.errors import InputError
 from torchbandit.experiments.execution.record import Record
-from torchbandit.experiments.output import resuming, tables
+from torchbandit.experiments.output import hindsight, resuming, tables
 from torchbandit.experiments.output.comparison import compare
 from torchbandit.experiments.planning import notation, specs
 from torchbandit.experiments.planning.cells import Cell
@@ -70,6 +70,8 @@ class Folder:
         tables.write(tables.joined(tables.groups, finished), self.path / "groups.csv")
         tables.write(compare(results), self.path / "comparison.csv")
         tables.write(results, self.path / "results.csv")
+        if not (fixed := hindsight.table(finished, self.config.seed)).empty:
+            tables.write(fixed, self.path / hindsight.FILE)
         seconds = {cell.name: record.seconds for cell, record in finished.items()}
         timings = {"version": TIMINGS_VERSION, "cells": seconds, "tables": time.perf_counter() - start}
         self._write("timings.json", json.dumps(timings, indent=2) + "\n")
