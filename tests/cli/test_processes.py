@@ -1,10 +1,13 @@
 """Real processes: killed and resumed, and sharing runs over loopback."""
 
+import multiprocessing
 import os
+import runpy
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 
 import pandas as pd
 import pytest
@@ -34,11 +37,37 @@ def arguments(alone, out, *flags):
     return ["run", str(alone / "config.yaml"), "--out", str(out), "--quiet", *flags]
 
 
-def start(words, launcher=(), **variables):
+def start(words, module="torchbandit", **variables):
+    """As `python -m`. On Linux the process is a fork of this one, which saves the seconds that imports take."""
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback} | variables
-    command = [sys.executable, *launcher, "-m", "torchbandit", *words]
-    return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=300)
+    if sys.platform != "linux":
+        command = [sys.executable, "-m", module, *words]
+        return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=300)
+
+    def as_main():
+        os.chdir(ROOT)
+        os.environ.update(environment)
+        os.dup2(out.fileno(), 1)
+        os.dup2(err.fileno(), 2)
+        sys.argv, sys.stdout, sys.stderr = [module, *words], out, err
+        runpy.run_module(module, run_name="__main__", alter_sys=True)
+
+    with tempfile.TemporaryFile("a+") as out, tempfile.TemporaryFile("a+") as err:
+        process = multiprocessing.get_context("fork").Process(target=as_main)
+        process.start()
+        process.join(300)
+        process.kill()
+        process.join()
+        out.seek(0)
+        err.seek(0)
+        return subprocess.CompletedProcess(words, process.exitcode, out.read(), err.read())
+
+
+@pytest.fixture
+def lightning():
+    """Imported once here, and not in every fork."""
+    import lightning.fabric  # noqa: F401
 
 
 def assert_same_decisions(folder, alone):
@@ -65,7 +94,7 @@ def test_killed_and_resumed(tmp_path, alone, number, status, flags):
         assert (tmp_path / name).read_bytes() == (alone / name).read_bytes()
 
 
-def test_two_processes_stop_together_and_resume(tmp_path, alone):
+def test_two_processes_stop_together_and_resume(tmp_path, alone, lightning):
     words = arguments(alone, tmp_path, "--devices", "2")  # shards of 3 and 2
     stopped = start(words, MISHAP=str(int(signal.SIGTERM)), MISHAP_RANK="1")
     assert stopped.returncode == 143, stopped.stderr
@@ -77,13 +106,16 @@ def test_two_processes_stop_together_and_resume(tmp_path, alone):
     assert_same_decisions(tmp_path, alone)
 
 
-def test_torchrun_with_an_idle_process_and_a_failure_in_one(tmp_path, alone):
+def test_torchrun_with_an_idle_process_and_a_failure_in_one(tmp_path, alone, lightning):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    torchrun = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    forked = ["--start-method=fork", "--run-path", str(ROOT / "torchbandit/__main__.py")]
+    torchrun += forked if sys.platform == "linux" else ["-m", "torchbandit"]
     # Waves of 2, 2 and 1 runs, so the second process sits the last one out.
-    done = start(arguments(alone, tmp_path, "--wave=1"), torchrun, MISHAP="raise", MISHAP_RANK="1")
+    words = [*torchrun, *arguments(alone, tmp_path, "--wave=1")]
+    done = start(words, "torch.distributed.run", MISHAP="raise", MISHAP_RANK="1")
     assert "fragile failed: ZeroDivisionError" in done.stderr
     assert list(tables.read(tmp_path / "results.csv")["learner"].unique()) == ["paper", "quick", "uniform"]
 

@@ -23,6 +23,19 @@ def files(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def draw_roughly(monkeypatch):
+    """For a test of a report's text. Every figure is still drawn, but once, small, and with no search for a layout."""
+    from matplotlib.figure import Figure
+
+    save = Figure.savefig
+
+    def roughly(figure, path, **_):
+        figure.set_layout_engine(None)
+        return save(figure, path, dpi=20) if path.suffix == ".png" else save(Figure(), path)
+
+    monkeypatch.setattr(Figure, "savefig", roughly)
+
+
 class Fragile(oracles.Thompson):
     """From the round MISHAP_ROUND on, in the process MISHAP_RANK, it raises or sends itself the signal MISHAP."""
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchbandit as tb
-from tests.experiments.own import QUICK, TINY, Flat, Watcher, tiny
+from tests.experiments.own import QUICK, TINY, Flat, Watcher, draw_roughly, tiny
 from torchbandit.experiments import run
 from torchbandit.report import write_report
 
@@ -79,7 +79,8 @@ def test_an_agents_argument_is_checked_against_its_annotation():
         run(tiny(learners={"own": {"builder": Always, "arm": "first"}}), progress=False)
 
 
-def test_an_agent_with_no_budget_is_resumed_and_reported(tmp_path):
+def test_an_agent_with_no_budget_is_resumed_and_reported(tmp_path, monkeypatch):
+    draw_roughly(monkeypatch)
     config = tiny(environment=TINY | {"resources": 0}, learners={"dice": {"builder": Dice}, "quick": QUICK})
     whole = run(config, progress=False)
     with pytest.raises(KeyboardInterrupt):
@@ -93,5 +94,5 @@ def test_an_agent_with_no_budget_is_resumed_and_reported(tmp_path):
 def test_a_config_with_a_network_gives_the_same_result_each_time(reset):
     network = {"class": "torch.nn.Linear", "in_features": 2, "out_features": 3}
     estimator = {"class": "Neural", "network": network, "steps": 2, "reset": reset}
-    config = tiny(learners={"neural": QUICK | {"estimator": estimator}})
+    config = tiny(environment=TINY | {"horizon": 32}, learners={"neural": QUICK | {"estimator": estimator}})
     pd.testing.assert_frame_equal(run(config, progress=False), run(config, progress=False))

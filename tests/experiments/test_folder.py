@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.experiments.own import QUICK, ROOT, TABLES, Watcher, files, tiny
+from tests.experiments.own import QUICK, ROOT, TABLES, TINY, Watcher, files, tiny
 from torchbandit import oracles, pricers
 from torchbandit.core.roles import ROLES
 from torchbandit.errors import InputError
@@ -16,8 +16,9 @@ from torchbandit.experiments.output import tables
 from torchbandit.experiments.output.folder import TIMINGS_VERSION
 from torchbandit.state import storage
 
-PAPER = {"builder": "paper_learner", "clusters": 2, "subset_size": 4, "block": 4}
-CONFIG = tiny(learners={"default": {"block": 4}, "paper": PAPER, "quick": QUICK}, runs=4, wave=2)
+PAPER = {"builder": "paper_learner", "clusters": 2, "subset_size": 3, "block": 4}
+LEARNERS = {"default": {"block": 4}, "paper": PAPER, "quick": QUICK}
+CONFIG = tiny(environment=TINY | {"horizon": 48}, learners=LEARNERS, runs=4, wave=2)
 
 
 @pytest.fixture(scope="module")

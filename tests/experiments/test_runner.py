@@ -26,13 +26,21 @@ def test_results_worked_by_hand():
     assert (row["clusters"], row["cluster_size_1"], row["cluster_size_2"]) == (1, 2, 0)
 
 
-@pytest.mark.parametrize("log_points", [1, 7, 1000])
-def test_logging_changes_no_decision(log_points):
-    results = run(tiny(learners={}, seed=5, log_points=log_points), progress=False).set_index("learner")
+@pytest.fixture(scope="module")
+def unlogged():
+    """An environment, and by name each learner with its tally after a plain simulation."""
     environment = Synthetic(**TINY).start(runs=3, seed=5)
-    for name, build in {"default": Learner, "uniform": baselines.uniform}.items():
-        learner = build(environment.problem, runs=3, seed=5)
-        tally, rows = simulate(learner, environment), results.loc[name]
+    builders = {"default": Learner, "uniform": baselines.uniform}
+    learners = {name: build(environment.problem, runs=3, seed=5) for name, build in builders.items()}
+    return environment, {name: (learner, simulate(learner, environment)) for name, learner in learners.items()}
+
+
+@pytest.mark.parametrize("log_points", [1, 7, 1000])
+def test_logging_changes_no_decision(log_points, unlogged):
+    results = run(tiny(learners={}, seed=5, log_points=log_points), progress=False).set_index("learner")
+    environment, played = unlogged
+    for name, (learner, tally) in played.items():
+        rows = results.loc[name]
         assert rows["reward"].tolist() == tally.reward.tolist()
         assert rows["realised_reward"].tolist() == tally.realised.tolist()
         assert rows["no_op_rate"].tolist() == (tally.no_ops / 96).tolist()

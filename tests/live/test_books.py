@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from torchbandit import InputError
+from torchbandit import InputError, clusterers, estimators
 from torchbandit.live import Deployment
 
 RESOURCES = ("usd", "seconds")
@@ -25,6 +25,7 @@ bounds = each_resource(st.sampled_from([0.3, 1.0, 0.7, 0.1, 0.0]))
 budgets = each_resource(st.sampled_from([3.3, 1.0, 7.9, 0.75]))
 shares = each_resource(st.sampled_from([1.0, 0.37, 0.0]))
 picks = st.integers(0, 1000)
+seldom = st.sampled_from([False, False, False, False, True])
 has_pending = precondition(lambda self: self.plays)
 
 
@@ -35,14 +36,16 @@ class Play:
 
 
 class Books(RuleBasedStateMachine):
-    @initialize(budget=budgets, first=bounds, second=bounds, expire_after=st.sampled_from([None, 6]))
-    def start(self, budget, first, second, expire_after):
+    @initialize(budget=budgets, first=bounds, second=bounds, expire_after=st.sampled_from([None, 6]), default=seldom)
+    def start(self, budget, first, second, expire_after, default):
+        # The books do not depend on the model, and the default's refits would take most of the time.
+        parts = {} if default else {"clusterer": clusterers.OnePerArm(), "estimator": estimators.ClusterRidge()}
         self.bounds, self.retired, self.expire_after = {"a": first, "b": second}, set(), expire_after
         self.budget = {name: Fraction(amount) for name, amount in budget.items()}
         self.spent, self.plays, self.decisions = dict.fromkeys(RESOURCES, Fraction(0)), {}, 0
         most = {name: {"a": first[name], "b": second[name]} for name in RESOURCES}
         self.deployment = Deployment(
-            ["a", "b"], 1, budget=budget, max_consumption=most, horizon=30, expire_after=expire_after
+            ["a", "b"], 1, budget=budget, max_consumption=most, horizon=30, expire_after=expire_after, **parts
         )
 
     def held(self, name):

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.experiments.own import QUICK, ROOT, Flat, tiny
+from tests.experiments.own import QUICK, ROOT, Flat, draw_roughly, tiny
 from torchbandit.cli import main
+from torchbandit.environments import Classification
 from torchbandit.errors import InputError
 from torchbandit.experiments import compare, run
 from torchbandit.experiments.output import tables
@@ -43,7 +44,8 @@ def test_results_of_format_1_are_drawn_from_the_csv_files_alone(tmp_path):
     assert all(link.startswith("data:image/png") for link in links)
 
 
-def test_names_stay_text_with_one_run_several_settings_and_no_truth(tmp_path):
+def test_names_stay_text_with_one_run_several_settings_and_no_truth(tmp_path, monkeypatch):
+    draw_roughly(monkeypatch)
     names = ["<script>alert(1)</script>", r"_$\frac{$ 名"]
     config = tiny(environment=Flat, learners=dict.fromkeys(names, QUICK), runs=1, grid={"environment.budget": [5, 8]})
     run(config, tmp_path, progress=False)
@@ -51,6 +53,14 @@ def test_names_stay_text_with_one_run_several_settings_and_no_truth(tmp_path):
     assert "script" not in page.tags
     assert {*names, "budget=8"} <= set(page.texts)
     assert {"settings.pdf", "regret-2.png"} <= {path.name for path in (tmp_path / "figures").iterdir()}
+
+
+def test_the_page_has_the_fixed_policies(tmp_path, monkeypatch):
+    draw_roughly(monkeypatch)
+    world = Classification([[1.0]] * 8, list("abbbabbb"))
+    run(tiny(environment=world, learners={"uniform": {}}, runs=2), tmp_path, progress=False)
+    texts = Page(write_report(tmp_path)).texts
+    assert {"best single arm", "best fixed mix", "0.7500 ± 0.0000", "The best single arm is b."} <= set(texts)
 
 
 def test_figures_show_the_saved_numbers():
