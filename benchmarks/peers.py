@@ -1,7 +1,7 @@
 """Other libraries on the same contexts. None keeps a budget, and each fits one model of the reward alone.
 
-Each function plays `contexts` [rounds, arms, features], paying `rewards` [rounds, arms], and returns the seconds
-spent in the library's own calls to decide and to learn. Building its input format is not counted.
+Each function but `square_cb` plays `contexts` [rounds, arms, features], paying `rewards` [rounds, arms], and returns
+the seconds spent in the library's own calls to decide and to learn. Building its input format is not counted.
 """
 
 import time
@@ -66,6 +66,26 @@ def numpy_lin_ucb(contexts: np.ndarray, rewards: np.ndarray) -> float:
         inverse -= np.outer(solved[arm], solved[arm]) / (1 + solved[arm] @ rows[arm])
         cross += paid[arm] * rows[arm]
     return time.perf_counter() - start
+
+
+def square_cb(contexts: np.ndarray, rewards: np.ndarray, seed: int) -> float:
+    """The total that Vowpal Wabbit's SquareCB earns on standardised, shared `contexts` [rounds, features]."""
+    from vowpalwabbit import Workspace
+
+    workspace = Workspace("--cb_explore_adf --squarecb --gamma_scale 100 -q sa --quiet")
+    random, total = np.random.default_rng(seed), 0.0
+    deviations = contexts.std(0)
+    for context, paid in zip(
+        ((contexts - contexts.mean(0)) / deviations.clip(1e-12))[:, deviations > 0], rewards, strict=True
+    ):
+        lines = ["shared |s constant " + " ".join(f"f{j}:{x:.4f}" for j, x in enumerate(context))]
+        lines += [f"|a arm{arm}" for arm in range(len(paid))]
+        chances = workspace.predict(lines)
+        arm = min(int(np.searchsorted(np.cumsum(chances), random.random())), len(paid) - 1)
+        lines[1 + arm] = f"0:{-paid[arm]}:{chances[arm]} {lines[1 + arm]}"
+        workspace.learn(lines)
+        total += paid[arm]
+    return total
 
 
 LIBRARIES = {"bayesianbandits": bayesian_bandits, "Vowpal Wabbit": vowpal_wabbit, "MABWiser": mabwiser}

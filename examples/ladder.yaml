@@ -10,4 +10,6 @@ learners:
   refits: &refits {<<: *outcomes, schedule: Geometric}
   all arms: &arms {<<: *refits, explorer: LightStart}
   shrunk arms: &shrunk {<<: *arms, estimator: ShrunkToCluster}
-  mixture (the default): {<<: *shrunk, clusterer: GaussianMixture}
+  mixture: &mixture {<<: *shrunk, clusterer: GaussianMixture}
+  learned units: &units {<<: *mixture, estimator: Hierarchical}
+  solved prices (the default): {<<: *units, pricer: Solved}

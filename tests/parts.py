@@ -25,6 +25,7 @@ SHIPPED = {
         "GivenClusters": lambda environment: clusterers.GivenClusters(environment.labels),
     },
     "estimator": {
+        "Hierarchical": lambda environment: estimators.Hierarchical(buffer=40),
         "ShrunkToCluster": lambda environment: estimators.ShrunkToCluster(),
         "ClusterRidge": lambda environment: estimators.ClusterRidge(),
         "Logistic": lambda environment: estimators.Logistic(buffer=50),
@@ -40,6 +41,7 @@ SHIPPED = {
         "Indifferent": lambda environment: oracles.Indifferent(),
     },
     "pricer": {
+        "Solved": lambda environment: pricers.Solved(),
         "Paced": lambda environment: pricers.Paced(),
         "MirrorDescent": lambda environment: pricers.MirrorDescent(),
         "FixedPrices": lambda environment: pricers.FixedPrices(0.2),

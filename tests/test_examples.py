@@ -39,8 +39,8 @@ def test_the_ladder_climbs_from_the_paper_to_the_default():
     small = {"runs": 1, "environment.horizon": 1500, "environment.arms": 8}
     results = run(ROOT / "examples/ladder.yaml", overrides=small | {"learners.default": {}}, progress=False)
     reward = results.set_index("learner")["reward"]
-    assert len(reward) == 11
-    assert reward["mixture (the default)"] == reward["default"] > reward["paper"]
+    assert len(reward) == 13
+    assert reward["solved prices (the default)"] == reward["default"] > reward["paper"]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/learner.md", "docs/extending.md", "docs/models.md"])

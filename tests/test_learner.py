@@ -164,7 +164,9 @@ def test_a_warm_start_is_used_from_the_first_round():
 
 def test_memory_is_flat_in_rounds():
     def cells(rounds):
-        learner = started(rounds=rounds, clusterer=tb.clusterers.OneCluster())[0]
+        estimator = tb.estimators.Hierarchical(buffer=32)
+        learner = started(rounds=rounds, clusterer=tb.clusterers.OneCluster(), estimator=estimator)[0]
+        learner.refit()
         return sum(buffer.numel() for buffer in learner.buffers()) + len(learner.pending.decisions)
 
     assert cells(40) == cells(400)

@@ -22,6 +22,7 @@ from torchbandit.memories import Memory
 from torchbandit.numerics.stream import Stream
 from torchbandit.oracles import Oracle
 from torchbandit.pricers import Pricer
+from torchbandit.pricers.base import Outlook
 from torchbandit.problem import Problem
 from torchbandit.schedules import Schedule
 from torchbandit.state.saveable import Saveable
@@ -73,17 +74,21 @@ class Learner(Saveable):
         features = self.feature_map(contexts)
         policy = self._policy or self._make_policy()
         scores = self._call(policy.score, features, round)  # 8: optimistic reward less priced consumption
-        steered = explorer(scores, policy.prices, round)  # 1-4: the subset, and its forced plays
-        diagnosis.check_scores(self, features, scores, steered, check)
+        diagnosis.check_shape(self, features, scores)
+        outlook = Outlook(features, available, *policy[:3], explorer.no_op_score, ledger, room := ledger.room(bounds))
+        scores, prices = self.pricer.adjust(scores, outlook)  # 13, for a pricer that looks ahead
+        steered = explorer(scores, prices, round)  # 1-4: the subset, and its forced plays
+        if check:
+            diagnosis.check_scores(self, features, scores, steered)
         drawn = policy.drawn or self.luck.was_used()
 
-        allowed = ledger.narrow(available, room := ledger.room(bounds))
+        allowed = ledger.narrow(available, room)
         wanted, chances = self.chooser.choose(steered, allowed, explorer.no_op_score, round, check)  # 9
         arms, reserved = ledger.reserve(wanted, room)  # 11: a play that might not fit is a no-op
         self.opening.record(features, available)
 
         played, odds = of_arms(contexts, arms), None if drawn else Odds(chances, wanted, room)
-        decision = Decision(round, arms, played, scores, policy.prices, reserved, odds)
+        decision = Decision(round, arms, played, scores, prices, reserved, odds)
         declared = self.problem.max_consumption if bounds is None else bounds
         return Ticket(decision, played if features is contexts else of_arms(features, arms), declared)
 
@@ -96,15 +101,24 @@ class Learner(Saveable):
             self.estimator.on_feedback(self.statistics, feedback)  # 12
         finally:  # one part's fault does not hide the feedback from another
             self.pricer.on_feedback(feedback, self.ledger)  # 13
+            self._count_pending()
+
+    @lasting
+    def _count_pending(self) -> None:
+        self.estimator.on_pending(self.pending.awaited(self.estimator.problem.arms))
+        self.timetable.note_pending(len(self.pending.open))
+        self.pricer.reconsider()
+        self._policy = None
 
     def _refit(self, statistics: Statistics) -> None:
-        clustering, self._policy = self.clusterer(statistics), None  # 5
+        clustering, self._policy = self.clusterer(self.estimator.before_fit(statistics)), None  # 5
         self.labels = clustering.labels.clone()
         self.estimator.fit(statistics, clustering)
         self.chooser.fit(statistics)
         if self.timetable.opening_is_over(self.opening):
             self.pricer.calibrate(self.opening, self.estimator(), self.ledger)  # 6
             self.opening.close()
+        self.pricer.reconsider()
         self.timetable.plan(self.schedule, self.opening)
 
     def _learn_if_due(self) -> None:
@@ -131,6 +145,8 @@ class Learner(Saveable):
         bounds = inputs.bounds(self.problem, contexts, max_consumption, check)
         if self.pending.has_pieces():
             self._learn_if_due()
+        if len(self.pending.open) >= self.timetable.next_count:
+            self._count_pending()
         return self.pending.add(self._decide(contexts, available, bounds, check))
 
     def observe(self, decision: Decision, rewards: Any = None, consumption: Any = None, *, check: bool = True) -> None:
@@ -193,7 +209,9 @@ class Learner(Saveable):
         self.memory.absorb(statistics)
         self.timetable.note_learning(self.ledger.settled, logged=statistics.rounds)
         if feedback:
-            self.estimator.on_feedback(self.statistics, feedback)
+            self.estimator.on_feedback(self.statistics, feedback._replace(fit_follows=True))
+        else:
+            self.estimator.on_sums(self.statistics, statistics)
         self.refit()
 
     @lasting

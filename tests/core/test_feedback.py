@@ -34,7 +34,9 @@ def test_pieces_that_come_together_count_as_a_whole(order):
     assert torch.equal(pieced.prices, whole.prices)
 
 
-@pytest.mark.parametrize("estimator", ["ShrunkToCluster", "ClusterRidge", "WithoutFeatures", "Logistic", "Neural"])
+@pytest.mark.parametrize(
+    "estimator", ["Hierarchical", "ShrunkToCluster", "ClusterRidge", "WithoutFeatures", "Logistic", "Neural"]
+)
 @pytest.mark.parametrize("told", [0, 1])
 def test_an_outcome_is_learned_though_the_other_never_comes(estimator, told):
     problem = tb.Problem(1, 1, 1000, budget=1000)

@@ -41,7 +41,7 @@ class Means(Estimator):
 
 
 @pytest.mark.parametrize("oracle", SHIPPED["oracle"])
-@pytest.mark.parametrize("pricer", ["Paced", "MirrorDescent"])
+@pytest.mark.parametrize("pricer", ["Solved", "Paced", "MirrorDescent"])
 def test_an_estimator_sees_every_play_once_and_serves_every_oracle(oracle, pricer):
     learner, tally = played(estimator=Means(), oracle=SHIPPED["oracle"][oracle](0), pricer=SHIPPED["pricer"][pricer](0))
     learner.refit()

@@ -96,3 +96,13 @@ def test_exact_costs_that_differ_by_factors_are_not_lost_as_fits_go_on():
         estimator.fit(statistics, OneCluster()(statistics))
         predicted = estimator().coefficients[0, :, 1] @ torch.tensor([0.5, 0.5, 1]).double()
         assert predicted.tolist() == pytest.approx((prices / 2).tolist(), rel=0.2), plays
+
+
+def test_an_arm_whose_costs_are_erratic_counts_for_less():
+    """Costs differ by factors, and the last arm's are twenty times as noisy as the others'."""
+    torch.manual_seed(0)
+    arms, prices = torch.arange(4).repeat(1, 200), torch.tensor([1, 4, 16, 4.0]).double()
+    costs = prices[arms] * (1 + torch.tensor([0.04, 0.04, 0.04, 0.8])[arms] * (2 * torch.rand(1, 800) - 1))
+    statistics = tb.Statistics.from_samples(arms, torch.ones(1, 800, 1), torch.stack([torch.rand(1, 800), costs], -1))
+    deviations = fitted(ShrunkToCluster(), OneCluster(), statistics)().predict(torch.ones(1, 1, 1, 1))[1][0, 0, :, 1]
+    assert deviations[3] > 2 * deviations[1]

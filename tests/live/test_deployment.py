@@ -125,7 +125,7 @@ def test_a_top_up_leaves_no_trace_of_a_reservation():
 
 
 def test_no_ops_leave_nothing_pending_and_bring_prices_down():
-    deployment = router(budget={"usd": 60, "seconds": 1e5}, horizon=1000)
+    deployment = router(budget={"usd": 60, "seconds": 1e5}, horizon=1000, pricer=tb.pricers.Paced())
     for _ in range(30):
         if (choice := deployment.act(ROW)).arm:
             deployment.observe(choice.id, 1.0, {"usd": 1, "seconds": 1})
@@ -134,6 +134,25 @@ def test_no_ops_leave_nothing_pending_and_bring_prices_down():
         deployment.act(ROW, available=[])
     assert deployment.prices["usd"] < dear
     assert deployment.pending == []
+
+
+def test_the_default_price_is_0_once_the_budget_covers_every_round_that_has_an_arm():
+    deployment = router(budget={"usd": 60, "seconds": 1e5}, horizon=1000)
+    for _ in range(30):
+        if (choice := deployment.act(ROW)).arm:
+            deployment.observe(choice.id, 1.0, {"usd": 1, "seconds": 1})
+    assert deployment.prices["usd"] > 0.9
+    for _ in range(200):
+        deployment.act(ROW, available=[])
+    assert (deployment.prices["usd"], deployment.pending) == (0, [])
+
+
+def test_rewards_that_are_all_negative_get_one_warning_with_the_remedy(caplog):
+    deployment = tb.Deployment(["a", "b"])
+    for _ in range(150):
+        if (choice := deployment.act()).arm:
+            deployment.observe(choice.id, -1 - choice.id % 3 / 10)
+    assert ["no_op=False" in record.getMessage() for record in caplog.records] == [True]
 
 
 def test_closed_decisions_leave_nothing_in_memory():

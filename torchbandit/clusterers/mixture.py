@@ -30,7 +30,7 @@ class GaussianMixture(Clusterer):
         return (self if hasattr(self, "problem") else self._twin())._fit(statistics)
 
     def _fit(self, statistics: Statistics) -> Clustering:
-        hierarchy, stream = self.hierarchy, self.stream_for(statistics)
+        hierarchy, stream = statistics.hierarchy or self.hierarchy, self.stream_for(statistics)
         played = (statistics.by_outcome().count > 0).any(1).unsqueeze(-1)
         memberships = played.double() if self.memberships is None else self.memberships
         memberships = torch.nn.functional.pad(memberships, (0, 0, 0, statistics.arms - memberships.shape[1]))
@@ -46,7 +46,7 @@ class GaussianMixture(Clusterer):
 
     def _step(self, statistics: Statistics, memberships: Tensor, played: Tensor, luck: Tensor) -> Tensor:
         """Improve the present clusters, and take a split of them if that is better still."""
-        hierarchy = self.hierarchy
+        hierarchy = statistics.hierarchy or self.hierarchy
         arms = hierarchy.view(hierarchy.settle(statistics))
         grand = hierarchy.grand_centre(statistics, arms.evidence)
         prior = hierarchy.fitted_prior(grand, arms.evidence, memberships)
@@ -67,6 +67,6 @@ class GaussianMixture(Clusterer):
         tighter = hierarchy.view(arms.sample)
         split = moves.reassign(tighter.evidence, prior, split, played)
 
-        better = bound(tighter, split) > bound(arms, kept) + moves.LEAST_GAIN
+        better = bound(tighter, split) > bound(arms, kept) + hierarchy.least_gain()
         hierarchy.learn(noise, torch.where(better[:, None, None], split_components, kept_components), grand)
         return moves.choose(better, kept, split)

@@ -12,6 +12,7 @@ from torchbandit import limits
 from torchbandit.choosers import Chooser
 from torchbandit.clusterers import Clusterer
 from torchbandit.core import checks, diagnosis, roles
+from torchbandit.core.belief import Belief
 from torchbandit.core.ledger import Ledger
 from torchbandit.core.luck import Luck
 from torchbandit.core.opening import Opening
@@ -35,6 +36,7 @@ from torchbandit.schedules import Schedule, block_size
 class Policy(NamedTuple):
     """How arms are scored until the learner next learns something."""
 
+    belief: Belief
     score: Scorer
     prices: Tensor
     drawn: bool  # whether making it took random numbers
@@ -65,7 +67,8 @@ class Assembly(Stateful):
     ) -> None:
         super().__init__()
         self.problem = self._first_problem = problem
-        self.runs = stream.runs
+        self.runs, self._left_out = stream.runs, {role for role, part in parts.items() if part is None}
+        parts = roles.paired(parts)
         self.add_module("feature_map", roles.bind("feature_map", parts["feature_map"], problem, stream))
         mapped = self._mapped(problem)
         for role in roles.ROLES:
@@ -126,19 +129,24 @@ class Assembly(Stateful):
         self._call = lambda score, contexts, round: compiled(score, contexts.contiguous(), round).clone()
 
     def _make_policy(self) -> Policy:
-        prices, rounds_left = self.prices, self.ledger.rounds_after(self.timetable.settled)
+        prices, rounds_left = self.pricer.quote().clone(), self.ledger.rounds_after(self.timetable.settled)
         weights = torch.nn.functional.pad(-prices, (1, 0), value=1.0)
-        self._policy = Policy(self.oracle(self.estimator(), weights, rounds_left), prices, self.luck.was_used())
+        belief = self.estimator()
+        self._policy = Policy(belief, self.oracle(belief, weights, rounds_left), prices, self.luck.was_used())
         return self._policy
 
     def _parts(self) -> dict[str, Part]:
         return {role: getattr(self, role) for role in roles.ROLES}
 
+    def _replace_part(self, role: str, part: Part) -> None:
+        old = getattr(self, role)
+        setattr(self, role, part.bind(old.problem, old.stream.cpu()).to(self.device))
+
     def _mapped(self, problem: Problem) -> Problem:
         """The problem as the parts after the feature map see it."""
         width = self.feature_map.width
         limits.check_models("the learner", problem.arms, width, problem.outputs, self.runs)
-        return problem if width == problem.features else replace(problem, features=width)
+        return problem if width == problem.features else replace(problem, features=width, blocks=())
 
     def _adopt(self, problem: Problem, new_period: bool = False) -> None:
         """Revise the ledger and every part but the memory. If a part refuses, all are put back."""

@@ -29,10 +29,12 @@ class Belief:
         plays: [runs, models], how many plays stand behind each model. There is a model for each arm, unless a
             subclass shares them.
         noise: [runs, outputs], the standard deviation of one observation, or None if the estimator has no idea.
+        reduced_features: how many coefficients a model has, if that is fewer than the problem's features.
     """
 
     plays: Tensor
     noise: Tensor | None
+    reduced_features: int | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

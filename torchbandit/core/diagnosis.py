@@ -45,17 +45,21 @@ def check_grown(estimator: Estimator) -> None:
         raise InputError(f"the estimator {_name(estimator)} has {known} arms, not {arms}: add them in its revise")
 
 
-def check_scores(learner: "Assembly", features: Tensor, scores: Tensor, steered: Tensor, values: bool) -> None:
-    """Refuse `scores` of the wrong shape, and with `values` a NaN in them once the explorer has `steered` them."""
+def check_shape(learner: "Assembly", features: Tensor, scores: Tensor) -> None:
+    """Refuse an oracle's `scores` of the wrong shape."""
     (runs, rounds, _, _), arms = features.shape, learner.problem.arms
     if scores.shape != (runs, rounds, arms):
         checks.shape(f"the scores of {_name(learner.oracle)}", scores, runs=runs, rounds=rounds, arms=arms)
-    if not values or not has_nan(steered):
+
+
+def check_scores(learner: "Assembly", features: Tensor, scores: Tensor, steered: Tensor) -> None:
+    """Refuse a NaN in `scores` once the explorer has `steered` them."""
+    if not has_nan(steered):
         return
     suspects = {
         "feature_map": lambda: features,
-        "pricer": lambda: learner.prices,
         "estimator": lambda: torch.stack(learner.estimator().predict(features)),
+        "pricer": lambda: learner.prices,
         "oracle": lambda: scores,
         "explorer": lambda: steered,
     }

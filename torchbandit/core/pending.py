@@ -127,6 +127,14 @@ class Pending(Stateful):
         """Whether an open decision has feedback that waits."""
         return not self.waiting.keys().isdisjoint(self.open.keys())
 
+    def awaited(self, arms: int) -> Tensor | None:
+        """How many plays of each arm wait for their reward, float64 [runs, arms], or None if no decision does."""
+        if not (blocks := [ticket.decision.arms for ticket in self.open.values() if 0 not in ticket.known]):
+            return None
+        played = torch.cat(blocks, 1)
+        counts = played.new_zeros(len(played), arms, dtype=torch.float64)
+        return counts.scatter_add_(1, played.clamp(min=0), (played >= 0).double())
+
     def take_feedback(self) -> Feedback:
         """All that waits. The reports on one decision count as one."""
         tickets = list(self.waiting.values())

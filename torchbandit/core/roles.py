@@ -1,6 +1,6 @@
 """The kinds of part that a learner is made of."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from torchbandit import choosers, clusterers, estimators, explorers, feature_maps, memories, oracles, pricers, schedules
@@ -18,15 +18,25 @@ class Role(NamedTuple):
 
 ROLES = {
     "clusterer": Role(clusterers.Clusterer, lambda _: clusterers.GaussianMixture(), "clusterer"),
-    "estimator": Role(estimators.Estimator, lambda _: estimators.ShrunkToCluster(), "estimator"),
+    "estimator": Role(estimators.Estimator, lambda _: estimators.Hierarchical(), "estimator"),
     "oracle": Role(oracles.Oracle, lambda _: oracles.CalibratedBound(), "oracle"),
-    "pricer": Role(pricers.Pricer, lambda _: pricers.Paced(), "pricer"),
+    "pricer": Role(pricers.Pricer, lambda _: pricers.Solved(), "pricer"),
     "explorer": Role(explorers.Explorer, lambda problem: explorers.LightStart(no_op=problem.resources > 0), "explorer"),
     "schedule": Role(schedules.Schedule, lambda _: schedules.Geometric(), "schedule"),
     "chooser": Role(choosers.Chooser, lambda _: choosers.BestArm(), "ties"),
     "memory": Role(memories.Memory, lambda _: memories.Sums(), "memory"),
     "feature_map": Role(feature_maps.FeatureMap, lambda _: feature_maps.Identity(), "feature_map"),
 }
+
+# Defaults of earlier releases, by their stored names. A state that was saved with one brings it back.
+FORMER: dict[str, type[Part]] = {"estimator": estimators.ShrunkToCluster, "pricer": pricers.Paced}
+
+
+def paired(parts: Mapping[str, Part | None]) -> Mapping[str, Part | None]:
+    """The default pricer changes the oracle's bill, so an oracle that does not say that it has one gets `Paced`."""
+    if parts["pricer"] is None and not getattr(parts["oracle"], "charges_costs", True):
+        return {**parts, "pricer": pricers.Paced()}
+    return parts
 
 
 def bind(role: str, part: Part | None, problem: Problem, stream: Stream) -> Part:

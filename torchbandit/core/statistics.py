@@ -1,7 +1,7 @@
 """Sums over each arm's plays."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -11,6 +11,9 @@ from torchbandit.core.feedback import Plays
 from torchbandit.errors import InputError
 from torchbandit.numerics.chunks import run_slices
 from torchbandit.numerics.linalg import outer
+
+if TYPE_CHECKING:
+    from torchbandit.numerics.hierarchy.model import Hierarchy
 
 
 @dataclass(eq=False, slots=True)
@@ -42,6 +45,7 @@ class Statistics:
         apart: None until a play's outcomes arrive at different times. From then on, the statistics of each outcome
             alone, over all plays for which it is known. It has runs x outputs runs; `by_outcome` unfolds them.
         samples: the plays themselves, from `from_samples` only, for a warm start of an estimator that needs them.
+        hierarchy: at a refit, the estimator's model of the same plays, if it has one for the clusterer to share.
 
     Example:
         >>> statistics = tb.Statistics.from_samples(arms=[[0, 1, 1]], contexts=[[[1], [2], [3]]], outcomes=[[[5]] * 3])
@@ -55,6 +59,7 @@ class Statistics:
     magnitudes: Tensor | None = None
     apart: "Statistics | None" = None
     samples: Plays | None = None
+    hierarchy: "Hierarchy | None" = None
 
     @classmethod
     def empty(cls, runs: int, arms: int, features: int, outputs: int) -> "Statistics":

@@ -23,6 +23,7 @@ class Timetable(Stateful):
         observed, settled: `heard` and the ledger's count of settled rounds, when the parts last learned.
         next_refit: the value of `heard` at which a refit is due.
         opening_ends: the value of `closed` at which one is due as well.
+        next_count: the number of open decisions at which their plays are counted again.
     """
 
     def __init__(self, outputs: int, forced_rounds: int) -> None:
@@ -31,6 +32,7 @@ class Timetable(Stateful):
         self.closed = self.pieces = self.waiting = self.observed = self.settled = 0
         self.next_refit: float = forced_rounds
         self.opening_ends = math.inf
+        self.next_count = 1
 
     @property
     def heard(self) -> int:
@@ -52,6 +54,9 @@ class Timetable(Stateful):
         """The parts have had all the feedback, and perhaps some `logged` rounds."""
         self.closed += logged
         self.waiting, self.observed, self.settled = 0, self.heard, settled
+
+    def note_pending(self, decisions: int) -> None:
+        self.next_count = decisions + decisions // 4 + 1
 
     def skip_idle_start(self, statistics: Statistics) -> None:
         """The schedule starts with the first play."""

@@ -5,6 +5,7 @@ from torchbandit.core.posterior import Posterior
 from torchbandit.estimators.base import Estimator
 from torchbandit.estimators.featureless import WithoutFeatures
 from torchbandit.estimators.given import GivenParameters
+from torchbandit.estimators.hierarchical import Hierarchical
 from torchbandit.estimators.logistic import Logistic
 from torchbandit.estimators.neural import Neural
 from torchbandit.estimators.ridge import ClusterRidge
@@ -15,6 +16,7 @@ __all__ = [
     "ClusterRidge",
     "Estimator",
     "GivenParameters",
+    "Hierarchical",
     "Logistic",
     "Neural",
     "Posterior",

@@ -78,6 +78,16 @@ class Estimator(Part):
         if feedback.closed:
             self.update(statistics, feedback.closed)
 
+    def on_sums(self, statistics: Statistics, logged: Statistics) -> None:
+        """Told of a warm start from `logged` sums that came without their plays. `statistics` already counts them."""
+
+    def on_pending(self, plays: Tensor | None) -> None:
+        """Told now and then how many `plays` [runs, arms] still wait for their reward, or None if none does."""
+
+    def before_fit(self, statistics: Statistics) -> Statistics:
+        """Called first at each refit. It gives the statistics for the clusterer, and may lend it a model of them."""
+        return statistics
+
     def check_rewards(self, rewards: Tensor) -> None:
         """Raise `InputError` for `rewards` [runs, rounds] that the model cannot take. The call then changes nothing."""
 

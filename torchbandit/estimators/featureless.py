@@ -22,12 +22,12 @@ class WithoutFeatures(Estimator):
         self.estimator = ShrunkToCluster() if estimator is None else estimator
 
     def setup(self) -> None:
-        self.estimator = self.estimator.bind(replace(self.problem, features=1), self.stream)
+        self.estimator = self.estimator.bind(replace(self.problem, features=1, blocks=()), self.stream)
         self.needs_samples = self.estimator.needs_samples
 
     def revise(self, problem: Problem) -> None:
         super().revise(problem)
-        self.estimator.revise(replace(problem, features=1))
+        self.estimator.revise(replace(problem, features=1, blocks=()))
 
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
         self.estimator.fit(_constant(statistics), clustering)
@@ -40,6 +40,12 @@ class WithoutFeatures(Estimator):
 
     def update(self, statistics: Statistics, plays: Plays) -> None:
         self.estimator.on_feedback(_constant(statistics), Feedback.whole(plays).mapped(_ones))
+
+    def on_sums(self, statistics: Statistics, logged: Statistics) -> None:
+        self.estimator.on_sums(_constant(statistics), _constant(logged))
+
+    def on_pending(self, plays: Tensor | None) -> None:
+        self.estimator.on_pending(plays)
 
     def check_rewards(self, rewards: Tensor) -> None:
         self.estimator.check_rewards(rewards)

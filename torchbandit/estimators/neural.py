@@ -164,7 +164,7 @@ class Neural(FromSamples):
     def _on_features(self, problem: Problem) -> Problem:
         width = self.networks.width + 1
         limits.check_models("the network's last layer", problem.arms, width, problem.outputs, self.stream.runs)
-        return replace(problem, features=width)
+        return replace(problem, features=width, blocks=())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,5 @@
 """Arms that may differ from their cluster, by a learned amount."""
 
-import torch
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
@@ -9,7 +8,7 @@ from torchbandit.core.posterior import Posterior
 from torchbandit.core.statistics import Statistics
 from torchbandit.estimators.base import Estimator
 from torchbandit.numerics.hierarchy.gaussian import Centres
-from torchbandit.numerics.hierarchy.model import Hierarchy
+from torchbandit.numerics.hierarchy.model import Hierarchy, stalest_arms
 
 
 class ShrunkToCluster(Estimator):
@@ -61,11 +60,7 @@ class ShrunkToCluster(Estimator):
     def _catch_up(self, statistics: Statistics, rounds: int) -> None:
         if self.log_prior is None:
             return
-        # A fixed number of arms, since counting the ones that were played would make a GPU wait.
-        count = min(rounds, statistics.arms, max(8, statistics.arms // 6))
-        stalest = ((_plays(statistics) + 1) / (self.plays + 1)).argsort(descending=True, stable=True)[:, :count]
-        runs = torch.arange(statistics.runs, device=stalest.device).unsqueeze(1)
-
+        runs, stalest = stalest_arms(_plays(statistics), self.plays, rounds)
         chosen = statistics.select(stalest)
         view = self.hierarchy.view(self.hierarchy.standardise(chosen))
         centres = Centres(self.centre_mean, self.centre_covariance)

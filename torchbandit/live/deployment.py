@@ -27,6 +27,7 @@ from torchbandit.problem import Problem
 from torchbandit.state import migrations, storage
 
 FORMAT_VERSION = migrations.newest("deployment")
+_LOSING_ROUNDS = 50  # before a warning
 _logger = logging.getLogger("torchbandit")
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -134,6 +135,7 @@ class Deployment:
             choice = explain(decision, learner, names, contexts, playable, room)
             if choice.arm is None:  # its outcome is known, and prices must fall while nothing is spent
                 learner.observe(decision, [[0.0]], np.zeros((1, 1, names.width)))
+                self._warn_of_negative_rewards(choice)
             self._expire_the_old(choice.id)
         except BaseException:  # a part failed, and the caller will never hear of this play
             if decision.round in learner.pending.open:
@@ -320,7 +322,7 @@ class Deployment:
 
     def _assemble(self, learner: Learner, names: Names, features: Features, terms: _Terms, overruns: dict) -> None:
         self._learner, self._names, self._features, self._terms = learner, names, features, terms
-        self._overruns, self._lock = overruns, threading.RLock()
+        self._overruns, self._lock, self._losing_rounds = overruns, threading.RLock(), 0
 
     def _find(self, id: int) -> Play:
         return Play.find(id, self._learner, self._names)
@@ -328,6 +330,15 @@ class Deployment:
     def _report(self, play: Play, reward: float | None, consumption: Mapping[str, float]) -> None:
         rewards = None if reward is None else np.full((1, 1), reward)
         self._learner.observe(play.decision, rewards, self._names.numbered(consumption), check=False)
+
+    def _warn_of_negative_rewards(self, choice: Choice) -> None:
+        if choice.reason == "unprofitable" and (choice._columns["reward"] < 0).all():
+            self._losing_rounds += 1
+            if self._losing_rounds == _LOSING_ROUNDS:
+                _logger.warning(
+                    "every arm's expected reward is below 0, so decisions are no-ops. To play the least bad arm, add "
+                    "a constant to the rewards, or pass explorer=tb.explorers.LightStart(no_op=False)"
+                )
 
     def _expire_the_old(self, newest: int) -> None:
         age, pending = self._terms.expire_after, self._learner.pending.open

@@ -12,7 +12,14 @@ Scorer = Callable[[Tensor, int], Tensor]
 
 
 class Oracle(Part):
-    """Scores every arm: optimistic reward less the price of optimistic consumption."""
+    """Scores every arm: optimistic reward less the price of optimistic consumption.
+
+    Attributes:
+        charges_costs: set it if the scores are the weighted sum of the expected outcomes plus a bonus. The default
+            pricer can then change the prices in them. Without it, a learner that is given no pricer takes `Paced`.
+    """
+
+    charges_costs = False
 
     def forward(self, posterior: Belief, weights: Tensor, rounds_left: int) -> Scorer:
         """The function `score(contexts, round)` that the learner uses until it next learns something.

@@ -22,13 +22,15 @@ class CalibratedBound(Oracle):
         deviations: a fixed number of them instead.
     """
 
+    charges_costs = True
+
     def __init__(self, deviations: float | None = None) -> None:
         super().__init__()
         self.deviations = None if deviations is None else checks.number("deviations", deviations)
 
     def forward(self, posterior: Belief, weights: Tensor, rounds_left: int) -> Scorer:
         if self.deviations is None:
-            future = rounds_left / (self.problem.arms * self.problem.features)
+            future = rounds_left / (self.problem.arms * (posterior.reduced_features or self.problem.features))
             worth = 3 * future**1.5 / (posterior.plays + 1).square()
             deviations = (0.8 * worth.log1p() + 0.08 * math.log1p(future)).sqrt()
         else:

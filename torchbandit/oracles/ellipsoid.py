@@ -23,6 +23,7 @@ class Ellipsoid(Oracle):
         scale: multiplies the radius; 1 is the paper's.
     """
 
+    charges_costs = True
     units: Tensor
     unions: Tensor
 

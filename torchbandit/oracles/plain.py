@@ -16,6 +16,8 @@ class Indifferent(Oracle):
 class Greedy(Oracle):
     """The posterior mean, with no bonus."""
 
+    charges_costs = True
+
     def forward(self, posterior: Belief, weights: Tensor, rounds_left: int) -> Scorer:
         value = posterior.value(weights)
         return lambda contexts, round: value(contexts)[0]

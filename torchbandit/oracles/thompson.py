@@ -11,6 +11,8 @@ from torchbandit.oracles.base import Oracle, Scorer
 class Thompson(Oracle):
     """A draw from each arm's posterior, narrowed by `scale`; independent across arms and rounds."""
 
+    charges_costs = True
+
     def __init__(self, scale: float = 0.5) -> None:
         super().__init__()
         self.scale = checks.number("scale", scale)

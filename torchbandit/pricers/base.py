@@ -1,13 +1,29 @@
 """What every pricer takes and gives."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchbandit.core.belief import Belief
 from torchbandit.core.feedback import Feedback, Plays
-from torchbandit.core.ledger import Ledger
+from torchbandit.core.ledger import Ledger, Room
 from torchbandit.core.opening import Opening
 from torchbandit.core.part import Part
+
+
+class Outlook(NamedTuple):
+    """What the learner knows as it decides a block."""
+
+    features: Tensor  # [runs, rounds, arms or 1, features]
+    available: Tensor | None  # bool [runs, rounds, arms]
+    belief: Belief
+    score: Callable[[Tensor, int], Tensor]  # the oracle's, for any features and their first round
+    prices: Tensor  # [runs, resources], those that `score` charges
+    no_op_score: float
+    ledger: Ledger
+    room: Room
 
 
 class Pricer(Part):
@@ -28,6 +44,17 @@ class Pricer(Part):
         """Give `update` the rounds that are closed. Override it to act on a cost without waiting for the reward."""
         if feedback.closed:
             self.update(feedback.closed, ledger)
+
+    def reconsider(self) -> None:
+        """Told that the estimates have changed."""
+
+    def quote(self) -> Tensor:
+        """The prices that the oracle is to charge until the learner next learns something."""
+        return self()
+
+    def adjust(self, scores: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
+        """A block's scores [runs, rounds, arms] and the prices in them, for a pricer that looks before it is played."""
+        return scores, outlook.prices
 
     def forward(self) -> Tensor:
         return self.prices

@@ -5,14 +5,17 @@ from typing import Any, Self
 
 import torch
 
-from torchbandit.core import checks
+from torchbandit.core import checks, registry
 from torchbandit.core.assembly import Assembly
-from torchbandit.core.roles import ROLES
+from torchbandit.core.roles import FORMER, ROLES
 from torchbandit.core.stateful import lasting
 from torchbandit.errors import InputError
 from torchbandit.problem import Problem
 from torchbandit.state import migrations, storage
 from torchbandit.state.recipes import from_recipe, to_recipe
+
+_STATE_VERSION = migrations.newest("learner state")
+_HEADER = ("problem", "parts", "version")
 
 
 class Saveable(Assembly):
@@ -48,12 +51,16 @@ class Saveable(Assembly):
 
     def get_extra_state(self) -> dict[str, Any]:
         plain = {name: value for name, value in super().get_extra_state().items() if name != "_policy"}
-        return plain | {"problem": dict(vars(self.problem)), "version": migrations.newest("learner state")}
+        parts = {role: registry.stored_name(type(getattr(self, role))) for role in FORMER}
+        return plain | {"problem": dict(vars(self.problem)), "parts": parts, "version": _STATE_VERSION}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        for role, former in FORMER.items():
+            if role in self._left_out and state["parts"][role] == registry.stored_name(former):
+                self._replace_part(role, former())
         self._adopt(Problem(**state["problem"]))  # the parts load their own state after this
         self.memory.revise(self.estimator.problem)
-        super().set_extra_state({name: value for name, value in state.items() if name not in ("problem", "version")})
+        super().set_extra_state({name: value for name, value in state.items() if name not in _HEADER})
 
     def _load_from_state_dict(self, state_dict: Any, prefix: Any, *args: Any, **kwargs: Any) -> None:
         # Here, and not in `restore`, since a state also comes from an experiment's checkpoint or from torch.load.

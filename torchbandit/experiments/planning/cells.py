@@ -11,10 +11,12 @@ from typing import Any
 
 import torch
 
+from torchbandit.clusterers import GaussianMixture
 from torchbandit.core import checks
 from torchbandit.core.referee import Referee
 from torchbandit.environments import SCENARIOS, Environment
 from torchbandit.errors import InputError
+from torchbandit.estimators import Hierarchical
 from torchbandit.experiments.planning import builders, calls, specs
 from torchbandit.experiments.planning.config import Config
 from torchbandit.learner import ROLES, Learner
@@ -33,6 +35,7 @@ class Cell:
         resolved: the environment's and the learner's settings as plain data, with every default.
         parts: a short name for each of the learner's parts.
         width: how many features the learner's models have, after its feature map.
+        reduced: how many of them its refits work on, if that is known to be fewer.
     """
 
     learner: str
@@ -44,6 +47,7 @@ class Cell:
     resolved: dict[str, Any] = field(default_factory=dict)
     parts: dict[str, str] = field(default_factory=dict)
     width: int | None = None
+    reduced: int | None = None
 
     @property
     def name(self) -> str:
@@ -159,7 +163,10 @@ def _try_out(cell: Cell, environment: Any, config: Config) -> None:
     builder = {"builder": specs.plain(call.target), "block": cell.block}
     cell.resolved = _abridged({"environment": environment, "learner": builder | settings | parts})
     cell.parts = {role: specs.label(getattr(learner, role))[:200] if roles else "" for role in ROLES}
-    cell.width = learner.feature_map.width if isinstance(learner, Learner) else None
+    if isinstance(learner, Learner):
+        cell.width = learner.feature_map.width
+        if isinstance(learner.estimator, Hierarchical) and isinstance(learner.clusterer, GaussianMixture):
+            cell.reduced = learner.estimator.basis.width
 
 
 def _abridged(value: Any) -> Any:

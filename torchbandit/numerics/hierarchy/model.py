@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbandit.core.stateful import Stateful
 from torchbandit.core.statistics import Statistics
 from torchbandit.numerics import scales
+from torchbandit.numerics.hierarchy import moves
 from torchbandit.numerics.hierarchy.gaussian import Centres, Evidence, Prior
 from torchbandit.numerics.hierarchy.sample import Sample
 from torchbandit.numerics.hierarchy.units import Units
@@ -39,15 +40,15 @@ class Hierarchy(Stateful):
         self.units, self.variances = Units(), Variances()
 
     def begin(self, statistics: Statistics) -> int:
-        """Start a fit, and say how many steps it needs: one if the data has grown a little, more if by much."""
+        """Start a fit, and say how many steps it needs."""
         total = statistics.total()
         if self.rounds:
             self.units.follow(statistics, total, self._log_scale(statistics))
         else:
             self.units.start(total)
             self.variances.start(self.units.typical)
-        growth, self.rounds = max(statistics.rounds, 1) / max(self.rounds, 4), statistics.rounds
-        return max(1, min(round(_STEPS_PER_E_FOLD * math.log(growth)), _MOST_STEPS))
+        steps, self.rounds = steps_for(statistics.rounds, self.rounds), statistics.rounds
+        return steps
 
     def settle(self, statistics: Statistics) -> Sample:
         """Centre the arms' cost scales, which `learn` has moved, and standardise all arms."""
@@ -95,6 +96,10 @@ class Hierarchy(Stateful):
         covariance = between + 2 * self.variances.spread(self.units.typical)
         return Prior.of(grand.mean, covariance.unsqueeze(2) + 4 * grand.covariance)
 
+    def least_gain(self) -> Tensor | float:
+        """The nats by which a split must raise the bound, [runs] or one number."""
+        return moves.LEAST_GAIN
+
     def better_variances(self, arms: Arms) -> Callable[[Centres], tuple[Tensor, Tensor]]:
         """The function from each arm's centres to the next noise and components."""
         variances, typical = self.variances, self.units.typical
@@ -106,10 +111,14 @@ class Hierarchy(Stateful):
         self.variances.noise, self.variances.components = noise, components
         self.units.move_typical(grand.mean[:, :, 0], self.variances)
 
-    def predict(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
-        """The `mean` and `inverse_gram` of a `Posterior`, given each arm's `centres`."""
+    def posterior(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
+        """The mean and the covariance of each arm's coefficients, given its `centres`."""
         mean = centres.mean + arms.evidence.surprise(centres.mean) @ self.variances.spread(self.units.typical)
-        covariance = (arms.reliance @ centres.covariance @ arms.reliance.mT).add_(arms.covariance)
+        return mean, (arms.reliance @ centres.covariance @ arms.reliance.mT).add_(arms.covariance)
+
+    def predict(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
+        """The same in the user's units, as the `mean` and `inverse_gram` of a `Posterior`."""
+        mean, covariance = self.posterior(arms, centres)
         covariance /= self.variances.noise[..., None, None, None]
         return self.units.restore(mean, covariance, arms.sample.log_scale)
 
@@ -119,3 +128,18 @@ class Hierarchy(Stateful):
 
     def _log_scale(self, statistics: Statistics) -> Tensor:
         return self.units.log_scale(statistics, self.variances)
+
+
+def steps_for(rounds: int, earlier: int) -> int:
+    """How many steps a fit needs: one if the data has grown a little since the last, and more if by much."""
+    return max(1, min(round(_STEPS_PER_E_FOLD * math.log(max(rounds, 1) / max(earlier, 4))), _MOST_STEPS))
+
+
+def stalest_arms(plays: Tensor, counted: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
+    """Indices of the runs [runs, 1], and of the arms [runs, n] whose `plays` [runs, arms] have most outgrown `counted`.
+
+    Their number is fixed by the `rounds` that have come, since counting the arms played would make a GPU wait.
+    """
+    runs, arms = plays.shape
+    order = ((plays + 1) / (counted + 1)).argsort(descending=True, stable=True)
+    return torch.arange(runs, device=plays.device).unsqueeze(1), order[:, : min(rounds, max(8, arms // 6))]

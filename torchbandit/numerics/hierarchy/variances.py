@@ -10,12 +10,19 @@ from torchbandit.numerics.hierarchy.gaussian import Centres, Evidence
 from torchbandit.numerics.hierarchy.sample import Sample
 from torchbandit.numerics.linalg import apply, diagonal, dot, invert, outer
 
-# Priors, in standard units. They matter for the first tens of plays.
-NOISE, NOISE_PLAYS = 0.3, 2
-SHAPE, SHAPE_DOUBT = 0.025, 0.1  # the features' components, summed: mean and deviation
-LEVEL, LEVEL_DOUBT = 0.12, 0.3
+NOISE_PLAYS = 2  # what the prior on the noise is worth
 _FLOOR = 0.1  # a component is kept this many standard errors above 0: at 0 no arm would be worth a try
 _MOST_FALL, _MOST_RISE = 10, 3  # in one step
+
+
+class Priors(NamedTuple):
+    """In standard units. They matter for the first tens of plays."""
+
+    noise: float = 0.3
+    shape: float = 0.025  # the features' components, summed
+    shape_doubt: float = 0.1  # its deviation
+    level: float = 0.12
+    level_doubt: float = 0.3
 
 
 class Scoring(NamedTuple):
@@ -44,16 +51,17 @@ class Variances(Stateful):
     noise: Tensor
     components: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, priors: Priors | None = None) -> None:
         super().__init__()
+        self.priors = priors or Priors()
         self.register_buffer("noise", None)
         self.register_buffer("components", None)
 
     def start(self, typical: Tensor) -> None:
         """Begin at the priors. `typical` is [runs, outputs, features]."""
-        runs, outputs, features = typical.shape
-        self.noise = typical.new_full((runs, outputs), NOISE)
-        self.components = typical.new_tensor([SHAPE / features] * features + [LEVEL]).repeat(runs, outputs, 1)
+        runs, outputs, _ = typical.shape
+        self.noise = typical.new_full((runs, outputs), self.priors.noise)
+        self.components = self._prior_mean(typical).repeat(runs, outputs, 1)
 
     def spread(self, typical: Tensor) -> Tensor:
         """[runs, outputs, features, features]."""
@@ -74,7 +82,7 @@ class Variances(Stateful):
         residual = sample.squares - dot(2 * sample.cross - apply(sample.gram, fitted), fitted).squeeze(-1)
         plays = sample.plays.sum(-1)
         freedom = plays - (curvature * spread).sum((-2, -1)) - diagonal(leverage).sum((-2, -1))
-        noise = ((residual.clamp(min=0) * sample.weight).sum(-1) + NOISE_PLAYS * NOISE) / (
+        noise = ((residual.clamp(min=0) * sample.weight).sum(-1) + NOISE_PLAYS * self.priors.noise) / (
             freedom.clamp(min=plays / 4) + NOISE_PLAYS
         )
 
@@ -85,13 +93,16 @@ class Variances(Stateful):
     def scoring(self, evidence: Evidence, typical: Tensor) -> Scoring:
         """For `step`, under a prior that holds the features' components near one another."""
         old, features = self.components, typical.shape[-1]
-        prior_mean = old.new_tensor([SHAPE / features] * features + [LEVEL])
-        together = old.new_tensor([SHAPE_DOUBT / features] * features + [0.0])
+        together = old.new_tensor([self.priors.shape_doubt / features] * features + [0.0])
         apart = old[..., :-1].mean(-1, keepdim=True).square().div(3).expand(-1, -1, features)
-        apart = torch.cat([apart, LEVEL_DOUBT**2 + old[..., -1:].square()], -1)
+        apart = torch.cat([apart, self.priors.level_doubt**2 + old[..., -1:].square()], -1)
         prior = invert(outer(together) + torch.diag_embed(apart))
         covariance = invert(_fisher_information(evidence.precision, typical) + prior)
-        return Scoring(old, covariance, apply(prior, prior_mean - old))
+        return Scoring(old, covariance, apply(prior, self._prior_mean(typical) - old))
+
+    def _prior_mean(self, typical: Tensor) -> Tensor:
+        features = typical.shape[-1]
+        return typical.new_tensor([self.priors.shape / features] * features + [self.priors.level])
 
 
 def _fisher_information(precision: Tensor, typical: Tensor) -> Tensor:

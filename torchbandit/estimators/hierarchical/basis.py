@@ -1,0 +1,110 @@
+"""A feature map that is learned from the contexts seen so far."""
+
+import torch
+from torch import Tensor
+
+from torchbandit.core.stateful import Stateful
+from torchbandit.numerics import robust
+from torchbandit.numerics.linalg import cholesky, diagonal, dot, ratio
+from torchbandit.problem import Problem
+
+_FEWEST = 16  # components of the plain columns
+_PLAYS_PER_COMPONENT = 5  # of each arm, were the rounds shared evenly
+_BLOCK_SHARE = 0.5  # the blocks together get this many components for each that the plain columns may have
+_WORK = 2e7  # arms x outputs x components cubed, which is what a refit costs
+_ROUNDING = 1e-12  # a column that varies by less than this share of its size is constant
+
+
+class Basis(Stateful):
+    """Fences in each column, centres it and gives it a unit. Many columns are cut to their principal components.
+
+    Each of the problem's blocks is cut apart from the plain columns, which it would otherwise outvote.
+
+    Attributes:
+        width: how many features it gives, a leading 1 included.
+        matrix: [runs, columns, width]; its first column is 0.
+        ones: [runs, columns], the weights under which the columns add up most nearly to 1.
+    """
+
+    low: Tensor  # [runs, columns], as are the next two
+    high: Tensor
+    origin: Tensor
+    matrix: Tensor
+    ones: Tensor
+
+    def __init__(self, problem: Problem, runs: int) -> None:
+        super().__init__()
+        blocks = [list(range(*block)) for block in problem.blocks]
+        plain = sorted(set(range(problem.features)).difference(*blocks))
+        learnable = problem.horizon // problem.arms / _PLAYS_PER_COMPONENT
+        affordable = (_WORK / problem.arms / problem.outputs) ** (1 / 3)
+        most = max(_FEWEST, int(min(learnable, affordable)))
+        of_a_block = max(int(most * _BLOCK_SHARE) // max(len(blocks), 1), 2)
+        self.groups = [(columns, min(len(columns), most)) for columns in [plain] if columns]
+        self.groups += [(columns, min(len(columns), of_a_block)) for columns in blocks]
+        self.width = 1 + sum(kept for _, kept in self.groups)
+        for name in ("low", "high", "origin", "ones"):
+            self.register_buffer(name, torch.zeros(runs, problem.features, dtype=torch.float64))
+        self.register_buffer("matrix", self.origin.new_zeros(runs, problem.features, self.width))
+
+    def forward(self, contexts: Tensor) -> Tensor:
+        """[runs, ..., columns] -> [runs, ..., width], of the same dtype."""
+        low, high, origin = (each.to(contexts.dtype).unsqueeze(1) for each in (self.low, self.high, self.origin))
+        features = contexts.flatten(1, -2).clamp(low, high).sub_(origin) @ self.matrix.to(contexts.dtype)
+        features[..., 0] = 1
+        return features.view(*contexts.shape[:-1], -1)
+
+    def columns(self, contexts: Tensor) -> Tensor:
+        """[runs, rounds, arms, columns] -> [runs, arms, width, rounds], the layout in which scoring vectorises."""
+        low, high, origin = (each.to(contexts.dtype)[:, None, :, None] for each in (self.low, self.high, self.origin))
+        offsets = contexts.permute(0, 2, 3, 1).contiguous().clamp_min(low).clamp_max_(high).sub_(origin)
+        features = self.matrix.to(contexts.dtype).mT.unsqueeze(1) @ offsets
+        features[:, :, 0] = 1
+        return features
+
+    def as_linear(self) -> Tensor:
+        """The matrix [runs, columns, width] that comes nearest to this map, fences aside, with no constant."""
+        constant = -self.origin.unsqueeze(1) @ self.matrix
+        constant[..., 0] = 1
+        return self.matrix + self.ones.unsqueeze(-1) * constant
+
+    def learn(self, contexts: Tensor, known: Tensor) -> None:
+        """From `contexts` [runs, rows, columns], in the rows that are `known` [runs, rows, 1]."""
+        middle, self.low, self.high = robust.fences(contexts, known, reach=2)
+        offsets = contexts.clamp(self.low.unsqueeze(1), self.high.unsqueeze(1)).sub_(middle.unsqueeze(1))
+        self.origin = middle + (shift := robust.average(offsets, known))
+        offsets = offsets.sub_(shift.unsqueeze(1)).mul_(known)
+
+        # A column's unit is sum x^2 / sum |x|. Its deviation would blow up a rare indicator.
+        units = ratio(offsets.square().sum(1), offsets.abs().sum(1))
+        factors = ratio(torch.ones_like(units), units * (units > _ROUNDING * self.origin.abs()))
+        offsets *= factors.unsqueeze(1) / known.sum(1, keepdim=True).clamp(min=1).sqrt()
+
+        gram = offsets.mT @ offsets
+        self.ones = _ones(gram, self.origin, factors)
+        self.matrix, start = torch.zeros_like(self.matrix), 1
+        for columns, kept in self.groups:
+            axes = _axes(gram[:, columns][..., columns], kept)
+            self.matrix[:, columns, start : start + kept] = factors[:, columns, None] * axes
+            start += kept
+
+
+def _ones(gram: Tensor, origin: Tensor, factors: Tensor) -> Tensor:
+    """Least squares, from the covariance `gram` of the columns times `factors`. A constant column takes it all."""
+    factors = torch.where(factors > 0, factors, ratio(torch.ones_like(origin), origin.abs()))
+    mean, gram = origin * factors, gram.clone()
+    diagonal(gram).add_(1e-9)
+    weights = torch.cholesky_solve(mean.unsqueeze(-1), cholesky(gram)).squeeze(-1)
+    return factors * weights / (1 + dot(weights, mean))
+
+
+def _axes(gram: Tensor, kept: int) -> Tensor:
+    """Directions [runs, columns, kept] with a mean variance of 1 under the covariance `gram`."""
+    runs, _, columns = gram.shape
+    if kept == columns:  # unrotated, so that the model can tell which columns matter
+        axes = torch.eye(columns, dtype=gram.dtype, device=gram.device).expand(runs, -1, -1)
+        variances = diagonal(gram)
+    else:
+        variances, axes = (each[..., -kept:] for each in torch.linalg.eigh(gram))
+    total = variances.sum(-1)[:, None, None]
+    return axes * ratio(torch.full_like(total, kept), total).sqrt()

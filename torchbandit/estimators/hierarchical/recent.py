@@ -1,0 +1,81 @@
+"""Some of each arm's plays, as they were reported."""
+
+import torch
+from torch import Tensor
+
+from torchbandit.core.stateful import Stateful
+from torchbandit.estimators.samples import Rows
+from torchbandit.numerics.sequences import evenly
+from torchbandit.problem import Problem
+
+_FIELDS = (*Rows._fields, "times", "lots")
+
+
+class Recent(Stateful):
+    """Plays in the order of their reports. The buffers have spare slots, so that adding a few copies nothing.
+
+    Attributes:
+        used: how many slots are filled, no-ops included.
+        times: [runs, slots], when each play was reported.
+        lots: [runs, slots], a number from 0 to 1 for each play. Those with a low one are kept longest.
+    """
+
+    arms: Tensor
+    known: Tensor
+    times: Tensor
+    lots: Tensor
+
+    def __init__(self, problem: Problem, runs: int) -> None:
+        super().__init__()
+        self.used = self.offered = 0
+        for name in ("arms", "times"):
+            self.register_buffer(name, torch.full((runs, 1), -1))
+        self.register_buffer("lots", torch.zeros(runs, 1, dtype=torch.float64))
+        self.register_buffer("contexts", torch.zeros(runs, 1, problem.features, dtype=torch.float64))
+        self.register_buffer("outcomes", torch.zeros(runs, 1, problem.outputs, dtype=torch.float64))
+        self.register_buffer("known", torch.zeros(runs, 1, problem.outputs, dtype=torch.bool))
+
+    def forward(self) -> Rows:
+        """A view. Before any play it has one no-op."""
+        return Rows(*(getattr(self, name)[:, : max(self.used, 1)] for name in Rows._fields))
+
+    def add(self, rows: Rows, time: int) -> None:
+        start, count = self.used, rows.arms.shape[1]
+        lots = evenly(self.offered + 1, count, self.lots.device)
+        self.used, self.offered = start + count, self.offered + count
+        for name, values in zip(_FIELDS, (*rows, time, lots), strict=True):
+            field = getattr(self, name)
+            if field.shape[1] < self.used:
+                spare = field.new_zeros(len(field), count + start // 4, *field.shape[2:])
+                setattr(self, name, field := torch.cat([field[:, :start], spare], 1))
+            field[:, start : self.used] = values
+
+    def thin(self, most: int) -> Rows:
+        """Keep `most` rows, and give the others. An arm's latest plays stay, and ever fewer of its earlier ones.
+
+        So a rare arm keeps all its plays, and the rows show what the contexts have been as well as what they are.
+        """
+        rows = self()
+        told = rows.known.any(-1, keepdim=True)
+        ages = _later(rows.arms, told)[..., 0] * self.lots[:, : self.used]
+        order = ages.masked_fill_(~told[..., 0], torch.inf).argsort(stable=True)
+        kept, runs = order[:, :most].sort().values, torch.arange(len(order), device=order.device).unsqueeze(1)
+        for name in _FIELDS:
+            setattr(self, name, getattr(self, name)[runs, kept])
+        self.used = most
+        return rows.at(order[:, most:])
+
+    def forget(self, before: Tensor, beyond: Tensor) -> None:
+        """Drop each arm's outcomes from `before` a time, or `beyond` a count of its latest: [runs, arms, outputs]."""
+        arms, _, _, known = self()
+        before, beyond = (each.take_along_dim(arms.clamp(min=0).unsqueeze(-1), 1) for each in (before, beyond))
+        known &= (self.times[:, : arms.shape[1], None] >= before) & (_later(arms, known) + 0.5 < beyond)
+
+
+def _later(arms: Tensor, known: Tensor) -> Tensor:
+    """For each of `arms` [runs, rows], how many of that arm's later rows are `known` [runs, rows, n]."""
+    ordered, order = arms.sort(stable=True)
+    order = order.unsqueeze(-1).expand_as(known)
+    counts = known.gather(1, order).cumsum(1)
+    ends = torch.searchsorted(ordered, ordered, right=True) - 1
+    return torch.empty_like(counts).scatter_(1, order, counts.take_along_dim(ends.unsqueeze(-1), 1) - counts)

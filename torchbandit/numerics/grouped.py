@@ -1,0 +1,39 @@
+"""Sums of outer products, by arm."""
+
+import torch
+from torch import Tensor
+
+from torchbandit.numerics.chunks import run_slices
+
+_LONGEST_CHUNK = 64
+
+
+def add_moments(moments: Tensor, arms: Tensor, points: Tensor) -> None:
+    """Add z z' for each z in `points` [runs, rows, size] to its arm's `moments` [runs, arms, size, size], in place.
+
+    A no-op's point must be zeros. Each arm's rows are packed into chunks of one length, so that a matrix product
+    does the work, and no shape depends on a value.
+    """
+    (runs, rows, size), count = points.shape, moments.shape[1]
+    arms, length = arms.clamp(min=0), min(rows // (2 * count), _LONGEST_CHUNK)
+    if length > 1:
+        arms, points = _packed(arms, points, count, length)
+    else:
+        points = points.unsqueeze(2)
+    cells = arms + torch.arange(0, runs * count, count, device=arms.device).unsqueeze(1)
+    for some in run_slices(points, arms.shape[1] * size * size):
+        chunks = points[some].flatten(0, 1)
+        products = chunks.mT @ chunks if length > 1 else chunks.mT * chunks
+        moments.view(-1, size * size).index_add_(0, cells[some].flatten(), products.reshape(-1, size * size))
+
+
+def _packed(arms: Tensor, points: Tensor, count: int, length: int) -> tuple[Tensor, Tensor]:
+    """Each chunk's arm [runs, chunks], and its points [runs, chunks, length, size], padded with zeros."""
+    runs, rows, size = points.shape
+    ordered, order = arms.sort(stable=True)
+    plays = arms.new_zeros(runs, count).scatter_add_(1, arms, torch.ones_like(arms))
+    padding = -plays % length
+    places = (padding.cumsum(1) - padding).gather(1, ordered) + torch.arange(rows, device=arms.device)
+    places, chunks = torch.empty_like(places).scatter_(1, order, places), rows // length + count
+    packed = points.new_zeros(runs, chunks * length, size).scatter_(1, places.unsqueeze(-1).expand_as(points), points)
+    return arms.new_zeros(runs, chunks).scatter_(1, places // length, arms), packed.view(runs, chunks, length, size)
