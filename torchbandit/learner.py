@@ -76,7 +76,7 @@ class Learner(Saveable):
         scores = self._call(policy.score, features, round)  # 8: optimistic reward less priced consumption
         diagnosis.check_shape(self, features, scores)
         outlook = Outlook(features, available, *policy[:3], explorer.no_op_score, ledger, room := ledger.room(bounds))
-        scores, prices = self.pricer.adjust(scores, outlook)  # 13, for a pricer that looks ahead
+        scores, prices = self.pricer.reprice_scores(scores, outlook)  # 13, for a pricer that looks ahead
         steered = explorer(scores, prices, round)  # 1-4: the subset, and its forced plays
         if check:
             diagnosis.check_scores(self, features, scores, steered)
@@ -107,7 +107,7 @@ class Learner(Saveable):
     def _count_pending(self) -> None:
         self.estimator.on_pending(self.pending.awaited(self.estimator.problem.arms))
         self.timetable.note_pending(len(self.pending.open))
-        self.pricer.reconsider()
+        self.pricer.on_new_belief()
         self._policy = None
 
     def _refit(self, statistics: Statistics) -> None:
@@ -118,7 +118,7 @@ class Learner(Saveable):
         if self.timetable.opening_is_over(self.opening):
             self.pricer.calibrate(self.opening, self.estimator(), self.ledger)  # 6
             self.opening.close()
-        self.pricer.reconsider()
+        self.pricer.on_new_belief()
         self.timetable.plan(self.schedule, self.opening)
 
     def _learn_if_due(self) -> None:

@@ -129,7 +129,7 @@ class Assembly(Stateful):
         self._call = lambda score, contexts, round: compiled(score, contexts.contiguous(), round).clone()
 
     def _make_policy(self) -> Policy:
-        prices, rounds_left = self.pricer.quote().clone(), self.ledger.rounds_after(self.timetable.settled)
+        prices, rounds_left = self.pricer.prices_for_oracle().clone(), self.ledger.rounds_after(self.timetable.settled)
         weights = torch.nn.functional.pad(-prices, (1, 0), value=1.0)
         belief = self.estimator()
         self._policy = Policy(belief, self.oracle(belief, weights, rounds_left), prices, self.luck.was_used())

@@ -33,10 +33,17 @@ FORMER: dict[str, type[Part]] = {"estimator": estimators.ShrunkToCluster, "price
 
 
 def paired(parts: Mapping[str, Part | None]) -> Mapping[str, Part | None]:
-    """The default pricer changes the oracle's bill, so an oracle that does not say that it has one gets `Paced`."""
-    if parts["pricer"] is None and not getattr(parts["oracle"], "charges_costs", True):
-        return {**parts, "pricer": pricers.Paced()}
-    return parts
+    """An oracle that does not say how it scores gets a plain linear posterior, and its scores are left alone."""
+    oracle = parts["oracle"]
+    if not isinstance(oracle, oracles.Oracle) or _charges_costs(oracle):
+        return parts
+    return {**parts, **{role: former() for role, former in FORMER.items() if parts[role] is None}}
+
+
+def _charges_costs(oracle: oracles.Oracle) -> bool:
+    """A class does not speak for a subclass that has a `forward` of its own."""
+    speaker = next(each for each in (oracle, *type(oracle).__mro__) if {"charges_costs", "forward"} & set(vars(each)))
+    return vars(speaker).get("charges_costs", False)
 
 
 def bind(role: str, part: Part | None, problem: Problem, stream: Stream) -> Part:

@@ -16,7 +16,8 @@ class Oracle(Part):
 
     Attributes:
         charges_costs: set it if the scores are the weighted sum of the expected outcomes plus a bonus. The default
-            pricer can then change the prices in them. Without it, a learner that is given no pricer takes `Paced`.
+            pricer can then change the prices in them. Without it, the defaults are `Paced` and `ShrunkToCluster`.
+            A subclass with a `forward` of its own must set it again.
     """
 
     charges_costs = False

@@ -45,14 +45,14 @@ class Pricer(Part):
         if feedback.closed:
             self.update(feedback.closed, ledger)
 
-    def reconsider(self) -> None:
+    def on_new_belief(self) -> None:
         """Told that the estimates have changed."""
 
-    def quote(self) -> Tensor:
+    def prices_for_oracle(self) -> Tensor:
         """The prices that the oracle is to charge until the learner next learns something."""
         return self()
 
-    def adjust(self, scores: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
+    def reprice_scores(self, scores: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
         """A block's scores [runs, rounds, arms] and the prices in them, for a pricer that looks before it is played."""
         return scores, outlook.prices
 

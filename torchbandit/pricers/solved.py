@@ -10,13 +10,15 @@ from torchbandit.core.feedback import Feedback
 from torchbandit.core.ledger import Ledger
 from torchbandit.core.stateful import lasting
 from torchbandit.numerics.linalg import ratio
-from torchbandit.numerics.sequences import evenly
+from torchbandit.numerics.sequences import SILVER, evenly
 from torchbandit.pricers.base import Outlook, Pricer
 from torchbandit.pricers.window import Window
 from torchbandit.problem import Problem
 
-_LOWEST, _HIGHEST = -9.0, 3.0  # logarithms of a level; at 0, spending at the pace costs all that a round is worth
-_HALVINGS = 12
+_LOWEST, _HIGHEST = -14.0, 3.0  # logarithms of a level; at 0, spending at the pace costs all that a round is worth
+_HALVINGS = 14
+_FEWEST_PLAYS = 3  # in a whole window; it cannot show a lower rate
+_SHUT = 10.0  # the factor on the prices in a round that is held back
 _WINDOW, _WINDOW_SCORES = 192, 3200  # rounds on which prices are solved; fewer, down to 32, with many arms
 _MOST_AHEAD = 1.15  # of any one resource's use over its target
 _LEAST_SHARE = 0.003  # of the bill, so that an idle resource can come back
@@ -31,7 +33,8 @@ class Solved(Pricer):
 
     It looks before a block is played, so exploring is paid for, and a price cannot sit at 0 while a dear arm burns
     the budget. Use jumps where arms tie, so prices are varied a little from round to round, which mixes the two
-    sides. What plays really cost, against what was planned, corrects the estimator's bias.
+    sides. If the budget buys fewer plays than those contexts can show, some rounds are held back. What plays
+    really cost, against what was planned, corrects the estimator's bias.
 
     Args:
         step: how fast the resources' shares of the bill move to those that are used most.
@@ -39,12 +42,13 @@ class Solved(Pricer):
 
     quoted: Tensor
     sane: Tensor  # [runs, 1], the share of the prices that the oracle is told
+    held_back: Tensor  # [runs, 1], the share of the rounds
     shares: Tensor  # [runs, resources], as are the next three
     planned: Tensor  # for a round, at the present prices
     plans: Tensor  # a fading sum of those
     bills: Tensor  # and of the costs
 
-    def __init__(self, step: float = 1.0) -> None:
+    def __init__(self, step: float = 0.6) -> None:
         super().__init__()
         self.step = checks.number("step", step, strict=True)
 
@@ -53,14 +57,15 @@ class Solved(Pricer):
         self.stale, self.billed, self.window = True, 0, Window()
         self.register_buffer("shares", self.prices + 1 / max(self.problem.resources, 1))
         self.register_buffer("sane", self.prices.new_ones(self.stream.runs, 1))
+        self.register_buffer("held_back", torch.zeros_like(self.sane))
         for name in ("quoted", "planned", "plans", "bills"):
             self.register_buffer(name, self.prices.clone())
 
     def revise(self, problem: Problem) -> None:
         super().revise(problem)
-        self.reconsider()
+        self.on_new_belief()
 
-    def reconsider(self) -> None:
+    def on_new_belief(self) -> None:
         self.quoted, self.stale = self.prices * self.sane, True
 
     def on_feedback(self, feedback: Feedback, ledger: Ledger) -> None:
@@ -75,11 +80,11 @@ class Solved(Pricer):
             due = self.plans - in_flight - self.planned * costs.shape[1]
             self.plans = self.plans - (1 - fade) * due.clamp(min=0)
 
-    def quote(self) -> Tensor:
+    def prices_for_oracle(self) -> Tensor:
         return self.quoted
 
     @lasting
-    def adjust(self, scores: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
+    def reprice_scores(self, scores: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
         if not self.problem.resources:
             return scores, outlook.prices
         round, (_, rounds, arms) = outlook.ledger.round, scores.shape
@@ -93,8 +98,9 @@ class Solved(Pricer):
                 sample = *_before_prices(outlook.score(features, round), features, outlook), available
             self._solve(*sample, outlook)
         self.plans = self.plans + self.planned * rounds
-        phases = evenly(round, rounds, scores.device)
-        return worth - _bill(expected[..., 1:], self.prices, phases), self.prices.clone()
+        shut = evenly(round, rounds, scores.device, SILVER) < self.held_back
+        factors = _dithered(evenly(round, rounds, scores.device)) * torch.where(shut, _SHUT, 1.0)
+        return worth - _bill(expected[..., 1:], self.prices, factors), self.prices.clone()
 
     def _solve(self, worth: Tensor, expected: Tensor, available: Tensor | None, outlook: Outlook) -> None:
         allowed = outlook.room.fits().any(1, keepdim=True)
@@ -105,23 +111,25 @@ class Solved(Pricer):
             worth = worth - least + 0.01 * least.abs()
         worth = worth.masked_fill(~allowed, -math.inf).contiguous()
         unit = self.shares * worth.amax(-1).relu_().mean(-1, keepdim=True) / target
-        phases = torch.linspace(0, 1, worth.shape[1], device=worth.device)
-        bill, enough = _bill(costs, unit, phases).contiguous(), max(outlook.no_op_score, torch.finfo(worth.dtype).min)
+        rounds = worth.shape[1]
+        bill = _bill(costs, unit, _dithered(torch.linspace(0, 1, rounds, device=worth.device))).contiguous()
+        enough, fewest = max(outlook.no_op_score, torch.finfo(worth.dtype).min), min(_FEWEST_PLAYS, rounds // 32)
 
-        def use(level: Tensor) -> Tensor:
-            """[runs, 1] -> [runs, resources], as shares of the target."""
+        def use(level: Tensor) -> tuple[Tensor, Tensor]:
+            """[runs, 1] -> the shares of the target [runs, resources], and whether too few plays cost anything."""
             score, arm = torch.addcmul(worth, bill, level.to(worth.dtype).unsqueeze(-1), value=-1).max(-1, keepdim=True)
-            return (costs.take_along_dim(arm.unsqueeze(-1), 2)[:, :, 0] * (score >= enough)).mean(1) / target
+            taken = costs.take_along_dim(arm.unsqueeze(-1), 2)[:, :, 0] * (score >= enough) / target.unsqueeze(1)
+            return taken.mean(1), (taken.amax(-1) > 0.1).sum(-1, keepdim=True) <= fewest
 
         low, span = torch.full_like(unit[:, :1], _LOWEST), _HIGHEST - _LOWEST
         for _ in range(_HALVINGS):
             span /= 2
-            used = use((low + span).exp())
-            too_much = (self._overall(used) > 1) | (used.amax(-1, keepdim=True) > _MOST_AHEAD)
-            low = low + span * too_much
+            used, sparse = use((low + span).exp())
+            low = low + span * ((self._excess(used) > 1) & ~sparse)
         level = (low + span).exp() * (low > _LOWEST)
-        used = use(level)
-        self.prices, self.stale = unit * level, False
+        used, sparse = use(level)
+        self.held_back = sparse * (1 - 1 / self._excess(used).clamp(min=1))
+        self.prices, self.stale, used = unit * level, False, used * (1 - self.held_back)
         self.planned = target * torch.where(level > 0, used / self._overall(used).clamp(min=0.5), used)
 
         # A bonus on costs grows with their price, and so would drive it up without end. At the optimum the bill at
@@ -144,6 +152,9 @@ class Solved(Pricer):
         bias = (self.bills + _BIAS_PRIOR * pace) / (planned + _BIAS_PRIOR * pace)
         return pace / bias.clamp(1 / _MOST_BIAS, _MOST_BIAS)
 
+    def _excess(self, used: Tensor) -> Tensor:
+        return self._overall(used).maximum(used.amax(-1, keepdim=True) / _MOST_AHEAD)
+
     def _overall(self, used: Tensor) -> Tensor:
         return (used * self.shares).sum(-1, keepdim=True)
 
@@ -156,10 +167,15 @@ def _before_prices(scores: Tensor, features: Tensor, outlook: Outlook) -> tuple[
     return worth, expected
 
 
-def _bill(costs: Tensor, prices: Tensor, phases: Tensor | None = None) -> Tensor:
-    """[runs, rounds, arms]. `phases` [rounds], from 0 to 1, vary the prices from a little below to a little above."""
+def _bill(costs: Tensor, prices: Tensor, factors: Tensor | None = None) -> Tensor:
+    """[runs, rounds, arms]. `factors` [runs or none, rounds] multiply the prices."""
     prices = prices.to(costs.dtype)[:, None, None]
     bill = costs[..., 0] * prices[..., 0]
     for resource in range(1, costs.shape[-1]):
         bill.addcmul_(costs[..., resource], prices[..., resource])
-    return bill if phases is None else bill.mul_((1 + _DITHER * (2 * phases - 1)).to(bill.dtype).unsqueeze(-1))
+    return bill if factors is None else bill.mul_(factors.to(bill.dtype).unsqueeze(-1))
+
+
+def _dithered(phases: Tensor) -> Tensor:
+    """From a little below 1 to a little above, as `phases` go from 0 to 1."""
+    return 1 + _DITHER * (2 * phases - 1)

@@ -14,7 +14,7 @@ from torchbandit.numerics.chunks import in_cache
 
 _REWARD_BONUS, _COST_BONUS = 1.3, 0.7  # factors on the two deviations: a reward is worth more exploring than a saving
 _SOFTNESS = 0.3  # of the cut at the best reward so far, in deviations of the reward
-_LEAK = 0.05  # the share of a bonus that passes the cut, so that it breaks ties
+_LEAK = 0.15  # the share of a bonus that passes the cut, so that it breaks ties
 _TINY = 1e-30
 
 

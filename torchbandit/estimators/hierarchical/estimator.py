@@ -122,9 +122,12 @@ class Hierarchical(Estimator):
         hierarchy = self.hierarchy
         mean, covariance, plays = hierarchy.mean.clone(), hierarchy.covariance.clone(), hierarchy.plays.clone()
         if self.fitted:
-            jump, doubt = self.watch()
+            jump, doubt, leap = self.watch()
             mean[..., 0] += jump
             covariance[..., 0, 0] += _DOUBT * doubt * (3 / hierarchy.kurtosis).unsqueeze(-1)
+            # An arm that is far behind, as one that was down, could make up any gap in a leap.
+            gaps = mean[:, 0, :, 0].amax(-1, keepdim=True) - mean[:, 0, :, 0]
+            covariance[:, 0, :, 0, 0] += _DOUBT * leap[:, 0] * (gaps.square() - 1).relu()
         if self.awaited is not None:  # what they will teach is counted now, or they would all go to one arm
             covariance *= ((plays + 1) / (plays + 1 + self.awaited))[:, None, :, None, None]
             plays += self.awaited

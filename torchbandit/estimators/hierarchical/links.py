@@ -9,8 +9,8 @@ from torchbandit.numerics import robust
 from torchbandit.numerics.linalg import ratio
 from torchbandit.problem import Problem
 
-_LINEAR_UP_TO = 0.6  # the costs' coefficient of variation at which the knee is as high as their mean
-_STEEPNESS = 5  # with which the knee falls beyond that
+_LINEAR_UP_TO = 0.85  # the costs' coefficient of variation at which the knee is as high as their mean
+_STEEPNESS = 8  # with which the knee falls beyond that
 _COUPLING_PRIOR, _LIFT_PRIOR = 10, 3  # in plays
 
 

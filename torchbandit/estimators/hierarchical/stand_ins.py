@@ -14,7 +14,7 @@ _MOST = 200_000  # plays of one run; a longer log is scaled down to these
 
 
 def stand_ins(statistics: Statistics) -> Plays:
-    """Plays with the same count, mean and covariance for each arm, but that no cost is below 0."""
+    """Plays with the same count, mean and covariance for each arm. A cost varies less if it would go below 0."""
     counts = statistics.count * (_MOST / statistics.count.sum(1, keepdim=True)).clamp(max=1)
     counts, rows = counts.round().long(), max(int(counts.round().sum(1).max()), 1)
     arms = counts.new_full((statistics.runs, rows), -1)
@@ -23,9 +23,11 @@ def stand_ins(statistics: Statistics) -> Plays:
         start = 0
         for arm, count in enumerate(plays):
             if count:
-                arms[run, start : start + count], values[run, start : start + count] = arm, _cloud(moments[arm], count)
+                arms[run, start : start + count], cloud = arm, _cloud(moments[arm], count)
+                costs = cloud[:, statistics.features + 1 :]
+                costs.copy_(costs.relu() * ratio(costs.sum(0).relu(), costs.relu().sum(0)))
+                values[run, start : start + count] = cloud
             start += count
-    values[..., statistics.features + 1 :].clamp_(min=0)
     return Plays(arms, values[..., : statistics.features], values[..., statistics.features :])
 
 

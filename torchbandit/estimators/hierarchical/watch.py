@@ -54,17 +54,18 @@ class Watch(Stateful):
         self.time = time
 
         # No one value counts for more than a few deviations, or a rare click would look like a change.
-        pulls = (residuals * precisions.sqrt()).clamp_(-_LARGEST_SURPRISE, _LARGEST_SURPRISE) * precisions.sqrt()
-        cells = arms.clamp(min=0)[:, None, :, None].expand(*pulls.shape, len(_JUMPS))
-        evidence = self.jumps * (pulls.unsqueeze(-1) - self.jumps / 2 * precisions.unsqueeze(-1))
+        residuals, scales = residuals.unsqueeze(-1), precisions.sqrt().unsqueeze(-1)
+        evidence = _huber(residuals * scales) - _huber((residuals - self.jumps) * scales)
+        evidence /= (evidence.amax(-1, keepdim=True) / (_LARGEST_SURPRISE**2 / 2)).clamp_(min=1)
+        cells = arms.clamp(min=0)[:, None, :, None].expand_as(evidence)
         self.log_odds = (softplus(self.log_odds - chance) + chance).scatter_add_(2, cells, evidence)
         self.log_odds -= (self.log_odds.amax(-1, keepdim=True) - 2 * _CERTAIN).relu()  # or they would never come down
 
-    def forward(self) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of each level's jump, [runs, outputs, arms]."""
+    def forward(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and the variance of each level's jump, and the chance of the largest rise: [runs, outputs, arms]."""
         chances = pad(self.log_odds, (0, 1)).softmax(-1)[..., :-1]
         mean = chances @ self.jumps
-        return mean, (chances @ self.jumps.square() - mean.square()).clamp_(min=0)
+        return mean, (chances @ self.jumps.square() - mean.square()).clamp_(min=0), chances[..., -1]
 
     def take_changes(self) -> Tensor:
         """When each change that is now certain came, [runs, outputs, arms], or 0. Its watch starts again."""
@@ -72,3 +73,8 @@ class Watch(Stateful):
         certain = (log_odds > _CERTAIN) & (self.jumps[likeliest].abs() >= _WORTH_FORGETTING)
         self.log_odds = self.log_odds.masked_fill(certain, _NEVER)
         return (self.since.gather(-1, likeliest).ceil() * certain).squeeze(-1)
+
+
+def _huber(deviations: Tensor) -> Tensor:
+    inner = deviations.clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
+    return inner * (deviations - inner / 2)

@@ -55,7 +55,7 @@ class Player:
         """Bring `record` to the horizon in every run."""
         self.stopwatch, self.saved_at = Stopwatch(record.seconds), time.monotonic()
         runs, count, problem = self.config.runs, self.processes.count, cell.environment.problem
-        fitting = limits.runs_in_a_wave(problem.arms, problem.features, problem.outputs, cell.width, cell.reduced)
+        fitting = limits.runs_in_a_wave(problem.arms, problem.features, problem.outputs, **cell.sizes)
         most = count * (self.config.wave or fitting)
         while left := runs - record.finished:
             size = math.ceil(left / math.ceil(left / most))

@@ -34,8 +34,7 @@ class Cell:
         block: the rounds decided at once, if the learner is not to choose.
         resolved: the environment's and the learner's settings as plain data, with every default.
         parts: a short name for each of the learner's parts.
-        width: how many features the learner's models have, after its feature map.
-        reduced: how many of them its refits work on, if that is known to be fewer.
+        sizes: what is known of the learner's, as arguments of `limits.runs_in_a_wave`.
     """
 
     learner: str
@@ -46,8 +45,7 @@ class Cell:
     block: int | None
     resolved: dict[str, Any] = field(default_factory=dict)
     parts: dict[str, str] = field(default_factory=dict)
-    width: int | None = None
-    reduced: int | None = None
+    sizes: dict[str, int] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -163,10 +161,16 @@ def _try_out(cell: Cell, environment: Any, config: Config) -> None:
     builder = {"builder": specs.plain(call.target), "block": cell.block}
     cell.resolved = _abridged({"environment": environment, "learner": builder | settings | parts})
     cell.parts = {role: specs.label(getattr(learner, role))[:200] if roles else "" for role in ROLES}
-    if isinstance(learner, Learner):
-        cell.width = learner.feature_map.width
-        if isinstance(learner.estimator, Hierarchical) and isinstance(learner.clusterer, GaussianMixture):
-            cell.reduced = learner.estimator.basis.width
+    cell.sizes = _sizes(learner) if isinstance(learner, Learner) else {}
+
+
+def _sizes(learner: Learner) -> dict[str, int]:
+    sizes, estimator = {"width": learner.feature_map.width}, learner.estimator
+    if isinstance(estimator, Hierarchical):
+        sizes["kept"] = min(learner.problem.horizon, 2 * estimator.buffer)
+        if isinstance(learner.clusterer, GaussianMixture):  # any other works on the full sums
+            sizes["reduced"] = estimator.basis.width
+    return sizes
 
 
 def _abridged(value: Any) -> Any:
