@@ -21,7 +21,9 @@ reference: $(READY)
 benchmarks: $(READY)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[peers]"
 	$(BIN)/python -m benchmarks.classifier_lasso
+	$(BIN)/python -m benchmarks.cluster_log
 	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.real
 	$(BIN)/python -m benchmarks.models
 	$(BIN)/python -m benchmarks.live
 	$(BIN)/python -m benchmarks.speed

@@ -78,20 +78,6 @@ def ladder(_: Path) -> None:
         row(rung, mean(results[rung]), mean(results.diff(axis=1)[rung], "+.3f"))
 
 
-def tables(data: Path) -> None:
-    learners = {"default": {}} | {name: given for name, given in BASELINES.items() if not name.startswith("true")}
-    heading("Total reward on real tables", "", "runs", *learners, "hindsight optimum")
-    for name in ("zeroeval", "bfcl"):
-        files = {part: str(data / name / f"{part}.csv.gz") for part in ("outcomes", "contexts")}
-        if not Path(files["outcomes"]).exists():
-            print(f"skipped: {files['outcomes']} is absent")
-            continue
-        results = play({"class": "Replay.from_files", "budget_share": 0.25, **files}, learners, runs=64)
-        for runs in (16, 64):
-            rewards = (mean(results["reward"][learner][:runs], ",.0f") for learner in learners)
-            row(name, runs, *rewards, f"{results['optimum'].iloc[0, 0]:,.0f}")
-
-
 def growth(_: Path) -> None:
     """The paper's learner has too small a budget for its forced plays at the two shortest horizons."""
     from matplotlib.figure import Figure
@@ -132,4 +118,4 @@ def main(description: str, *sections: Callable[[Path], None]) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, scenarios, sizes, tables, clusterers, ladder, growth)
+    main(__doc__, scenarios, sizes, clusterers, ladder, growth)

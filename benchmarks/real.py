@@ -103,15 +103,24 @@ def _written_out(world: Environment, runs: int = 4) -> tuple[np.ndarray, np.ndar
 
 def rough(_: Path, worlds: range = range(100), runs: int = RUNS) -> None:
     """Settings were tuned on worlds from 1,000 on."""
-    heading("Rough worlds", "world", "default", "`per_arm`", "`featureless`", "default / the better of those")
-    ratios = []
-    for number in worlds:
-        builds = tb.Learner, baselines.per_arm, baselines.featureless
-        default, *rivals = (earned(build, Rough(number), runs).mean() for build in builds)
-        ratios.append(default / max(rivals))
-        row(number, *(f"{total:,.1f}" for total in (default, *rivals)), f"{ratios[-1]:.3f}")
-    print(f"\nOver 5% behind in {sum(ratio < 0.95 for ratio in ratios)} of {len(ratios)}", end="; ")
-    print("worst, median and mean ratio:", *(f"{summary(ratios):.3f}" for summary in (min, np.median, np.mean)))
+    rules = {"`per_arm`": baselines.per_arm, "`featureless`": baselines.featureless}
+    builds = {"default": tb.Learner, **rules, **{f"{name}, `Paced`": _paced(rule) for name, rule in rules.items()}}
+    heading("Rough worlds", "world", "rare rewards", *builds)
+    totals, rare = np.zeros((len(worlds), len(builds))), np.zeros(len(worlds), dtype=bool)
+    for index, world in enumerate(map(Rough, worlds)):
+        totals[index], rare[index] = [earned(build, world, runs).mean() for build in builds.values()], world.traits.rare
+        row(worlds[index], rare[index], *(f"{total:,.1f}" for total in totals[index]))
+
+    heading("Default / the better rule", "pricer", "rewards", "worlds", "over 5% behind", "worst", "median", "mean")
+    for pricer, rivals in {"`Solved`": totals[:, 1:3], "`Paced`": totals[:, 3:]}.items():
+        for rewards, among in {"common": ~rare, "rare": rare}.items():
+            ratios = (totals[:, 0] / rivals.max(1))[among]
+            summaries = (f"{summary(ratios):.2f}" for summary in (min, np.median, np.mean))
+            row(pricer, rewards, len(ratios), (ratios < 0.95).sum(), *summaries)
+
+
+def _paced(rule):
+    return lambda problem, runs: rule(problem, runs=runs, pricer=tb.pricers.Paced())
 
 
 def live(data: Path, seeds: range = range(5)) -> None:

@@ -77,6 +77,7 @@ class Hierarchical(Estimator):
             return
         points = self._points(rows)
         mean, variance = self.hierarchy.predict_plays(rows.arms, points[:, 0, :, :-1])
+        variance = variance / self.hierarchy.normality.sqrt().unsqueeze(-1)  # a good arm's clicks vary more than most
         self.watch.update(statistics.rounds, rows.arms, points[..., -1] - mean, rows.known.mT / variance)
         if not feedback.fit_follows:
             moments.add(self.hierarchy.moments, rows.arms, points)
@@ -124,10 +125,10 @@ class Hierarchical(Estimator):
         if self.fitted:
             jump, doubt, leap = self.watch()
             mean[..., 0] += jump
-            covariance[..., 0, 0] += _DOUBT * doubt * (3 / hierarchy.kurtosis).unsqueeze(-1)
             # An arm that is far behind, as one that was down, could make up any gap in a leap.
             gaps = mean[:, 0, :, 0].amax(-1, keepdim=True) - mean[:, 0, :, 0]
-            covariance[:, 0, :, 0, 0] += _DOUBT * leap[:, 0] * (gaps.square() - 1).relu()
+            doubt[:, 0] += leap[:, 0] * (gaps.square() - 1).relu()
+            covariance[..., 0, 0] += _DOUBT * doubt * hierarchy.normality.unsqueeze(-1)
         if self.awaited is not None:  # what they will teach is counted now, or they would all go to one arm
             covariance *= ((plays + 1) / (plays + 1 + self.awaited))[:, None, :, None, None]
             plays += self.awaited

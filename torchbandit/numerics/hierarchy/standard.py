@@ -16,7 +16,7 @@ _SHARED, _BETWEEN = (4.0, 0.5), (0.3, 0.3)
 _WITHIN = Priors(0.5, 0.05, 0.3, 0.3, 0.6)
 _PRIOR_WEIGHT, _TIE_WEIGHT = 2, 3  # in coefficients seen: of those priors, and of all slopes' variance on each one's
 _YOUNG_FLOOR = 0.5  # of the noise and the slopes before any play
-_LONE_SPREAD = 8.0  # times the spread of centres, if every arm has a cluster to itself
+_LONE_SPREAD = 16.0  # times the spread of centres, if every arm has a cluster to itself
 _GAIN_PER_KURTOSIS = 2.0
 
 
@@ -61,6 +61,11 @@ class StandardHierarchy(Hierarchy):
         for name in ("centre_mean", "centre_covariance", "log_prior"):
             self.register_buffer(name, None)
 
+    @property
+    def normality(self) -> Tensor:
+        """[runs, outputs]: 1 for targets with a Gaussian's tails, and about 3 p for clicks at a rate p."""
+        return 3 / self.kurtosis
+
     def grow(self, added: int) -> None:
         """Make room for more arms. They get a posterior at the next fit."""
         for name, later_axes in {"moments": 2, "covariance": 2, "mean": 1, "log_prior": 1, "plays": 0}.items():
@@ -92,8 +97,9 @@ class StandardHierarchy(Hierarchy):
 
     def learn(self, noise: Tensor, components: Tensor, grand: Centres) -> None:
         # Until plays outnumber features, noise and slopes explain each other away, and either could fall to 0.
+        # Where clicks are rare, it takes many plays to tell as much as one.
         width = self.shared.shape[-1]
-        young = width / (width + self.moments[..., 0, 0].sum(-1))
+        young = width / (width + self.moments[..., 0, 0].sum(-1) * self.normality)
         self.variances.noise = noise.maximum(_YOUNG_FLOOR * young)
         floor = (_YOUNG_FLOOR * young / width).unsqueeze(-1).expand(-1, -1, width)
         self.variances.components = components.maximum(pad(floor, (0, 1)))
@@ -157,7 +163,7 @@ class StandardHierarchy(Hierarchy):
     def _variances(self, level: float, slopes: float) -> Tensor:
         """[runs, outputs, width]. The features share `slopes`."""
         typical = self.units.typical
-        explicable = (3 / self.kurtosis).unsqueeze(-1)  # the variance of rare clicks is nearly all noise
+        explicable = self.normality.unsqueeze(-1)  # the variance of rare clicks is nearly all noise
         return explicable * (typical * level + (1 - typical) * slopes / (typical.shape[-1] - 1))
 
 
