@@ -24,7 +24,7 @@ def test_a_script_runs(capsys, name, says):
     [
         ("examples/own_part.yaml", 4),
         ("configs/ablation.yaml", 12),
-        ("configs/models.yaml", 10),
+        ("configs/models.yaml", 13),
         ("examples/outside_agent.yaml", 6),
     ],
 )

@@ -146,6 +146,15 @@ def test_sums_stand_in_for_a_log():
     )
 
 
+def test_stand_ins_keep_the_mean_of_a_skewed_cost_and_stay_above_0():
+    arms, x, rewards = crossing()
+    costs = (2 * torch.randn(600, 1)).exp()
+    sums = tb.Statistics.from_samples(arms[None], x[None], torch.cat([rewards, costs], -1)[None])
+    plays = stand_ins(sums)
+    assert plays.outcomes[..., 1].min() >= 0
+    assert plays.outcomes[..., 1].sum() == pytest.approx(costs.sum().item())
+
+
 @pytest.mark.parametrize("buffer", [50, 4096])
 def test_it_keeps_no_more_than_the_memory_does(buffer):
     learner = fitted(*crossing(), estimator=Hierarchical(buffer))
@@ -191,6 +200,38 @@ def test_an_arm_that_was_given_up_is_found_when_it_improves():
 
 def test_without_a_change_little_is_spent_on_looking_for_one():
     assert (two_phases((0.6, 0.3), (0.6, 0.3), 1000, 3000)[0] == 1).double().mean() < 0.06
+
+
+def test_an_arm_that_was_down_is_retried_however_small_the_noise():
+    """The best arm earns nothing from round 500 to round 1,000, which is 40 deviations below its usual."""
+    learner, played = tb.Learner(tb.Problem(3, 1, 2000), runs=4), []
+    for round in range(0, 2000, 25):
+        decision = learner.act(torch.ones(4, 25, 1, 1))
+        means = torch.tensor([0.3, 0.5, 0.0 if 500 <= round < 1000 else 0.8])
+        learner.observe(decision, means[decision.arms] + 0.02 * torch.randn(4, 25))
+        played.append(decision.arms)
+    assert (torch.cat(played, 1)[:, 1500:] == 2).double().mean() > 0.9
+
+
+def test_the_clicks_of_a_good_arm_among_poor_ones_are_no_change():
+    """Its clicks vary five times as much as those of all the arms."""
+    rates, jumps = torch.tensor([0.3] + [0.01] * 7), []
+    learner = tb.Learner(tb.Problem(8, 1, 3000), runs=8, estimator=Hierarchical(), oracle=tb.oracles.Indifferent())
+    for _ in range(60):
+        decision = learner.act(torch.ones(8, 50, 1, 1))
+        learner.observe(decision, rates[decision.arms].bernoulli())
+        jumps.append(learner.estimator.watch()[0][:, 0, 0])
+    assert torch.stack(jumps[20:]).abs().mean() < 0.2  # deviations; there is no jump
+
+
+def test_rare_clicks_show_neither_clusters_nor_that_arms_are_alike():
+    """15 equal arms get 2 clicks each, from which 8 slopes cannot be known."""
+    learner, arms = tb.Learner(tb.Problem(15, 8, 3000), runs=8), (torch.arange(500) % 15).expand(8, -1)
+    for _ in range(3):
+        clicks = (torch.rand(8, 500, 1) < 0.02).double()
+        learner.warm_start(tb.Statistics.from_samples(arms, torch.rand(8, 500, 8), clicks))
+    assert (learner.labels == learner.labels[:, :1]).all()
+    assert learner.estimator.hierarchy.variances.components[..., 1:-1].sum(-1).min() > 0.02
 
 
 def test_decisions_that_wait_together_are_spread_over_equal_arms():

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.experiments.own import QUICK, ROOT, TABLES, TINY, Flat, files, tiny
-from torchbandit import Learner, baselines, simulate
+from torchbandit import Learner, baselines, limits, simulate
 from torchbandit.environments import Synthetic
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
@@ -53,6 +53,17 @@ def test_waves_change_nothing(tmp_path):
         run(tiny(runs=5, wave=wave), tmp_path / str(wave), progress=False)
     for name in TABLES:
         pd.testing.assert_frame_equal(*(tables.read(tmp_path / wave / name) for wave in "25"), rtol=1e-6)
+
+
+def test_a_wave_allows_for_reduced_features_and_for_kept_plays():
+    def wave(learner, **environment):
+        (cell, *_) = plan(load({"environment": environment, "learners": {"one": learner}}))
+        problem = cell.environment.problem
+        return limits.runs_in_a_wave(problem.arms, problem.features, problem.outputs, **cell.sizes)
+
+    full, wide, small = {"estimator": "ShrunkToCluster"}, {"features": 200, "horizon": 500}, {"arms": 4, "features": 2}
+    assert wave({}, **wide) > 3 * wave(full, **wide)
+    assert wave({}, **small) < wave(full, **small) / 3
 
 
 def test_the_optimum_is_computed_once_for_each_setting(monkeypatch):

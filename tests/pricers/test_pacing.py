@@ -93,6 +93,18 @@ def test_solved_prices_leave_room_for_the_last_bound():
     assert (arms == 0).nonzero().max() > 960
 
 
+def test_a_budget_that_buys_one_round_in_200_is_spread_out():
+    """The latest contexts cannot show so low a rate, so the price alone would spend all or nothing."""
+    learner = tb.Learner(tb.Problem(3, 2, 10_000, 50, 1.0), runs=4)
+    world, played = torch.Generator().manual_seed(0), []
+    while left := 10_000 - learner.round:
+        decision = learner.act(torch.rand(4, min(learner.next_block(), left), 1, 2, generator=world))
+        learner.observe(decision, decision.contexts[..., 0], torch.ones_like(decision.contexts[..., :1]))
+        played.append(decision.arms >= 0)
+    fifths = torch.cat(played, 1).view(4, 5, -1).sum(-1).double().mean(0)
+    assert fifths[1:].tolist() == pytest.approx([(50 - fifths[0].item()) / 4] * 4, abs=2)
+
+
 def test_with_no_round_to_skip_equal_rewards_go_to_the_cheap_arm():
     arms, _ = fixed_arms([5.0, 5.0], [0.1, 1.0], pace=0.2, explorer=tb.explorers.LightStart(no_op=False))
     assert (arms[:960] == 0).double().mean() > 0.85
@@ -116,6 +128,18 @@ def test_an_oracle_that_ignores_prices_keeps_its_scores():
         decision = learner.act(contexts := environment.contexts(round, 10)[0])
         learner.observe(decision, torch.ones(1, 10), torch.ones(1, 10, 3) / 2)
         assert torch.equal(decision.scores, contexts[..., 0])
+
+
+def test_an_oracle_with_a_forward_of_its_own_gets_the_parts_that_it_was_written_for():
+    class Renamed(tb.oracles.Thompson): ...
+
+    class Rewritten(tb.oracles.Thompson):
+        def forward(self, posterior, weights, rounds_left):
+            return super().forward(posterior, weights, rounds_left)
+
+    renamed, rewritten = (tb.Learner(tb.Problem(3, 2, 200, 20), oracle=each()) for each in (Renamed, Rewritten))
+    assert (type(renamed.estimator), type(renamed.pricer)) == (tb.estimators.Hierarchical, Solved)
+    assert (type(rewritten.estimator), type(rewritten.pricer)) == (tb.estimators.ShrunkToCluster, Paced)
 
 
 def test_contexts_may_change_their_shape_and_type_and_arms_may_be_added():

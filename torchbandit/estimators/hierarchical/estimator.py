@@ -125,10 +125,10 @@ class Hierarchical(Estimator):
         if self.fitted:
             jump, doubt, leap = self.watch()
             mean[..., 0] += jump
+            covariance[..., 0, 0] += _DOUBT * doubt * hierarchy.normality.unsqueeze(-1)
             # An arm that is far behind, as one that was down, could make up any gap in a leap.
             gaps = mean[:, 0, :, 0].amax(-1, keepdim=True) - mean[:, 0, :, 0]
-            doubt[:, 0] += leap[:, 0] * (gaps.square() - 1).relu()
-            covariance[..., 0, 0] += _DOUBT * doubt * hierarchy.normality.unsqueeze(-1)
+            covariance[:, 0, :, 0, 0] += _DOUBT * leap[:, 0] * (gaps.square() - 1).relu()
         if self.awaited is not None:  # what they will teach is counted now, or they would all go to one arm
             covariance *= ((plays + 1) / (plays + 1 + self.awaited))[:, None, :, None, None]
             plays += self.awaited

@@ -1,7 +1,5 @@
 """Noticing that an arm has changed."""
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
@@ -13,6 +11,8 @@ _JUMPS = (-2.0, -1.0, -0.5, -0.25, 0.25, 0.5, 1.0, 2.0)  # in deviations of the 
 _HAZARD = 0.15  # of a change in one of three arms while the rounds so far grow by a factor of e
 _CROWDING = 1.7  # the power of the number of arms by which that falls, since every retry has its price
 _FIRST_CALM, _LONGEST_CALM = 2000, 20_000  # rounds; the chance of a change falls only between them
+_COMEBACK = 0.3  # of a reward that fell, while the rounds since then grow by a factor of e
+_SHORTEST_OUTAGE, _LONG_AGO = 50, -1e15  # rounds
 _LARGEST_SURPRISE = 3.0  # deviations
 _CERTAIN = 10.0  # log odds
 _WORTH_FORGETTING = 0.5  # the smallest jump that drops an arm's earlier plays
@@ -24,14 +24,17 @@ class Watch(Stateful):
 
     The odds grow while an arm is not played, which in time earns it another try. Surprises raise them, and ordinary
     outcomes bring them down. A change is taken as equally likely in each doubling of the rounds so far.
+    A fall may be an outage, so the largest rise is likelier after one, and the arm is retried ever less often.
 
     Attributes:
         log_odds: [runs, outputs, arms, jumps].
         since: the same shape, the time at which each jump is expected to have come.
+        fell: [runs, arms], when each reward fell, if that was its latest change.
     """
 
     log_odds: Tensor
     since: Tensor
+    fell: Tensor
     jumps: Tensor
 
     def __init__(self, problem: Problem, runs: int) -> None:
@@ -40,16 +43,19 @@ class Watch(Stateful):
         self.register_buffer("jumps", torch.tensor(_JUMPS, dtype=torch.float64))
         self.register_buffer("since", self.jumps.new_zeros(runs, problem.outputs, problem.arms, len(_JUMPS)))
         self.register_buffer("log_odds", self.since + _NEVER)
+        self.register_buffer("fell", self.jumps.new_full((runs, problem.arms), _LONG_AGO))
 
     def grow(self, arms: int) -> None:
         added = (0, 0, 0, arms)
         self.log_odds = pad(self.log_odds, added, value=_NEVER)
-        self.since = pad(self.since, added)
+        self.since, self.fell = pad(self.since, added), pad(self.fell, (0, arms), value=_LONG_AGO)
 
     def update(self, time: int, arms: Tensor, residuals: Tensor, precisions: Tensor) -> None:
         """Take the `residuals` and `precisions` [runs, outputs, rows] of `arms` [runs, rows], up to `time`."""
         rate = _HAZARD * (3 / max(self.since.shape[2], 3)) ** _CROWDING / len(_JUMPS)
-        chance = math.log(rate * max(time - self.time, 0.1) / min(time + _FIRST_CALM, _LONGEST_CALM))
+        hazards = torch.full_like(self.since, rate / min(time + _FIRST_CALM, _LONGEST_CALM))
+        hazards[:, 0, :, -1] += _COMEBACK / (time - self.fell + _SHORTEST_OUTAGE)
+        chance = hazards.mul_(max(time - self.time, 0.1)).log_()
         self.since.lerp_(torch.full_like(self.since, self.time), (chance - self.log_odds).sigmoid())
         self.time = time
 
@@ -72,7 +78,10 @@ class Watch(Stateful):
         log_odds, likeliest = self.log_odds.max(-1, keepdim=True)
         certain = (log_odds > _CERTAIN) & (self.jumps[likeliest].abs() >= _WORTH_FORGETTING)
         self.log_odds = self.log_odds.masked_fill(certain, _NEVER)
-        return (self.since.gather(-1, likeliest).ceil() * certain).squeeze(-1)
+        changes = (self.since.gather(-1, likeliest).ceil() * certain).squeeze(-1)
+        falls = changes[:, 0].masked_fill(self.jumps[likeliest[:, 0, :, 0]] > 0, _LONG_AGO)
+        self.fell = torch.where(certain[:, 0, :, 0], falls, self.fell)
+        return changes
 
 
 def _huber(deviations: Tensor) -> Tensor:
