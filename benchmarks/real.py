@@ -54,10 +54,12 @@ def tables(data: Path) -> None:
     for name in TABLES:
         world, start = replay(data, name, 0.25), time.perf_counter()
         default, seconds = earned(tb.Learner, world), time.perf_counter() - start
-        single, *others = (earned(each, world) for each in (one_cluster, baselines.per_arm, baselines.featureless))
+        single = earned(one_cluster, world)
+        # A ridge regression for each arm on hundreds of features takes too long.
+        per_arm = "" if world.problem.blocks else mean(earned(baselines.per_arm, world), ",.0f")
         hindsight = (f"{rule()[0].mean():,.0f}" for rule in (world.best_single_arm, world.best_fixed_mix))
         ours = mean(default, ",.0f"), mean(single, ",.0f"), mean(default - single, "+,.0f")
-        row(name, *ours, *(mean(each, ",.0f") for each in others), *hindsight, f"{seconds:.0f}")
+        row(name, *ours, per_arm, mean(earned(baselines.featureless, world), ",.0f"), *hindsight, f"{seconds:.0f}")
 
 
 def no_budget(data: Path) -> None:

@@ -104,6 +104,7 @@ def with_part(**parts):
         (with_part(block=0), "learners.x.block must be at least 1"),
         (with_part(oracle="Gredy"), "learners.x.oracle: nothing is called 'Gredy'; did you mean 'Greedy'?"),
         (with_part(oracle="nowhere.Oracle"), "cannot import nowhere.Oracle"),
+        (with_part(oracle="Thompson."), "cannot import Thompson."),
         (with_part(oracle="OnePerArm"), "oracle must be an instance of a subclass of Oracle"),
         (with_part(oracle={"class": "Thompson", "scale": -1}), "learners.x.oracle: scale must be at least 0, got -1"),
         (with_part(oracle={"scael": 1}), "has no setting 'scael'"),

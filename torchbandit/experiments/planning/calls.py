@@ -108,7 +108,7 @@ def locate(name: Any, where: str) -> Callable[..., Any]:
             raise InputError(f"{where}: nothing is called {name!r}; {specs.advice(name, sorted(shipped))}")
         try:
             found = pkgutil.resolve_name(shipped[first] + dot + rest)
-        except (KeyError, AttributeError):  # the user's own module may well be called `baselines`
+        except (KeyError, AttributeError, ValueError):  # the user's own module may well be called `baselines`
             with blaming(f"{where}: cannot import {name}"):
                 found = pkgutil.resolve_name(name)
     if not callable(found):
