@@ -95,8 +95,8 @@ class Unbudgeted(Environment):
         return outcomes[..., :1], expected
 
 
-def _written_out(world: Environment, runs: int = 4) -> tuple[np.ndarray, np.ndarray]:
-    """The first runs' shared contexts [runs, rounds, features], and every arm's reward [runs, rounds, arms]."""
+def _written_out(world: Environment, runs: int = RUNS) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's shared contexts [runs, rounds, features], and every arm's reward [runs, rounds, arms]."""
     contexts = world.start(runs).contexts(0, world.problem.horizon)[0][:, :, 0]
     arms = torch.zeros(contexts.shape[:2], dtype=torch.long)
     rewards = [world.outcomes(0, arms + arm, contexts)[0][..., 0] for arm in range(world.problem.arms)]
