@@ -29,6 +29,7 @@ from torchbandit.simulation import Tally
 
 SIZE = {"arms": 50, "features": 10, "horizon": 50_000}
 PAPER = partial(tb.paper_learner, clusters=4)
+LIGHT = partial(tb.Learner, estimator=tb.estimators.ShrunkToCluster(), pricer=tb.pricers.Paced())
 
 
 def timed(build: Callable, environment: Synthetic, block: int | None, device: str) -> tuple[float, Tally]:
@@ -88,6 +89,8 @@ def libraries(device: str) -> None:
         ("default", tb.Learner, 32, 1, 50_000),
         ("default", tb.Learner, 1, 1, 50_000),
         ("default, `longest_wait=1`, T = 5,000", impatient, 1, 1, 5000),
+        ("`ShrunkToCluster` and `Paced`", LIGHT, 32, None, 50_000),
+        ("`ShrunkToCluster` and `Paced`", LIGHT, 1, 1, 50_000),
         ("paper", PAPER, 32, None, 50_000),
         ("paper", PAPER, 256, 1, 50_000),
     ):
