@@ -132,6 +132,16 @@ def scaling(device: str) -> None:
         row(runs, f"{arms:,}", features, f"{horizon:,}", f"{seconds:.1f}", f"{peak:,.0f}")
 
 
+def batches(device: str) -> None:
+    timed(
+        tb.Learner, Synthetic(**SIZE | {"horizon": 100}).start(2), None, device
+    )  # a GPU loads its kernels on first use
+    heading("The default learner in blocks, T = 5,000", "runs", "seconds", "decisions a second", "mean reward")
+    for runs in (32, 512):
+        seconds, tally = timed(tb.Learner, Synthetic(**SIZE | {"horizon": 5000}).start(runs), None, device)
+        row(runs, f"{seconds:.1f}", f"{runs * 5000 / seconds:,.0f}", f"{tally.reward.mean():,.2f}")
+
+
 def _wall(*arguments: str) -> float:
     start = time.perf_counter()
     subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
@@ -157,7 +167,7 @@ def commands(device: str) -> None:
     print(f"import, with Learner, after torch: {float(subprocess.check_output([sys.executable, '-c', added])):.2f} s")
 
 
-SECTIONS = {section.__name__: section for section in (libraries, commands, scaling, compiled)}
+SECTIONS = {section.__name__: section for section in (libraries, commands, scaling, batches, compiled)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

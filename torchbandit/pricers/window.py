@@ -33,5 +33,6 @@ class Window(Stateful):
         kept = min(rounds, length)
         slots = torch.arange(self.rounds, self.rounds + kept, device=features.device) % length
         self.features[:, slots] = features[:, -kept:].detach().to(self.features.dtype)
-        self.available[:, slots] = True if available is None else available[:, -kept:]
+        # A plain True would be copied from the host, and make a GPU wait.
+        self.available[:, slots] = self.available.new_ones(()) if available is None else available[:, -kept:]
         self.rounds += kept
