@@ -4,10 +4,13 @@ import io
 import re
 import runpy
 import subprocess
+import sys
 import tarfile
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from tests.experiments.own import ROOT
@@ -50,6 +53,41 @@ def test_its_configs_run(release):
     for config in (release / "configs/ablation.yaml", *release.glob("configs/baselines/*.yaml")):
         results = run(config, overrides=small, progress=False)
         assert not results.attrs.get("failures"), config
+
+
+WHOLE_AND_HALF = """
+import signal, sys
+from torchbandit.experiments import run
+
+class Interrupt:
+    def on_log(self):
+        signal.raise_signal(signal.SIGTERM)
+
+config = {
+    "environment": {"class": "Replay.from_files", "outcomes": sys.argv[1] + "/plays.csv", "budget_share": 0.5},
+    "learners": {"default": {"block": 4}}, "runs": 2, "log_points": 8,
+}
+run(config, sys.argv[1] + "/whole", progress=False)
+try:
+    run(config, sys.argv[1] + "/half", callbacks=Interrupt(), progress=False)
+except KeyboardInterrupt:
+    pass
+"""
+
+
+def test_its_replay_of_a_file_with_lists_finishes_as_it_would_have(release, tmp_path):
+    """The release read both columns of lists as text: it left one out, and took the other for a category."""
+    random = np.random.default_rng(0)
+    plays = pd.DataFrame({"round": np.arange(80) // 2, "arm": ["a", "b"] * 40, "reward": random.random(80)})
+    plays.assign(
+        cost_usd=random.random(80), text=random.random((80, 3)).tolist(), tags=random.integers(2, size=(80, 2)).tolist()
+    ).to_csv(tmp_path / "plays.csv", index=False)
+    subprocess.run([sys.executable, "-c", WHOLE_AND_HALF, tmp_path], cwd=release, check=True)
+    whole, half = tmp_path / "whole", tmp_path / "half"
+    assert "lists_as_text" not in (half / "config.yaml").read_text() and not (half / "results.csv").exists()
+
+    results, expected = run(half / "config.yaml", half, resume=True, progress=False), pd.read_csv(whole / "results.csv")
+    assert results["reward"].tolist() == pytest.approx(expected["reward"].tolist(), rel=1e-9)
 
 
 def test_its_modules_import_and_have_their_exports(release):

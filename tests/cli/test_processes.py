@@ -15,6 +15,7 @@ import pytest
 from tests.experiments.own import QUICK, ROOT, TABLES, tiny
 from torchbandit.cli import main
 from torchbandit.experiments.output import tables
+from torchbandit.experiments.output.folder import CHECKPOINT_VERSION
 from torchbandit.experiments.planning import notation
 from torchbandit.state import storage
 
@@ -87,7 +88,7 @@ def test_killed_and_resumed(tmp_path, alone, number, status, flags):
     killed = start(arguments(alone, tmp_path, *flags), MISHAP=str(int(number)))
     assert killed.returncode == status
     assert "Traceback" not in killed.stderr
-    assert 0 < storage.read(tmp_path / "checkpoints/1.pt", "experiment", 2)["record"]["round"] < 96
+    assert 0 < storage.read(tmp_path / "checkpoints/1.pt", "experiment", CHECKPOINT_VERSION)["record"]["round"] < 96
 
     assert main(arguments(alone, tmp_path, "--resume")) == 0
     for name in TABLES:
@@ -98,7 +99,11 @@ def test_two_processes_stop_together_and_resume(tmp_path, alone, lightning):
     words = arguments(alone, tmp_path, "--devices", "2")  # shards of 3 and 2
     stopped = start(words, MISHAP=str(int(signal.SIGTERM)), MISHAP_RANK="1")
     assert stopped.returncode == 143, stopped.stderr
-    assert storage.read(tmp_path / "checkpoints/1.pt", "experiment", 2)["record"]["layout"] == [0, 3, 5]
+    assert storage.read(tmp_path / "checkpoints/1.pt", "experiment", CHECKPOINT_VERSION)["record"]["layout"] == [
+        0,
+        3,
+        5,
+    ]
 
     resumed = start([*words, "--resume"])
     assert resumed.returncode == 0, resumed.stderr

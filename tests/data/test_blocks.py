@@ -208,6 +208,26 @@ def test_a_deployment_takes_a_block_and_keeps_it(tmp_path):
             router.act({"text": bad})
 
 
+def test_data_without_the_column_gets_its_mean_and_a_warning():
+    encoder, means = FeatureEncoder.fit(pd.DataFrame({"text": list(VECTORS), "z": [0, 1, 1, 0]})), SCALED.mean(0)
+    with pytest.warns(UserWarning, match="'text' is not given"):
+        assert_allclose(encoder.transform_row({"z": 1}), [1, *means, 1])
+    with pytest.warns(UserWarning, match="'text' is not given"):
+        assert_allclose(encoder.transform(pd.DataFrame({"z": [0, 1]})), [[1, *means, 0], [1, *means, 1]])
+    with pytest.warns(UserWarning, match="'text' is not given"):
+        assert tb.Deployment(["a", "b"], encoder).act({"z": 1}).arm in ("a", "b")
+    with pytest.raises(InputError, match="feature 'z' is not among the keys"):
+        encoder.transform_row({"text": VECTORS[0]})
+
+
+def test_lists_can_be_read_as_text():
+    assert fit(list(VECTORS), lists_as_text=True).columns == []
+    assert fit([[0, 1], [1, 0]] * 2, lists_as_text=True).names[1:] == ["text=[0, 1]", "text=[1, 0]"]
+    assert fit(list(VECTORS), lists_as_text=True, numbers=["text"]).blocks == ((1, 4),)
+    with pytest.raises(InputError, match="lists_as_text must be true or false"):
+        ReadOptions(lists_as_text="no")
+
+
 def test_a_problem_keeps_its_blocks():
     problem = tb.Problem(2, 6, 10, blocks=[[4, 6], np.array([1, 4])])
     assert problem.blocks == ((1, 4), (4, 6)) and tb.Problem(2, 6, 10).blocks == ()

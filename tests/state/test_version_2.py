@@ -9,6 +9,7 @@ import pytest
 
 import torchbandit as tb
 from torchbandit.experiments import run
+from torchbandit.experiments.planning import notation
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/v2"
 
@@ -42,3 +43,20 @@ def test_a_half_finished_experiment_finishes(tmp_path):
     run(folder / "config.yaml", folder, resume=True, progress=False)
     expected = pd.read_csv(FIXTURES / "experiment_results.csv")
     pd.testing.assert_frame_equal(pd.read_csv(folder / "results.csv"), expected, rtol=1e-6)
+
+
+def test_labelled_data_with_lists_is_still_read_without_blocks(tmp_path):
+    """The record of a run that read lists as text is rewritten as version 2 had it, which knew no other way."""
+    rows = [{"label": i % 2, "z": i % 3, "text": [i % 2, i / 40]} for i in range(40)]
+    pd.DataFrame(rows).to_csv(tmp_path / "rows.csv", index=False)
+    environment = {"class": "Classification.from_file", "path": tmp_path / "rows.csv"}
+    config, folder = {"environment": environment, "runs": 2, "log_points": 1}, tmp_path / "out"
+    expected = run(config, folder, overrides={"environment.options.lists_as_text": True}, progress=False)
+
+    saved = notation.read(folder / "config.yaml")
+    for settings in (saved, *saved["resolved"]["cells"].values()):
+        settings["environment"]["options"] = None
+    (folder / "config.yaml").write_text(notation.dump(saved | {"version": 2}))
+    shutil.rmtree(folder / "checkpoints")
+    assert run(config, folder, resume=True, progress=False)["reward"].equals(expected["reward"])
+    assert not run(config, progress=False)["reward"].equals(expected["reward"])

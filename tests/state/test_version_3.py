@@ -1,11 +1,14 @@
-"""A learner's state of version 3 opens whole, and plays on as its writer did."""
+"""Files of format version 3 open whole, and play on as their writer did."""
 
 import json
+import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import torchbandit as tb
+from torchbandit.experiments import run
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/v3"
 
@@ -19,3 +22,11 @@ def test_the_default_plays_on():
 
     world = tb.environments.Synthetic(3, 2, 2, 1, horizon=100, budget_rate=0.2, dtype="float64").start(1, 5)
     assert tb.simulate(learner, world).reward.item() == pytest.approx(expected["final_reward"], rel=1e-9)
+
+
+def test_a_half_finished_experiment_finishes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "experiment", tmp_path / "experiment")
+    results = run(folder / "config.yaml", folder, resume=True, progress=False)
+    expected = pd.read_csv(FIXTURES / "experiment_results.csv")
+    for column in ("reward", "regret"):
+        assert results[column].tolist() == pytest.approx(expected[column].tolist(), rel=1e-6)

@@ -1,6 +1,7 @@
 """A column of lists, such as an embedding, as one block of features."""
 
 import math
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -45,6 +46,14 @@ class Block:
 
     def encode_one(self, value: Any) -> list[float]:
         return self._scaled(self.numbers(value)[None])[0].tolist()
+
+    def stand_in(self) -> list[float]:
+        """The features for data that has no such column, as a program that takes lists for text may send."""
+        warnings.warn(
+            f"feature {self.column!r} is not given, so its mean stands in; give it, or fit the encoder without it",
+            stacklevel=3,
+        )
+        return self.encode_one(None)
 
     def numbers(self, value: Any) -> np.ndarray:
         """One cell as it is, float64 [width], NaN where a number is missing."""

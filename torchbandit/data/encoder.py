@@ -72,13 +72,16 @@ class FeatureEncoder:
         return encode_columns(self, columns, sheet.rows, sheet.name)
 
     def transform_row(self, row: Mapping[str, Any]) -> np.ndarray:
-        """One row's features as float64 [features]. None or NaN is a missing value; a key must be there."""
+        """One row's features as float64 [features]. None or NaN is a missing value; only a block may be absent."""
         values = {column_name(key): value for key, value in row.items()}
         features = [1.0]
         for part in self._parts:
-            if part.column not in values:
+            if part.column in values:
+                features += part.encode_one(values[part.column])
+            elif isinstance(part, Block):
+                features += part.stand_in()
+            else:
                 raise InputError(f"feature {part.column!r} is not among the keys {list(row.keys())}")
-            features += part.encode_one(values[part.column])
         return np.array(features)
 
     def in_user_units(self, coefficients: ArrayLike) -> np.ndarray:
@@ -150,7 +153,7 @@ def within_limits(encoder: FeatureEncoder, rows: int) -> FeatureEncoder:
 
 def encode_columns(encoder: FeatureEncoder, columns: Mapping[str, Column], rows: int, source: str) -> np.ndarray:
     """Features as float64 [rows, features]."""
-    if absent := [name for name in encoder.columns if name not in columns]:
+    if absent := [name for name in encoder.columns if name not in columns and name not in blocks_of(encoder)]:
         raise InputError(f"{source} lacks the encoder's feature columns {absent}")
     width = len(encoder.names)
     limits.check(source, f"cells ({rows:,} rows x {width:,} features)", rows * width, limits.CELLS)
@@ -159,6 +162,9 @@ def encode_columns(encoder: FeatureEncoder, columns: Mapping[str, Column], rows:
     start = 1
     for part in encoder._parts:
         stop = start + len(part.names)
-        part.encode(columns[part.column], features[:, start:stop])
+        if isinstance(part, Block) and part.column not in columns:
+            features[:, start:stop] = part.stand_in()
+        else:
+            part.encode(columns[part.column], features[:, start:stop])
         start = stop
     return features

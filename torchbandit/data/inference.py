@@ -39,7 +39,7 @@ def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | 
     for kind, pattern in _LEFT_OUT_BY_NAME.items():
         if re.fullmatch(pattern, name):
             return None, f"left out, {kind} by its name"
-    if holds_lists(column):
+    if not options.lists_as_text and holds_lists(column):
         try:
             block, note = fit_block(name, column)
             if block is None or block.width > 1:

@@ -18,6 +18,8 @@ class ReadOptions:
         categories: Columns to use as categories, whatever they look like. Listing the arm or
             round column takes its cells as written.
         numbers: Columns to use as numbers, even if they look like ids.
+        lists_as_text: Whether a column of lists is read as any other text is, unless it is listed
+            under `numbers`. Otherwise it is a block.
     """
 
     separator: str | None = None
@@ -26,6 +28,7 @@ class ReadOptions:
     day_first: bool | None = None
     categories: Sequence[str] = ()
     numbers: Sequence[str] = ()
+    lists_as_text: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "categories", as_names(self.categories))
@@ -34,6 +37,8 @@ class ReadOptions:
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
         if self.day_first not in (None, True, False):
             raise InputError(f"day_first must be true or false, not {self.day_first!r}")
+        if self.lists_as_text not in (True, False):
+            raise InputError(f"lists_as_text must be true or false, not {self.lists_as_text!r}")
         if self.separator not in (None, *"\t !#$%&*+,/:;=@^|~\x01\x1f"):
             raise InputError(f"separator must be one character, such as ';' or a tab, not {self.separator!r}")
         try:

@@ -72,11 +72,12 @@ class Replay(Environment):
         day_first: bool | None = None,
         categories: Sequence[str] = (),
         numbers: Sequence[str] = (),
+        lists_as_text: bool = False,
     ) -> Self:
         """Read a table and replay it. `read_table` and `ReadOptions` in `torchbandit.data` explain the options."""
         from torchbandit.data import ReadOptions, read_table  # the simulator has no need of pandas
 
-        options = ReadOptions(separator, encoding, decimal, day_first, categories, numbers)
+        options = ReadOptions(separator, encoding, decimal, day_first, categories, numbers, lists_as_text)
         table = read_table(outcomes, contexts, columns=columns, ignore=ignore, scaling=scaling, options=options)
         return cls(table, budget, budget_share, shuffle)
 

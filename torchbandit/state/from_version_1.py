@@ -1,6 +1,7 @@
 """From version 1 of each format to version 2, which has three more parts and takes feedback in pieces."""
 
 import math
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
@@ -86,11 +87,15 @@ def deployment(content: Data) -> Data:
 
 
 def config(saved: Data) -> Data:
-    """Only the record of what ran changes."""
+    return with_cells(saved, _cell)
+
+
+def with_cells(saved: Data, changed: Callable[[Any], Any]) -> Data:
+    """A saved config in which only the record of what ran is changed, cell by cell."""
     resolved = saved.get("resolved")
     if not isinstance(resolved, dict) or not isinstance(cells := resolved.get("cells"), dict):
         return saved
-    return saved | {"resolved": resolved | {"cells": {name: _cell(cell) for name, cell in cells.items()}}}
+    return saved | {"resolved": resolved | {"cells": {name: changed(cell) for name, cell in cells.items()}}}
 
 
 def experiment(checkpoint: Data) -> Data:

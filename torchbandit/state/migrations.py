@@ -16,8 +16,8 @@ _STEPS: dict[str, list[Step]] = {
     "learner": [from_version_1.learner],
     "learner state": [from_version_1.learner_state, from_version_2.learner_state],
     "deployment": [from_version_1.deployment],
-    "config": [from_version_1.config],
-    "experiment": [from_version_1.experiment],
+    "config": [from_version_1.config, from_version_2.config],
+    "experiment": [from_version_1.experiment, from_version_2.experiment],
 }
 
 

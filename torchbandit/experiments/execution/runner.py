@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchbandit.environments import Environment
 from torchbandit.errors import InputError
 from torchbandit.experiments.execution.player import CellFailed, Player
 from torchbandit.experiments.execution.processes import Processes, launch
@@ -108,9 +109,10 @@ def _conduct(
 
 def _open(folder: Folder, resume: bool, processes: Processes) -> list[Record]:
     records, first = processes.on_first(lambda: folder.open(resume))
+    remade: dict[str, Environment] = {}
     for cell, record in zip(folder.cells, records, strict=True):
         if record.finished < folder.config.runs:
-            cell.go_back_to(first[cell.name], folder.config)
+            cell.go_back_to(first[cell.name], folder.config, remade)
         cell.resolved = first[cell.name]
     return records
 

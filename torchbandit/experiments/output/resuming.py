@@ -11,6 +11,8 @@ from torchbandit.experiments.planning.config import Config, load
 from torchbandit.experiments.planning.specs import first_change
 from torchbandit.state import migrations
 
+_READING = ("lists_as_text", "options")  # an environment's settings that `Cell.go_back_to` may restore
+
 
 def identity(config: Config) -> dict[str, Any]:
     """With the cells, all that the results depend on. Devices, waves and the checkpoint clock may change."""
@@ -56,7 +58,9 @@ def _drift(then: Any, now: dict[str, Any]) -> str | None:
         return first_change(then, now, "cells")
 
     def fixed(cell: dict[str, Any]) -> dict[str, Any]:
-        return {"environment": cell.get("environment"), "learner": _digests(cell.get("learner"))}
+        if isinstance(environment := cell.get("environment"), dict):
+            environment = {key: value for key, value in environment.items() if key not in _READING}
+        return {"environment": environment, "learner": _digests(cell.get("learner"))}
 
     before, after = ({name: fixed(cell) for name, cell in cells.items()} for cells in (then, now))
     return first_change(before, after, "cells", additions=False)

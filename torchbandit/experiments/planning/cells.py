@@ -32,6 +32,7 @@ class Cell:
         setting: names the environment's point of the grid; empty if there is only one.
         grid: the values that the grid's keys take here.
         block: the rounds decided at once, if the learner is not to choose.
+        maker: the call that made the environment, unless the config holds the object itself.
         resolved: the environment's and the learner's settings as plain data, with every default.
         parts: a short name for each of the learner's parts.
         sizes: what is known of the learner's, as arguments of `limits.runs_in_a_wave`.
@@ -43,6 +44,7 @@ class Cell:
     environment: Environment
     builder: calls.Call
     block: int | None
+    maker: calls.Call | None = None
     resolved: dict[str, Any] = field(default_factory=dict)
     parts: dict[str, str] = field(default_factory=dict)
     sizes: dict[str, int] = field(default_factory=dict)
@@ -69,14 +71,28 @@ class Cell:
         self.environment.to(device)
         return learner
 
-    def go_back_to(self, first: dict[str, Any], config: Config) -> None:
-        """Play with the settings that were `first` resolved, wherever a default has changed since."""
-        then, now, call = first["learner"], self.resolved["learner"], self.builder
-        moved = {key: value for key, value in then.items() if specs.first_change(value, now.get(key), additions=False)}
-        if moved:
-            with calls.blaming(f"cannot resume {self.name} with the settings that it began with"):
-                old = calls.prepare(call.target, moved, call.where, config.search_path)
-                self.builder = replace(call, arguments=call.arguments | old.arguments)
+    def go_back_to(self, first: dict[str, Any], config: Config, remade: dict[str, Environment]) -> None:
+        """Play with the settings that were `first` resolved, wherever a default has changed since.
+
+        `remade` gathers the environments that had to be made again, by setting, for the other cells to share.
+        """
+
+        def as_it_was(call: calls.Call, role: str) -> calls.Call:
+            then, now = first[role], self.resolved[role]
+            moved = {key: then[key] for key in then if specs.first_change(then[key], now.get(key), additions=False)}
+            old = calls.prepare(call.target, moved, call.where, config.search_path)
+            return replace(call, arguments=call.arguments | old.arguments) if moved else call
+
+        with calls.blaming(f"cannot resume {self.name} with the settings that it began with"):
+            environment = self.environment
+            if self.maker and (maker := as_it_was(self.maker, "environment")) is not self.maker:
+                if self.setting not in remade:
+                    with all_seeded(config.seed):
+                        remade[self.setting] = maker()
+                environment = remade[self.setting]
+            builder = as_it_was(self.builder, "learner")
+            if builder is not self.builder or environment is not self.environment:
+                self.builder, self.environment = builder, environment
                 _try_out(self, first["environment"], config)
 
 
@@ -94,7 +110,7 @@ def plan(config: Config) -> list[Cell]:
     for outer in points(None):
         tree = _assigned({"environment": config.environment, "learners": learners}, outer)
         with all_seeded(config.seed):
-            environment, described = _environment(tree["environment"], config.search_path)
+            environment, maker, described = _environment(tree["environment"], config.search_path)
         for base in learners:
             prefix = f"learners.{base}"
             swaps = [
@@ -105,7 +121,7 @@ def plan(config: Config) -> list[Cell]:
                 name = changes if swap and len(config.ablate) == 1 else f"{base} ({changes})" if changes else base
                 spec = _assigned(_assigned(tree, inner), swap)["learners"][base]
                 builder, block = builders.prepare(spec, base, config.search_path)
-                cell = Cell(name, _label(outer, "environment"), outer | inner, environment, builder, block)
+                cell = Cell(name, _label(outer, "environment"), outer | inner, environment, builder, block, maker)
                 _try_out(cell, described, config)
                 cells.append(cell)
     if repeated := [name for name, count in Counter(cell.name for cell in cells).items() if count > 1]:
@@ -134,9 +150,9 @@ def _label(values: Mapping[str, Any], prefix: str) -> str:
     return ", ".join(text if key in ("", "scenario") else f"{key}={text}" for key, text in short.items())
 
 
-def _environment(spec: Any, folders: Sequence[Path]) -> tuple[Environment, Any]:
+def _environment(spec: Any, folders: Sequence[Path]) -> tuple[Environment, calls.Call | None, Any]:
     if isinstance(spec, Environment):
-        return copy.deepcopy(spec), specs.plain(spec)
+        return copy.deepcopy(spec), None, specs.plain(spec)
     given = specs.expand(spec, "environment")
     if "scenario" in given:
         given = SCENARIOS[checks.choice("environment.scenario", given.pop("scenario"), *SCENARIOS)] | given
@@ -144,7 +160,7 @@ def _environment(spec: Any, folders: Sequence[Path]) -> tuple[Environment, Any]:
     environment = call()
     if not isinstance(environment, Environment) or not hasattr(environment, "problem"):
         raise InputError(f"environment must be an Environment that sets its `problem`, got {environment!r:.80}")
-    return environment, {"class": specs.plain(call.target), **call.settings()}
+    return environment, call, {"class": specs.plain(call.target), **call.settings()}
 
 
 def _try_out(cell: Cell, environment: Any, config: Config) -> None:
