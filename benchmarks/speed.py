@@ -133,9 +133,8 @@ def scaling(device: str) -> None:
 
 
 def batches(device: str) -> None:
-    timed(
-        tb.Learner, Synthetic(**SIZE | {"horizon": 100}).start(2), None, device
-    )  # a GPU loads its kernels on first use
+    # A GPU loads its kernels on first use.
+    timed(tb.Learner, Synthetic(**SIZE | {"horizon": 100}).start(2), None, device)
     heading("The default learner in blocks, T = 5,000", "runs", "seconds", "decisions a second", "mean reward")
     for runs in (32, 512):
         seconds, tally = timed(tb.Learner, Synthetic(**SIZE | {"horizon": 5000}).start(runs), None, device)
