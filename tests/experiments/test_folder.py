@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.experiments.own import QUICK, ROOT, TABLES, TINY, Watcher, files, tiny
+from tests.experiments.own import QUICK, ROOT, TABLES, TINY, Flat, Watcher, files, tiny
 from torchbandit import oracles, pricers
 from torchbandit.core.roles import ROLES
 from torchbandit.errors import InputError
@@ -113,3 +113,18 @@ def test_an_experiment_finishes_with_the_parts_that_it_began_with(tmp_path, whol
     assert run(CONFIG, progress=False)["reward"].tolist() != tables.read(whole / "results.csv")["reward"].tolist()
     with pytest.raises(InputError, match=r"default\.learner\.block was 4 and is now None"):
         run(CONFIG, tmp_path, overrides={"learners.default": {}}, resume=True)
+
+
+def flat_from_a_file(options: Path):
+    return Flat(float(options.read_text()))
+
+
+def test_a_changed_file_of_an_environments_options_is_refused(tmp_path):
+    budget, folder = tmp_path / "budget.txt", tmp_path / "out"
+    budget.write_text("10")
+    config = tiny(environment={"class": flat_from_a_file, "options": budget})
+    run(config, folder, progress=False)
+
+    budget.write_text("20")
+    with pytest.raises(InputError, match=r"options\.sha256 was"):
+        run(config, folder, resume=True, progress=False)

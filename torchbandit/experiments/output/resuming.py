@@ -59,7 +59,7 @@ def _drift(then: Any, now: dict[str, Any]) -> str | None:
 
     def fixed(cell: dict[str, Any]) -> dict[str, Any]:
         if isinstance(environment := cell.get("environment"), dict):
-            environment = {key: value for key, value in environment.items() if key not in _READING}
+            environment = {key: _digests(value) if key in _READING else value for key, value in environment.items()}
         return {"environment": environment, "learner": _digests(cell.get("learner"))}
 
     before, after = ({name: fixed(cell) for name, cell in cells.items()} for cells in (then, now))
