@@ -71,6 +71,10 @@ def lightning():
     import lightning.fabric  # noqa: F401
 
 
+def saved_record(folder):
+    return storage.read(folder / "checkpoints/1.pt", "experiment", CHECKPOINT_VERSION)["record"]
+
+
 def assert_same_decisions(folder, alone):
     # Another decision would move a reward by far more than this. OPT is solved in float32.
     for name in ("curves.csv", "groups.csv"):
@@ -88,7 +92,7 @@ def test_killed_and_resumed(tmp_path, alone, number, status, flags):
     killed = start(arguments(alone, tmp_path, *flags), MISHAP=str(int(number)))
     assert killed.returncode == status
     assert "Traceback" not in killed.stderr
-    assert 0 < storage.read(tmp_path / "checkpoints/1.pt", "experiment", CHECKPOINT_VERSION)["record"]["round"] < 96
+    assert 0 < saved_record(tmp_path)["round"] < 96
 
     assert main(arguments(alone, tmp_path, "--resume")) == 0
     for name in TABLES:
@@ -99,11 +103,7 @@ def test_two_processes_stop_together_and_resume(tmp_path, alone, lightning):
     words = arguments(alone, tmp_path, "--devices", "2")  # shards of 3 and 2
     stopped = start(words, MISHAP=str(int(signal.SIGTERM)), MISHAP_RANK="1")
     assert stopped.returncode == 143, stopped.stderr
-    assert storage.read(tmp_path / "checkpoints/1.pt", "experiment", CHECKPOINT_VERSION)["record"]["layout"] == [
-        0,
-        3,
-        5,
-    ]
+    assert saved_record(tmp_path)["layout"] == [0, 3, 5]
 
     resumed = start([*words, "--resume"])
     assert resumed.returncode == 0, resumed.stderr

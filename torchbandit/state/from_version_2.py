@@ -5,9 +5,7 @@ A learner's state names its estimator and its pricer, and an experiment's record
 
 from typing import Any
 
-from torchbandit.state.from_version_1 import with_cells
-
-Data = dict[str, Any]
+from torchbandit.state.from_version_1 import Data, with_cells
 
 
 def learner_state(state: Data) -> Data:

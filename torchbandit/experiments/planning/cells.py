@@ -76,23 +76,16 @@ class Cell:
 
         `remade` gathers the environments that had to be made again, by setting, for the other cells to share.
         """
-
-        def as_it_was(call: calls.Call, role: str) -> calls.Call:
-            then, now = first[role], self.resolved[role]
-            moved = {key: then[key] for key in then if specs.first_change(then[key], now.get(key), additions=False)}
-            old = calls.prepare(call.target, moved, call.where, config.search_path)
-            return replace(call, arguments=call.arguments | old.arguments) if moved else call
-
+        now = self.resolved
         with calls.blaming(f"cannot resume {self.name} with the settings that it began with"):
-            environment = self.environment
-            if self.maker and (maker := as_it_was(self.maker, "environment")) is not self.maker:
-                if self.setting not in remade:
-                    with all_seeded(config.seed):
-                        remade[self.setting] = maker()
-                environment = remade[self.setting]
-            builder = as_it_was(self.builder, "learner")
-            if builder is not self.builder or environment is not self.environment:
-                self.builder, self.environment = builder, environment
+            maker = self.maker and _as_it_was(self.maker, first["environment"], now["environment"], config)
+            builder = _as_it_was(self.builder, first["learner"], now["learner"], config)
+            if maker and self.setting not in remade:
+                with all_seeded(config.seed):
+                    remade[self.setting] = maker()
+            if maker or builder:
+                self.environment = remade[self.setting] if maker else self.environment
+                self.builder = builder or self.builder
                 _try_out(self, first["environment"], config)
 
 
@@ -161,6 +154,15 @@ def _environment(spec: Any, folders: Sequence[Path]) -> tuple[Environment, calls
     if not isinstance(environment, Environment) or not hasattr(environment, "problem"):
         raise InputError(f"environment must be an Environment that sets its `problem`, got {environment!r:.80}")
     return environment, call, {"class": specs.plain(call.target), **call.settings()}
+
+
+def _as_it_was(call: calls.Call, then: dict[str, Any], now: dict[str, Any], config: Config) -> calls.Call | None:
+    """`call` with the settings of `then` that have moved since, or None if none has."""
+    moved = {key: value for key, value in then.items() if specs.first_change(value, now.get(key), additions=False)}
+    if not moved:
+        return None
+    old = calls.prepare(call.target, moved, call.where, config.search_path)
+    return replace(call, arguments=call.arguments | old.arguments)
 
 
 def _try_out(cell: Cell, environment: Any, config: Config) -> None:
