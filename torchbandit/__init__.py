@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from torchbandit.core.statistics import Statistics as Statistics
     from torchbandit.decision import Decision as Decision
     from torchbandit.errors import InputError as InputError
+    from torchbandit.errors import StoreError as StoreError
     from torchbandit.learner import Learner as Learner
     from torchbandit.live import Deployment as Deployment
     from torchbandit.paper import paper_learner as paper_learner
@@ -57,6 +58,7 @@ _HOMES = {
     "Learner": "learner",
     "Problem": "problem",
     "Statistics": "core.statistics",
+    "StoreError": "errors",
     "paper_learner": "paper",
     "simulate": "simulation",
 }

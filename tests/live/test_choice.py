@@ -44,7 +44,10 @@ def test_a_choice_gives_the_terms_of_its_score():
     assert (choice.arm, choice.reason, choice.prices) == ("b", None, {"usd": 0.25})
     assert [choice.score, choice.expected_reward, choice.bonus] == pytest.approx([2, 3, 0.5])
     assert choice.expected_consumption == pytest.approx({"usd": 6})
-    assert str(choice) == "decision 0: b, score 2 = reward 3 - 6 usd x 0.25 + bonus 0.5"
+    assert (
+        str(choice)
+        == "Decision 0 goes to b, which should earn about 3 for 6 usd, ahead of a at about 0.75 for 1.5 usd."
+    )
 
 
 def test_its_table_shows_the_arms_passed_over():
@@ -57,7 +60,7 @@ def test_its_table_shows_the_arms_passed_over():
 def test_a_no_op_when_every_arm_costs_more_than_it_earns():
     choice = worked(pricer=OnePrice(1.0), oracle=tb.oracles.Greedy()).act()
     assert (choice.arm, choice.reason, choice.score, choice.expected_reward) == (None, "unprofitable", 0, 0)
-    assert str(choice) == "decision 0: no-op, as at these prices every arm costs more than it earns"
+    assert str(choice) == "Decision 0 plays nothing, because no arm is expected to earn enough to be worth playing."
     assert choice.table().score.tolist() == pytest.approx([-0.75, -3])
 
 

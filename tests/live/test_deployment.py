@@ -155,7 +155,8 @@ def test_rewards_that_are_all_negative_get_one_warning_with_the_remedy(caplog):
     assert ["no_op=False" in record.getMessage() for record in caplog.records] == [True]
 
 
-def test_closed_decisions_leave_nothing_in_memory():
+def test_memory_is_flat_once_the_latest_closed_decisions_are_kept(monkeypatch):
+    monkeypatch.setattr("torchbandit.live.books.REMEMBERED", 20)
     deployment = router(budget={"usd": 1e5, "seconds": 1e5}, expire_after=1)
 
     def objects_after(rounds):
@@ -352,7 +353,7 @@ def test_a_refused_call_changes_nothing(busy, method, arguments, message):
         ({"arms": [], "max_consumption": {"usd": 1, "seconds": 1}}, "arms must be at least 1"),
         ({"features": ["Length", "length"]}, "'length' twice"),
         ({"horizon": None}, "needs a horizon"),
-        ({"budget": {"usd": 0, "seconds": 1}}, "above 0"),
+        ({"budget": {"usd": -1, "seconds": 1}}, "at least 0"),
         ({"max_consumption": None}, "max_consumption lacks an amount"),
         ({"max_consumption": {"usd": {"small": 1}, "seconds": 1}}, r"\['usd'\] lacks an amount for \['large'\]"),
         ({"expire_after": 0}, "expire_after must be at least 1"),

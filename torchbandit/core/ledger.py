@@ -46,6 +46,7 @@ class Ledger(Stateful):
         reserved: [runs, resources], the bounds of the costs still to be reported.
         settled: how many rounds have had all their costs charged.
         unsettled: how many rounds have been decided and still wait for a cost.
+        period_start: how many rounds came before this period.
     """
 
     budget: Tensor
@@ -55,7 +56,7 @@ class Ledger(Stateful):
 
     def __init__(self, problem: Problem, runs: int) -> None:
         super().__init__()
-        self.settled = self.unsettled = 0
+        self.settled = self.unsettled = self.period_start = 0
         for name in ("spent", "reserved"):
             self.register_buffer(name, torch.zeros(runs, problem.resources, dtype=torch.float64))
         for name in ("budget", "holds"):
@@ -155,7 +156,7 @@ class Ledger(Stateful):
         self.budget = problem.budget.to(self.spent.device, copy=True)
         self.holds = _holds(problem.max_consumption, problem.budget).to(self.spent.device)
         if new_period:
-            self.spent = torch.zeros_like(self.spent)
+            self.spent, self.period_start = torch.zeros_like(self.spent), self.round
 
 
 def _holds(bounds: Tensor, budget: Tensor) -> Tensor:

@@ -24,14 +24,10 @@ class Report(NamedTuple):
     final: bool = False  # whether it ends the decision, whatever is still unknown
 
 
-@dataclass(slots=True)
-class Ticket:
-    """A decision and its feedback so far."""
+@dataclass(slots=True, kw_only=True)
+class Progress:
+    """How far the feedback on a decision has come."""
 
-    decision: Decision
-    features: Tensor  # [runs, rounds, features], of the arms played, after the feature map
-    bounds: Tensor  # as declared; they broadcast to [runs, rounds, arms, resources]
-    outcomes: Tensor | None = None
     known: tuple[int, ...] = ()  # the outcomes that have been reported
     taught: tuple[int, ...] = ()  # those of them that the parts have had
     settled: bool = False  # every cost is charged
@@ -40,11 +36,11 @@ class Ticket:
 
     @property
     def rounds(self) -> int:
-        return self.decision.arms.shape[1]
+        raise NotImplementedError
 
     @property
     def outputs(self) -> int:
-        return 1 + self.bounds.shape[-1]
+        raise NotImplementedError
 
     @property
     def complete(self) -> bool:
@@ -53,7 +49,25 @@ class Ticket:
     @property
     def whole(self) -> bool:
         """Whether the parts are about to get all of its outcomes at once."""
-        return self.complete and not self.taught
+        return self.complete and not (self.taught or self.priced)
+
+
+@dataclass(slots=True)
+class Ticket(Progress):
+    """A decision and its feedback so far."""
+
+    decision: Decision
+    features: Tensor  # [runs, rounds, features], of the arms played, after the feature map
+    bounds: Tensor  # as declared; they broadcast to [runs, rounds, arms, resources]
+    outcomes: Tensor | None = None
+
+    @property
+    def rounds(self) -> int:
+        return self.decision.arms.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        return 1 + self.bounds.shape[-1]
 
     def own_bounds(self) -> Tensor:
         """Those of the arms played, [runs, rounds, resources]."""
@@ -80,7 +94,7 @@ class Ticket:
         charge = ledger.settle if self.settled else ledger.charge
         charge(held * held.new_tensor(released), report.costs)
 
-    def plays(self, shown: bool = True) -> Plays:
+    def plays(self, shown: bool) -> Plays:
         assert self.outcomes is not None
         arms = self.decision.arms
         return Plays(arms if shown else torch.full_like(arms, -1), self.features, self.outcomes)
@@ -139,9 +153,11 @@ class Pending(Stateful):
         """All that waits. The reports on one decision count as one."""
         tickets = list(self.waiting.values())
         self.waiting.clear()
-        plays = _joined([ticket.plays() for ticket in tickets])
+        plays = self.joined(tickets, lambda ticket: True)
         assert plays is not None
         if all(ticket.whole for ticket in tickets):
+            for ticket in tickets:
+                ticket.taught, ticket.priced = ticket.known, True
             return Feedback.whole(plays)
 
         fresh = [
@@ -149,12 +165,20 @@ class Pending(Stateful):
             for ticket in tickets
             for _ in range(ticket.rounds)
         ]
-        closed = _joined([ticket.plays(ticket.complete) for ticket in tickets if ticket.closed])
-        billed = _joined([ticket.plays(ticket.whole) for ticket in tickets if ticket.settled and not ticket.priced])
+        closed = self.joined([ticket for ticket in tickets if ticket.closed], lambda ticket: ticket.complete)
+        newly_settled = [ticket for ticket in tickets if ticket.settled and not ticket.priced]
+        billed = self.joined(newly_settled, lambda ticket: ticket.whole)
         for ticket in tickets:
             ticket.taught, ticket.priced = ticket.known, ticket.settled
         apart = any(any(row) and not all(row) for row in fresh)
         return Feedback(plays, plays.arms.new_tensor(fresh, dtype=torch.bool), closed, billed, apart)
+
+    def joined(self, tickets: Sequence[Ticket], shown: Callable[[Ticket], bool]) -> Plays | None:
+        """As one block. The arms of a ticket that is not `shown` are -1."""
+        blocks = [ticket.plays(shown(ticket)) for ticket in tickets]
+        if len(blocks) < 2:
+            return blocks[0] if blocks else None
+        return Plays(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
 
     def get_extra_state(self) -> dict[str, Any]:
         tickets = sorted((self.open | self.waiting).items())
@@ -169,12 +193,6 @@ class Pending(Stateful):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.set_extra_state(map_tensors(lambda value: value.to(fn(value).device), self.get_extra_state()))
         return self
-
-
-def _joined(blocks: Sequence[Plays]) -> Plays | None:
-    if len(blocks) < 2:
-        return blocks[0] if blocks else None
-    return Plays(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
 
 
 def _as_plain(ticket: Ticket) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from torchbandit.core import checks
 from torchbandit.core.opening import Opening
-from torchbandit.core.pending import Ticket
+from torchbandit.core.pending import Progress
 from torchbandit.core.stateful import Stateful
 from torchbandit.core.statistics import Statistics
 
@@ -39,7 +39,7 @@ class Timetable(Stateful):
         """How many rounds' worth of feedback there has been."""
         return self.closed + self.pieces // self.outputs
 
-    def count(self, ticket: Ticket, known_before: int, was_waiting: bool) -> None:
+    def count(self, ticket: Progress, known_before: int, was_waiting: bool) -> None:
         """`ticket` has just had a report."""
         rounds = ticket.rounds
         self.closed += rounds * ticket.closed

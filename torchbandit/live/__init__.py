@@ -2,7 +2,8 @@
 
 from torchbandit.live.choice import Choice
 from torchbandit.live.deployment import Deployment
+from torchbandit.live.loop import Monitor
 from torchbandit.live.plays import Receipt
 from torchbandit.offline.clusters import ClusterReport, cluster_log
 
-__all__ = ["Choice", "ClusterReport", "Deployment", "Receipt", "cluster_log"]
+__all__ = ["Choice", "ClusterReport", "Deployment", "Monitor", "Receipt", "cluster_log"]

@@ -1,38 +1,36 @@
 """A live decision, and how it explains itself."""
 
+import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from torchbandit.core.ledger import Room
-from torchbandit.decision import Decision
-from torchbandit.learner import Learner
+from torchbandit.live import sentences
+from torchbandit.live.follower import Proposal
 from torchbandit.live.names import Names
-
-_REASONS = {
-    "unavailable": "no arm is available",
-    "exhausted": "no available arm's max_consumption fits in what is left of the budget",
-    "reserved": "pending plays hold what is left of the budget",
-    "unprofitable": "at these prices every arm costs more than it earns",
-    "explorer": "the explorer or the chooser allows none of the available arms",
-}
+from torchbandit.live.plays import Draw, Id
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
     """What `Deployment.act` decided: score = expected reward - prices . expected consumption + bonus.
 
+    It prints as a sentence that says why.
+
     Attributes:
-        id: names the decision in feedback.
+        id: names the decision in feedback. It is the caller's own, or else counts the decisions from 0.
         arm: None for the no-op, whose score and its terms are 0.
         reason: why it was a no-op: unavailable, exhausted, reserved, unprofitable or explorer. Else None.
         bonus: what the oracle added for its uncertainty.
         prices: the reward that a unit of each resource was worth.
+        propensity: the chance that this arm, or the no-op, had. NaN is unknown: see `Decision.propensities`.
     """
 
-    id: int
+    id: Id
     arm: str | None
     reason: str | None
     score: float
@@ -40,81 +38,75 @@ class Choice:
     expected_consumption: dict[str, float]
     bonus: float
     prices: dict[str, float]
-    _arms: list[str] = field(repr=False)
-    _columns: dict[str, np.ndarray] = field(repr=False)
-    _decision: Decision = field(repr=False)
-    _room: Room = field(repr=False)
-
-    @property
-    def propensity(self) -> float:
-        """The chance that this arm, or the no-op, had. NaN is unknown: see `Decision.propensities`."""
-        return self._decision.propensities.item()
+    propensity: float
+    _columns: dict[str, list[Any]] = field(repr=False)
 
     def table(self) -> pd.DataFrame:
         """Every arm's score and its terms, best first, and whether it was available and affordable."""
-        table = pd.DataFrame(self._columns | {"affordable": _affordable(self._room)}, pd.Index(self._arms, name="arm"))
-        return table.sort_values("score", ascending=False, kind="stable")
+        return pd.DataFrame(self._columns).set_index("arm").sort_values("score", ascending=False, kind="stable")
 
     def __str__(self) -> str:
         if self.reason is not None:
-            return f"decision {self.id}: no-op, as {_REASONS[self.reason]}"
-        costs = "".join(
-            f" - {used:.3g} {name} x {self.prices[name]:.3g}" for name, used in self.expected_consumption.items()
-        )
-        terms = f"reward {self.expected_reward:.3g}{costs} + bonus {self.bonus:.3g}"
-        return f"decision {self.id}: {self.arm}, score {self.score:.3g} = {terms}"
+            return sentences.of_no_op(self.id, self.reason)
+        rows = [dict(zip(self._columns, row, strict=True)) for row in zip(*self._columns.values(), strict=True)]
+        options = {
+            row["arm"]: sentences.Option(
+                row["arm"],
+                row["reward"],
+                {name: row[f"cost_{name}"] for name in self.prices},
+                row["score"] - row["bonus"],
+            )
+            for row in rows
+            if row["available"] and row["affordable"]
+        }
+        chosen = options.pop(self.arm)
+        informed = any(row["reward"] or row["score"] != row["bonus"] for row in rows)
+        return sentences.of_play(self.id, chosen, list(options.values()), informed)
 
 
-def explain(
-    decision: Decision,
-    learner: Learner,
-    names: Names,
-    contexts: np.ndarray,
-    available: np.ndarray,
-    room: Room,
-) -> Choice:
-    """`learner` has learned nothing since `decision`. `contexts` [arms or 1, features]; `available` [arms]."""
-    features = learner.feature_map(torch.from_numpy(contexts[None, None]))
-    expected = learner.estimator().expected(features).detach().numpy()[0, 0]
-    rewards, consumption = expected[:, 0], expected[:, 1:]
-    scores, prices = decision.scores[0, 0].numpy(), decision.prices[0].numpy()
-    bonuses = scores - rewards + consumption @ prices
-    arm = int(decision.arms)
-    played = arm >= 0
+def account_of(proposal: Proposal, names: Names, available: np.ndarray) -> dict[str, Any]:
+    """The prices, and a column for each term of the arms' scores, as plain data. `available` is [arms]."""
+    decision, room = proposal.decision, proposal.room
+    scores, prices = decision.scores.numpy()[0, 0], decision.prices.numpy()[0]
+    holds = room.holds.numpy().reshape(len(scores) + 1, len(prices))[:-1]
+    rewards, consumption = proposal.expected[:, 0], proposal.expected[:, 1:] * (holds > 0)
+    columns = {
+        "score": scores,
+        "reward": rewards,
+        **{f"cost_{name}": consumption[:, i] for i, name in enumerate(names.resources)},
+        "bonus": scores - rewards + consumption @ prices,
+        "available": available,
+        "affordable": room.fits().numpy()[0, 0],
+    }
+    listed = {name: values.tolist() for name, values in columns.items()}
+    return {"prices": names.named(prices.tolist()), "columns": {"arm": names.arms} | listed}
 
-    def of_arm(values: np.ndarray) -> np.ndarray:
-        return values[arm] if played else np.zeros_like(values[0])
+
+def choice_of(draw: Draw, account: dict[str, Any]) -> Choice:
+    columns = account["columns"]
+
+    def of_arm(name: str) -> float:
+        return columns[name][draw.arm] if draw.arm >= 0 else 0.0
 
     return Choice(
-        id=decision.round,
-        arm=names.arms[arm] if played else None,
-        reason=None if played else _reason(learner, scores, available, _affordable(room)),
-        score=float(of_arm(scores)),
-        expected_reward=float(of_arm(rewards)),
-        expected_consumption=names.named(of_arm(consumption)),
-        bonus=float(of_arm(bonuses)),
-        prices=names.named(prices),
-        _arms=names.arms,
-        _columns={
-            "score": scores,
-            "reward": rewards,
-            **{f"cost_{name}": consumption[:, i] for i, name in enumerate(names.resources)},
-            "bonus": bonuses,
-            "available": available,
-        },
-        _decision=decision,
-        _room=room,
+        id=draw.id,
+        arm=columns["arm"][draw.arm] if draw.arm >= 0 else None,
+        reason=draw.reason,
+        score=of_arm("score"),
+        expected_reward=of_arm("reward"),
+        expected_consumption={name: of_arm(f"cost_{name}") for name in account["prices"]},
+        bonus=of_arm("bonus"),
+        prices=dict(account["prices"]),
+        propensity=math.nan if draw.propensity is None else draw.propensity,
+        _columns=columns,
     )
 
 
-def _affordable(room: Room) -> np.ndarray:
-    return room.fits()[0, 0].numpy()
+def no_op_reasons(scores: Tensor, available: Tensor | None, fits: Tensor, would_fit: Tensor, no_op: float) -> Tensor:
+    """Why each round would be a no-op, as a position in `sentences.REASONS`: [runs, rounds].
 
-
-def _reason(learner: Learner, scores: np.ndarray, available: np.ndarray, affordable: np.ndarray) -> str:
-    if not available.any():
-        return "unavailable"
-    if (allowed := available & affordable).any():
-        return "unprofitable" if scores[allowed].max() < learner.explorer.no_op_score else "explorer"
-    fits_unspent = _affordable(learner.ledger.room(once_released=True))
-    return "reserved" if (available & fits_unspent).any() else "exhausted"
+    The tensors broadcast to [runs, rounds, arms]. An arm `would_fit` once every reservation is released.
+    """
+    available = torch.ones_like(scores, dtype=torch.bool) if available is None else available
+    hurdles = available, available & would_fit, available & fits, available & fits & (scores >= no_op)
+    return torch.stack([passed.any(-1) for passed in hurdles]).sum(0)

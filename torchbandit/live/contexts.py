@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchbandit.core import checks
 from torchbandit.data import FeatureEncoder
@@ -56,23 +57,44 @@ class Features:
     def from_state(cls, state: Mapping[str, Any]) -> "Features":
         return cls(state["plain"] if "plain" in state else FeatureEncoder.from_state(state["encoder"]))
 
-    def encode(self, context: Any, names: Names, playable: np.ndarray) -> np.ndarray:
-        """Float64 [arms or 1, features]. Rows may be left out for arms that are not `playable` [arms]."""
+    def encode(self, context: Any, names: Names, playable: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+        """Float64 [arms or 1, features], and each row as it was given, or None where that was no mapping.
+
+        Rows may be left out for arms that are not `playable` [arms].
+        """
         if hasattr(context, "_asdict"):  # a row from DataFrame.itertuples
             context = context._asdict()
         if isinstance(context, Mapping | pd.Series | None):
-            return self._encode_row({} if context is None else context)[None]
+            row = {} if context is None else context
+            return self._encode_row(row)[None], [row]
 
         if isinstance(context, pd.DataFrame):
             if not context.columns.is_unique:
                 raise InputError(f"context has a column twice: {listing(list(context.columns))}")
-            rows = np.array([self._encode_row(row) for row in context.to_dict("records")])
-            arms = _row_names(context, names.arms)
+            given = context.to_dict("records")
+            rows, arms = np.array([self._encode_row(row) for row in given]), _row_names(context, names.arms)
         else:
-            rows, arms = self._encode_array(context), None
+            (rows, given), arms = self._encode_array(context), None
         if arms is None and len(rows) == 1:
-            return rows
-        return _by_arm(rows, names.active if arms is None else arms, names, playable)
+            return rows, given
+        positions = _positions(len(rows), names.active if arms is None else arms, names, playable)
+        return np.where(positions[:, None] >= 0, rows[positions], 0.0), [given[row] for row in positions]
+
+    def as_logged(self, given: Any, encoded: np.ndarray) -> dict[str, Any]:
+        """A row that `encode` gave, as plain values by column. With an encoder they are those from before it."""
+        if self.plain or given is None:
+            return dict(zip(self.encoder.names[1:], encoded[1:].tolist(), strict=True))
+        values = {column_name(key): value for key, value in given.items()}
+        return {name: self._plain_value(name, values.get(name)) for name in self.encoder.columns}
+
+    def _plain_value(self, name: str, value: Any) -> Any:
+        if value is None or pd.isna(value) is True:
+            return None
+        if name in self._blocks:
+            return np.asarray(self._blocks[name].numbers(value), float).tolist()
+        if isinstance(value, np.generic | Tensor) and not value.ndim:
+            value = value.item()
+        return value if type(value) in (bool, int, float, str) else label(value)
 
     def _encode_row(self, row: Any) -> np.ndarray:
         # The encoder would put the median in a gap, though the model has no way to tell that it did.
@@ -84,7 +106,7 @@ class Features:
                 raise InputError(f"feature {key!r} must be a list of {block.width:,} numbers with none missing")
         return self.encoder.transform_row(row)
 
-    def _encode_array(self, context: Any) -> np.ndarray:
+    def _encode_array(self, context: Any) -> tuple[np.ndarray, list[Any]]:
         values = checks.tensor("context", context, "cpu").double()
         checks.magnitude("context", values)
         rows = np.atleast_2d(values.numpy())
@@ -92,18 +114,19 @@ class Features:
             if rows.ndim != 2 or rows.shape[1] != len(self.encoder.columns):
                 size = f"features={len(self.encoder.columns)}"
                 raise InputError(f"context must have shape [{size}] or [arms, {size}], got {list(values.shape)}")
-            return np.concatenate([np.ones((len(rows), 1)), rows], 1)
+            return np.concatenate([np.ones((len(rows), 1)), rows], 1), [None] * len(rows)
         if len(self.encoder.columns) == 1 and rows.ndim == 2:  # a lone block needs no name
             for name, block in self._blocks.items():
                 if rows.shape[1] == block.width:
-                    return np.array([self._encode_row({name: row}) for row in rows])
+                    given = [{name: row} for row in rows]
+                    return np.array([self._encode_row(row) for row in given]), given
         # An encoder orders its columns by name, so raw values in the user's order would be misread.
         if rows.ndim != 2 or rows.shape[1] != len(self.encoder.names) or (rows[:, 0] != 1).any():
             raise InputError(
                 f"context must name its values {listing(self.encoder.columns)}, as a mapping, Series or "
                 f"DataFrame does, or be rows of the encoder's output; got an array of shape {list(values.shape)}"
             )
-        return rows
+        return rows, [None] * len(rows)
 
 
 def _plain_encoder(features: Any) -> FeatureEncoder:
@@ -123,12 +146,13 @@ def _row_names(frame: pd.DataFrame, arms: Sequence[str]) -> list[str] | None:
     return list(index) if index.isin(arms).any() else None
 
 
-def _by_arm(rows: np.ndarray, arms: list[str], names: Names, playable: np.ndarray) -> np.ndarray:
-    if len(rows) != len(arms) or not len(rows):
-        raise InputError(f"context must have one row, or one for each of {len(names.active)} arms, got {len(rows)}")
+def _positions(rows: int, arms: list[str], names: Names, playable: np.ndarray) -> np.ndarray:
+    """Each arm's row, or -1."""
+    if rows != len(arms) or not rows:
+        raise InputError(f"context must have one row, or one for each of {len(names.active)} arms, got {rows}")
     refuse_unknown("context", distinct("context", arms), names.arms)
     row_of = {arm: row for row, arm in enumerate(arms)}
     positions = np.array([row_of.get(arm, -1) for arm in names.arms])
     if missing := [names.arms[i] for i in np.flatnonzero(playable & (positions < 0))]:
         raise InputError(f"context has no row for {listing(missing)}; add them, or leave them out of available")
-    return np.where(positions[:, None] >= 0, rows[positions], 0.0)
+    return positions

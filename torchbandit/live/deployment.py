@@ -1,32 +1,40 @@
 """One learner in live use."""
 
+import hashlib
 import logging
 import threading
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from datetime import timedelta
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
-import numpy as np
 import pandas as pd
 import torch
 
-from torchbandit.core import checks
 from torchbandit.core.part import Part
 from torchbandit.data import FeatureEncoder, Log
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
-from torchbandit.explorers import LightStart
-from torchbandit.learner import ROLES, Learner
-from torchbandit.live.choice import Choice, explain
+from torchbandit.learner import ROLES
+from torchbandit.live import deciding, events, history, joining, plays
+from torchbandit.live.books import Books
+from torchbandit.live.choice import Choice
 from torchbandit.live.contexts import Features
-from torchbandit.live.logs import as_log, statistics_for
-from torchbandit.live.names import Names, amount, as_dict, distinct, per_arm, refuse_unknown
-from torchbandit.live.plays import Play, Receipt
-from torchbandit.problem import Problem
-from torchbandit.state import migrations, storage
+from torchbandit.live.journal import FORMAT_VERSION as FORMAT_VERSION
+from torchbandit.live.journal import Clock, Journal, read_clock
+from torchbandit.live.logs import as_log, samples_for
+from torchbandit.live.monitor import Watcher
+from torchbandit.live.names import as_list, refuse_unknown
+from torchbandit.live.plays import Id, Play, Receipt
+from torchbandit.live.replica import Replica
+from torchbandit.live.terms import Terms
+from torchbandit.state import storage
 
-FORMAT_VERSION = migrations.newest("deployment")
+if TYPE_CHECKING:
+    from torchbandit.live.store import Store
+
 _LOSING_ROUNDS = 50  # before a warning
 _logger = logging.getLogger("torchbandit")
 Arguments = ParamSpec("Arguments")
@@ -44,18 +52,10 @@ def _locked(
     return guarded
 
 
-@dataclass(frozen=True)
-class _Terms:
-    """What the next period is given unless told otherwise, and how plays expire."""
-
-    budget: list[float]
-    horizon: int
-    expire_after: int | None
-    default_reward: float | None
-
-
 class Deployment:
-    """Decides one round at a time under a hard budget. Threads may share it; a refused call changes nothing.
+    """Decides one round at a time under a hard budget. A refused call changes nothing.
+
+    Threads may share it. Processes and machines share it through a `store`.
 
     Args:
         arms: their names.
@@ -63,21 +63,24 @@ class Deployment:
             plain numbers. An intercept is added.
         budget: {resource: amount}. Without one, only rewards matter.
         max_consumption: the most that one play can use: {resource: amount} or {resource: {arm: amount}}.
-        horizon: how many decisions the budget should last.
-        expire_after: a play still pending after this many further decisions is expired.
+        horizon: how many decisions the budget should last. With a `period` it is optional, and a first guess.
+        period: "hour", "day", "week", "month" or a timedelta, after which the budget renews.
+        timezone: the one in which hours, days, weeks and months begin.
+        clock: gives the time in Unix seconds.
+        store: an SQLite file or a postgresql:// URL. The same call in every worker joins it.
+        log_dir: a folder for TensorBoard.
+        expire_after: a play still pending after this many further decisions, or after this timedelta, is expired.
+            With a `period` or a `store`, it is an hour if not given.
         default_reward: the reward of a play that expires without one, such as 0 for a click that never came.
         parts: any of a `Learner`'s, such as `estimator` or `chooser`.
 
     Example:
         >>> router = tb.Deployment(["small", "large"], ["length"], budget={"usd": 5},
-        ...                        max_consumption={"usd": 0.02}, horizon=1000)
-        >>> choice = router.act({"length": 120})
+        ...                        max_consumption={"usd": 0.02}, period="day")
+        >>> choice = router.act({"length": 120}, id="request-17")
         >>> router.observe(choice.id, reward=1.0, consumption={"usd": 0.004}).complete
         True
     """
-
-    _names: Names
-    _terms: _Terms
 
     def __init__(
         self,
@@ -87,98 +90,82 @@ class Deployment:
         budget: Mapping[str, float] | None = None,
         max_consumption: Mapping[str, Any] | None = None,
         horizon: int | None = None,
-        expire_after: int | None = None,
+        period: str | timedelta | None = None,
+        timezone: str = "UTC",
+        clock: Clock = time.time,
+        store: storage.FilePath | None = None,
+        log_dir: storage.FilePath | None = None,
+        expire_after: int | timedelta | None = None,
         default_reward: float | None = None,
         seed: int = 0,
         **parts: Part,
     ) -> None:
         refuse_unknown("a keyword argument", parts, list(ROLES))
-        resources = distinct("budget", list(as_dict("budget", budget)))
-        names = Names(distinct("arms", arms), resources, retired=[], unnamed=int("pricer" in parts and not resources))
-        if names.resources and horizon is None:
-            raise InputError("a budget needs a horizon: the number of decisions that it should last")
-        prepared, bounds = Features(features), per_arm("max_consumption", max_consumption, names.arms, names.resources)
-        problem = Problem(
-            arms=len(names.arms),
-            features=len(prepared.encoder.names),
-            horizon=10**9 if horizon is None else horizon,
-            budget=names.vector(names.amounts("budget", budget)) if names.resources else [1.0] * names.unnamed or None,
-            max_consumption=bounds if names.resources else 0.0,
-            blocks=prepared.encoder.blocks,
+        terms = Terms.checked(
+            arms, budget, max_consumption, horizon, period, timezone, expire_after, default_reward, "pricer" in parts
         )
-        terms = _Terms(
-            problem.budget.tolist(),
-            problem.horizon,
-            None if expire_after is None else checks.whole("expire_after", expire_after),
-            _optional_reward("default_reward", default_reward),
-        )
-        parts["explorer"] = parts.get("explorer") or LightStart()  # a play that would lose is skipped, budget or none
-        learner = Learner(problem, seed=seed, **parts)  # type: ignore[arg-type]
-        if terms.default_reward is not None:
-            learner.estimator.check_rewards(torch.tensor([[terms.default_reward]]))
-        self._assemble(learner, names, prepared, terms, dict.fromkeys(names.resources, 0))
+        replica = Replica.new(terms, Features(features), parts, seed, read_clock(clock))
+        self._start(replica, clock, store, log_dir)
 
     @_locked
-    def act(self, context: Any = None, available: Iterable[str] | None = None) -> Choice:
-        """Choose an arm, or none, and reserve its `max_consumption`.
+    def act(
+        self,
+        context: Any = None,
+        available: Iterable[str] | None = None,
+        *,
+        id: str | None = None,
+        max_consumption: Mapping[str, Any] | None = None,
+    ) -> Choice:
+        """Choose an arm, or none, and reserve its bound. With a store, that is committed before it returns.
 
         Args:
             context: a mapping, Series or vector that all arms share, or a DataFrame or array with a row per arm.
             available: the arms that may be played this round; all if not given.
+            id: your own name for the decision. Asking again under it gives the same choice, and counts once.
+            max_consumption: this request's bounds, for any of the resources and arms.
         """
-        learner, names = self._learner, self._names
-        playable = names.mask(available)
-        contexts = self._features.encode(context, names, playable)
-        room = learner.ledger.room()
-        decision = learner.act(contexts[None, None], None if playable.all() else playable[None, None])
-        try:
-            choice = explain(decision, learner, names, contexts, playable, room)
-            if choice.arm is None:  # its outcome is known, and prices must fall while nothing is spent
-                learner.observe(decision, [[0.0]], np.zeros((1, 1, names.width)))
-                self._warn_of_negative_rewards(choice)
-            self._expire_the_old(choice.id)
-        except BaseException:  # a part failed, and the caller will never hear of this play
-            if decision.round in learner.pending.open:
-                learner.close(decision)
-            raise
+        available = None if available is None else as_list("available", available)
+        id = None if id is None else deciding.own_id(id)
+        choice = deciding.decide(
+            self._journal, deciding.Request(context, available, id, max_consumption), self._watcher
+        )
+        self._warn_of_negative_rewards(choice)
         return choice
 
     @_locked
-    def observe(self, id: int, reward: float | None = None, consumption: Mapping[str, float] | None = None) -> Receipt:
-        """Report all or part of a play's outcome. Each part is charged and learned from as it comes."""
-        play = self._find(id)
-        reward, used = _optional_reward("reward", reward), self._names.amounts("consumption", consumption)
-        receipt = play.receipt(reward, used)
-        if reward is not None:  # the last thing that could be refused
-            self._learner.estimator.check_rewards(torch.full((1, 1), reward, dtype=torch.float64))
-        for name in used.keys() & receipt.over_bound.keys():
-            self._overruns[name] += 1
-            message = "decision %d: arm %r used %g of %r, above its max_consumption of %g"
-            _logger.warning(message, id, play.arm, used[name], name, play.bounds[name])
-        self._report(play, reward, used)
-        return receipt
+    def observe(self, id: Id, reward: float | None = None, consumption: Mapping[str, float] | None = None) -> Receipt:
+        """Report all or part of a play's outcome. Each part is charged and learned from as it comes.
+
+        Under an id of your own, a repeated report counts once.
+        """
+        names = self._replica.books.terms.names
+        if not (values := names.outcomes(reward, consumption)):
+            raise InputError(f"the feedback for decision {id!r:.80} has neither a reward nor a consumption")
+        if 0 in values:
+            self._replica.learner.check_reward(values[0])
+        return self._report(id, lambda play: play.news_in(values, names))
 
     @_locked
-    def cancel(self, id: int) -> None:
+    def amend(self, id: Id, consumption: Mapping[str, float]) -> Receipt:
+        """Correct what a play was charged, in the period to which it was charged. The play may be closed."""
+        names = self._replica.books.terms.names
+        if not (values := names.outcomes(None, consumption)):
+            raise InputError(f"the amendment of decision {id!r:.80} has no consumption")
+        return self._report(id, lambda play: play.corrections_in(values, names))
+
+    @_locked
+    def cancel(self, id: Id) -> None:
         """The play never happened: release its reservation, charge nothing and learn nothing."""
-        play = self._find(id)
-        if play.reward is not None or play.consumption:
-            raise InputError(f"decision {id} has had feedback, so it did happen; complete it or expire it")
-        self._learner.close(play.decision)
+        self._end(id, "cancelled")
 
     @_locked
-    def expire(self, id: int) -> None:
+    def expire(self, id: Id) -> None:
         """Stop waiting: charge each consumption that has not been reported at its bound.
 
         If the play has a reward, or there is a `default_reward`, it is learned from as charged. Otherwise only
         what was reported is.
         """
-        play, default = self._find(id), self._terms.default_reward
-        unreported = {name: bound for name, bound in play.bounds.items() if name not in play.consumption}
-        if play.reward is None and default is None:
-            self._learner.close(play.decision, self._names.numbered(unreported))
-        else:
-            self._report(play, default if play.reward is None else None, unreported)
+        self._end(id, "expired")
 
     @_locked
     def add_arm(self, name: str, max_consumption: Mapping[str, float] | None = None) -> None:
@@ -186,52 +173,37 @@ class Deployment:
 
         `max_consumption` may be left out for a retired arm, or if all arms have the same.
         """
-        names, bounds = self._names, self._learner.problem.max_consumption.numpy()
-        name = distinct("arms", [*names.active, name])[-1]
-        arms = names.arms if name in names.retired else [*names.arms, name]
-        if max_consumption is not None:
-            own = per_arm("max_consumption", max_consumption, [name], names.resources)
-        elif name in names.retired or (bounds == bounds[0]).all():
-            own = bounds[min(arms.index(name), len(bounds) - 1)]
-        else:
-            raise InputError(f"arm {name!r} needs a max_consumption, since the other arms' differ")
-        bounds = np.pad(bounds, ((0, len(arms) - len(bounds)), (0, 0)))
-        bounds[arms.index(name), : own.shape[-1]] = own
-        self._revise(arms=len(arms), max_consumption=bounds)
-        self._names = replace(names, arms=arms, retired=[arm for arm in names.retired if arm != name])
+        self._revise(lambda books: books.terms.with_arm(name, max_consumption))
 
     @_locked
     def retire_arm(self, name: str) -> None:
         """Play an arm no more. Its pending plays still take feedback, and its data still informs its cluster."""
-        refuse_unknown("retire_arm", [name], self._names.active)
-        self._names = replace(self._names, retired=[*self._names.retired, str(name)])
+        self._revise(lambda books: books.terms.without_arm(name))
 
     @_locked
     def top_up(self, amounts: Mapping[str, float], rounds: int = 0) -> None:
-        """Add to this period's budget, and make it last `rounds` more decisions."""
-        names, problem = self._names, self._learner.problem
-        self._revise(
-            budget=problem.budget + torch.from_numpy(names.vector(names.amounts("amounts", amounts))),
-            horizon=problem.horizon + checks.whole("rounds", rounds, least=0),
-        )
+        """Add to this period's budget, and make it last `rounds` more decisions. `set_budget` cuts one."""
+        self._revise(lambda books: books.terms.topped_up(amounts, rounds))
+
+    @_locked
+    def set_budget(self, budget: Mapping[str, float]) -> None:
+        """Set the budget of this period and of later ones, for any of the resources.
+
+        If it is 0, or no more than is spent, only the arms that use none of that resource are played.
+        """
+        self._revise(lambda books: books.terms.with_budget(budget))
 
     @_locked
     def new_period(self, budget: Mapping[str, float] | None = None, horizon: int | None = None) -> None:
         """Start spending from 0, keeping the models and prices. Pending plays are charged to the new period.
 
-        What is not given is as at the start of the last period, before any top-up.
+        What is not given is as at the start of the last period, before any top-up. With a `period`, the next
+        renewal comes when it would have.
         """
-        names, terms = self._names, self._terms
-        given = names.amounts("budget", budget)
-        amounts = [given.get(name, old) for name, old in zip(names.resources, terms.budget, strict=False)]
-        horizon = terms.horizon if horizon is None else checks.whole("horizon", horizon)
-        terms = replace(terms, budget=amounts or terms.budget, horizon=horizon)
-        renewed = torch.tensor(terms.budget, dtype=torch.float64)
-        self._revise(budget=renewed, horizon=self._learner.round + horizon, new_period=True)
-        self._terms = terms
+        self._revise(lambda books: books.terms.started_anew(budget, horizon, books.decisions, books.reserved), True)
 
     def warm_start(self, log: Log | Source, consumption: Mapping[str, Any] | None = None, **reading: Any) -> None:
-        """Learn from a log with one played arm a row. It costs no budget.
+        """Learn from a log with one played arm a row. It costs no budget. A store takes the same log only once.
 
         Args:
             log: a path, a DataFrame, or what `read_log` returned.
@@ -239,115 +211,204 @@ class Deployment:
                 of `max_consumption`.
             reading: `columns`, `ignore` or `options`, as for `read_log`.
         """
-        encoder = self._features.encoder
-        # Reading takes seconds, and decisions need not wait for it. Arms added meanwhile move no position.
-        statistics = statistics_for(as_log(log, reading, encoder=encoder), self._names, encoder, consumption)
         with self._lock:
-            self._learner.warm_start(statistics)
+            names, encoder = self._books().terms.names, self._replica.features.encoder
+        # Reading takes seconds, and decisions need not wait for it. Arms added meanwhile move no position.
+        samples = samples_for(as_log(log, reading, encoder=encoder), names, encoder, consumption)
+        digest = hashlib.sha256(b"".join(values.tobytes() for values in samples)).hexdigest()
+
+        def event(now: float) -> events.Event | None:
+            return None if self._journal.store and digest in self._replica.logs else events.log(digest, samples, now)
+
+        with self._lock:
+            self._replica.learner.estimator.check_rewards(torch.from_numpy(samples[2][None, :, 0]))
+            self._journal.enter(event)
+
+    def history(self, everything: bool = False) -> pd.DataFrame:
+        """The store's plays as a log that `read_log` takes, oldest first.
+
+        Its columns are `round`, `id`, `timestamp`, `arm`, `propensity`, `reward`, a `cost_*` for each resource, and
+        the features.
+
+        Args:
+            everything: also give no-ops and the plays that lack an outcome, with a `status` column.
+        """
+        with self._lock:
+            store, names = self._store("history"), self._books().terms.names
+            last, columns = self._journal.position or 0, self._replica.features.encoder.columns
+        return history.history(store, last, names, columns, everything)
+
+    @_locked
+    def prune(self, older_than: timedelta) -> int:
+        """Delete the store's rows that are older than this, and give their number. Books and models lose nothing.
+
+        Their plays leave `history`, and can no longer be amended or recognised as repeats.
+        """
+        if not isinstance(older_than, timedelta) or older_than < timedelta():
+            raise InputError(f"older_than must be a timedelta that is not negative, got {older_than!r:.80}")
+        return self._journal.prune(self._store("prune"), older_than.total_seconds())
 
     @property
     @_locked
     def arms(self) -> list[str]:
         """The arms that are not retired."""
-        return self._names.active
+        return self._books().terms.names.active
 
     @property
     @_locked
     def labels(self) -> dict[str, int]:
         """Each arm's cluster as of the last refit; -1 is unassigned."""
-        labels = dict(zip(self._names.arms, self._learner.labels[0].tolist(), strict=True))
-        return {arm: labels[arm] for arm in self._names.active}
+        self._learn(self._journal.level())
+        return self._replica.labels()
 
     @property
     @_locked
-    def pending(self) -> list[int]:
+    def pending(self) -> list[Id]:
         """The ids of the plays that wait for feedback, oldest first."""
-        return list(self._learner.pending.open)
+        return list(self._books().open)
 
     @property
     @_locked
     def budget(self) -> dict[str, float]:
         """This period's, top-ups included."""
-        return self._names.named(self._learner.problem.budget)
+        return self._named(self._books().terms.budget)
 
     @property
     @_locked
     def spent(self) -> dict[str, float]:
         """What has been charged in this period: each cost as it was reported, or its bound when it expired."""
-        return self._names.named(self._learner.spent[0])
+        return self._named(self._books().spent)
 
     @property
     @_locked
     def reserved(self) -> dict[str, float]:
         """What pending plays hold: the bound of each cost that has not been reported."""
-        return self._names.named(self._learner.ledger.reserved[0])
+        return self._named(self._books().reserved)
 
     @property
     @_locked
     def prices(self) -> dict[str, float]:
-        """The reward that a unit of each resource is worth now."""
-        return self._names.named(self._learner.prices[0])
+        """The reward that a unit of each resource is worth now. With a store, it is as at the latest decision."""
+        self._journal.level()
+        return self._named(self._replica.prices if self._journal.store else self._replica.learner.prices[0].tolist())
 
     @property
     @_locked
     def overruns(self) -> dict[str, int]:
         """How many plays have ever used more of each resource than their `max_consumption`."""
-        return dict(self._overruns)
+        return self._named(self._books().overruns)
 
     @_locked
     def save(self, path: storage.FilePath) -> None:
-        """Write everything to one file, pending plays and feature preparation included."""
-        content = {
-            "learner": self._learner.snapshot(),
-            "names": asdict(self._names),
-            "features": self._features.state(),
-            "terms": asdict(self._terms),
-            "overruns": self._overruns,
-        }
-        storage.write(path, "deployment", FORMAT_VERSION, content)
+        """Write everything to one file, pending plays and feature preparation included. It does not name a store."""
+        self._journal.level()
+        storage.write(path, "deployment", FORMAT_VERSION, self._replica.state())
 
     @classmethod
-    def load(cls, path: storage.FilePath) -> "Deployment":
-        """Read what `save` wrote. Parts of your own must be imported first: the file runs no code."""
-        content = storage.read(path, "deployment", FORMAT_VERSION)
+    def load(
+        cls,
+        path: storage.FilePath,
+        *,
+        clock: Clock = time.time,
+        store: storage.FilePath | None = None,
+        log_dir: storage.FilePath | None = None,
+    ) -> "Deployment":
+        """Read what `save` wrote. Parts of your own must be imported first: the file runs no code.
+
+        A new `store` starts from the file. One that exists is joined, and keeps its own books and models.
+        """
+        read_clock(clock)
         deployment = cls.__new__(cls)
-        deployment._assemble(
-            Learner.restore(content["learner"]),
-            Names(**content["names"]),
-            Features.from_state(content["features"]),
-            _Terms(**content["terms"]),
-            content["overruns"],
-        )
+        deployment._start(Replica.from_state(storage.read(path, "deployment", FORMAT_VERSION)), clock, store, log_dir)
         return deployment
 
-    def _assemble(self, learner: Learner, names: Names, features: Features, terms: _Terms, overruns: dict) -> None:
-        self._learner, self._names, self._features, self._terms = learner, names, features, terms
-        self._overruns, self._lock, self._losing_rounds = overruns, threading.RLock(), 0
+    @_locked
+    def __getstate__(self) -> dict[str, Any]:
+        if self._journal.store:
+            raise InputError("a deployment with a store cannot be pickled or copied: make the same call in each worker")
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
 
-    def _find(self, id: int) -> Play:
-        return Play.find(id, self._learner, self._names)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
 
-    def _report(self, play: Play, reward: float | None, consumption: Mapping[str, float]) -> None:
-        rewards = None if reward is None else np.full((1, 1), reward)
-        self._learner.observe(play.decision, rewards, self._names.numbered(consumption), check=False)
+    def _start(self, replica: Replica, clock: Clock, store: Any, log_dir: Any) -> None:
+        shared = None if store is None else joining.store_at(store)
+        self._journal, self._watcher = Journal(replica, clock), Watcher(log_dir)
+        self._lock, self._losing_rounds = threading.RLock(), 0
+        if shared:
+            joining.join(self._journal, shared)
+
+    @property
+    def _replica(self) -> Replica:
+        return self._journal.replica
+
+    def _books(self) -> Books:
+        self._journal.level()
+        return self._replica.books
+
+    def _named(self, amounts: Iterable[Any]) -> dict[str, Any]:
+        return self._replica.books.terms.names.named(amounts)
+
+    def _store(self, method: str) -> "Store":
+        if self._journal.store is None:
+            raise InputError(f"{method} needs a store, as in Deployment(..., store='router.db')")
+        return self._journal.store
+
+    def _find(self, id: Any) -> Play:
+        if isinstance(id, bool) or not isinstance(id, Integral | str):
+            raise InputError(f"id must be a choice's id, which is your own text or an integer, got {id!r:.80}")
+        id = str.__str__(id) if isinstance(id, str) else int(id)
+        if play := self._journal.find(id):
+            return play
+        raise plays.not_found(id, self._replica.books.decisions)
+
+    def _report(self, id: Id, news_in: Callable[[Play], dict[int, float]]) -> Receipt:
+        play, news = None, {}
+
+        def event(now: float) -> events.Event | None:
+            nonlocal play, news
+            news = news_in(play := self._find(id))
+            return events.report(play, news, now, self._replica.books.period) if news else None
+
+        now = self._journal.enter(event)
+        assert play
+        play, names = self._replica.find(play.draw.id) or play, self._replica.books.terms.names
+        for i, (name, bound) in enumerate(names.named(play.draw.bounds).items(), 1):
+            if news.get(i, 0) > bound:
+                message = "decision %r: arm %r used %g of %r, above its max_consumption of %g"
+                _logger.warning(message, play.draw.id, names.arms[play.draw.arm], news[i], name, bound)
+        if play.closed:  # a piece waits for the next call, in case the rest is right behind it
+            self._learn(now)
+        return play.receipt(names)
+
+    def _end(self, id: Id, status: str) -> None:
+        def event(now: float) -> events.Event | None:
+            play, books = self._find(id), self._replica.books
+            default_reward = books.terms.default_reward if status == "expired" else None
+            return events.end(play, status, now, books.period, default_reward) if play.can_end(status) else None
+
+        self._learn(self._journal.enter(event))
+
+    def _learn(self, now: float) -> None:
+        self._replica.learner.learn_if_due(now)
+
+    def _revise(self, revised: Callable[[Books], Terms], new_period: bool = False) -> None:
+        tried = None
+
+        def event(now: float) -> events.Event:
+            nonlocal tried
+            terms = revised(self._replica.books)
+            if tried != (tried := (terms.bounds, terms.budget)):
+                self._replica.learner.rehearse(terms)
+            return events.terms(terms, now, new_period)
+
+        self._journal.enter(event)
 
     def _warn_of_negative_rewards(self, choice: Choice) -> None:
-        if choice.reason == "unprofitable" and (choice._columns["reward"] < 0).all():
+        if choice.reason == "unprofitable" and max(choice._columns["reward"]) < 0:
             self._losing_rounds += 1
             if self._losing_rounds == _LOSING_ROUNDS:
                 _logger.warning(
                     "every arm's expected reward is below 0, so decisions are no-ops. To play the least bad arm, add "
                     "a constant to the rewards, or pass explorer=tb.explorers.LightStart(no_op=False)"
                 )
-
-    def _expire_the_old(self, newest: int) -> None:
-        age, pending = self._terms.expire_after, self._learner.pending.open
-        while age and (oldest := next(iter(pending), newest)) <= newest - age:
-            self.expire(oldest)
-
-    def _revise(self, new_period: bool = False, **changes: Any) -> None:
-        self._learner.revise(Problem(**vars(self._learner.problem) | changes), new_period=new_period)
-
-
-def _optional_reward(argument: str, value: Any) -> float | None:
-    return None if value is None else amount(argument, value, signed=True)

@@ -43,8 +43,8 @@ def summarise(played: np.ndarray, contexts: np.ndarray, outcomes: np.ndarray, ar
     return Statistics.from_samples(*samples, arm_count=arms)
 
 
-def statistics_for(log: Log, names: Names, encoder: FeatureEncoder, consumption: Any) -> Statistics:
-    """Match `log` to a deployment by name. `consumption` stands in for the cost columns that it lacks."""
+def samples_for(log: Log, names: Names, encoder: FeatureEncoder, consumption: Any) -> list[np.ndarray]:
+    """The arrays for `summarise`, matched to a deployment by name. `consumption` stands in for missing cost columns."""
     if log.encoder.state()["columns"] != encoder.state()["columns"]:
         raise InputError(
             "the log was read with other features than this deployment's; give warm_start its path or DataFrame"
@@ -66,4 +66,4 @@ def statistics_for(log: Log, names: Names, encoder: FeatureEncoder, consumption:
     outcomes[:, 0] = log.outcomes[:, 0]
     for i, name in enumerate(names.resources, 1):
         outcomes[:, i] = assumed[played, lacking.index(name)] if name in lacking else logged[column_name(name)]
-    return summarise(played, log.contexts, outcomes, len(names.arms))
+    return [played, log.contexts, outcomes]

@@ -47,29 +47,34 @@ class Names:
         refuse_unknown(argument, given, self.resources)
         return {str(name): amount(f"{argument}[{name!r}]", value) for name, value in given.items()}
 
-    def vector(self, amounts: Mapping[str, float]) -> np.ndarray:
-        """[width], with 0 for a resource left out."""
-        return np.array([amounts.get(name, 0.0) for name in self.resources] + [0.0] * self.unnamed)
+    def numbered(self, amounts: Mapping[str, float]) -> dict[int, float]:
+        return {self.resources.index(name): used for name, used in amounts.items()}
 
-    def numbered(self, amounts: Mapping[str, float]) -> dict[int, np.ndarray]:
-        """Some resources' amounts as a learner's `consumption` of one round. An unnamed resource's is always known."""
-        known = {self.resources.index(name): used for name, used in amounts.items()}
-        known |= dict.fromkeys(range(len(self.resources), self.width), 0.0)
-        return {resource: np.full((1, 1), used) for resource, used in known.items()}
+    def outcomes(self, reward: Any, consumption: Any) -> dict[int, float]:
+        """A checked report, with the reward as outcome 0. An unnamed resource's use comes with the reward."""
+        costs = {
+            1 + resource: used for resource, used in self.numbered(self.amounts("consumption", consumption)).items()
+        }
+        if reward is None:
+            return costs
+        unnamed = dict.fromkeys(range(1 + len(self.resources), 1 + self.width), 0.0)
+        return {0: amount("reward", reward, signed=True)} | costs | unnamed
 
-    def named(self, values: Any) -> dict[str, float]:
-        """Undo `vector`, for an array or tensor."""
-        return dict(zip(self.resources, values.tolist(), strict=False))
+    def named(self, values: Iterable[Any]) -> dict[str, Any]:
+        """From a value for each of the learner's resources."""
+        return dict(zip(self.resources, values, strict=False))
 
 
-def per_arm(argument: str, given: Any, arms: Sequence[str], resources: Sequence[str]) -> np.ndarray:
-    """{resource: amount} or {resource: {arm: amount}}, with nothing left out, as [arms, resources]."""
-    table = np.zeros((len(arms), len(resources)))
-    for column, (resource, value) in enumerate(_complete(argument, given, resources).items()):
+def per_arm(
+    argument: str, given: Any, arms: Sequence[str], resources: Sequence[str], usual: list[list[float]] | None = None
+) -> np.ndarray:
+    """{resource: amount} or {resource: {arm: amount}} as [arms, resources]. Only a `usual` amount may be left out."""
+    table = np.zeros((len(arms), len(resources))) if usual is None else np.array(usual)
+    for column, resource, value in _entries(argument, given, resources, usual is None):
         name = f"{argument}[{resource!r}]"
         if isinstance(value, Mapping | pd.Series):
-            by_arm = _complete(name, value, arms)
-            table[:, column] = [amount(f"{name}[{arm!r}]", value) for arm, value in by_arm.items()]
+            for row, arm, of_arm in _entries(name, value, arms, usual is None):
+                table[row, column] = amount(f"{name}[{arm!r}]", of_arm)
         else:
             table[:, column] = amount(name, value)
     return table
@@ -120,9 +125,10 @@ def as_dict(argument: str, given: Any) -> dict[Any, Any]:
     return {} if given is None else dict(given.items())
 
 
-def _complete(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+def _entries(argument: str, given: Any, names: Sequence[str], complete: bool) -> list[tuple[int, str, Any]]:
+    """The position, name and value of each that is given."""
     given = as_dict(argument, given)
     refuse_unknown(argument, given, names)
-    if missing := [name for name in names if name not in given]:
+    if complete and (missing := [name for name in names if name not in given]):
         raise InputError(f"{argument} lacks an amount for {listing(missing)}")
-    return {name: given[name] for name in names}
+    return [(i, name, given[name]) for i, name in enumerate(names) if name in given]

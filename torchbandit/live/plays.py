@@ -1,13 +1,13 @@
-"""A pending play as a deployment's user sees it: the learner's own record, read by name."""
+"""One decision of a deployment, and all that has been reported of it."""
 
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
-from torchbandit.decision import Decision
+from torchbandit.core.pending import Progress
 from torchbandit.errors import InputError
-from torchbandit.learner import Learner
 from torchbandit.live.names import Names
+
+Id = int | str
 
 
 @dataclass(frozen=True)
@@ -30,45 +30,162 @@ class Receipt:
         return not (self.waiting_for_reward or self.waiting_for)
 
 
-@dataclass(frozen=True)
-class Play:
-    """`bounds` are those that it was reserved under; its arm's may have changed since."""
+class Draw(NamedTuple):
+    """What was decided. It never changes.
 
-    decision: Decision
-    arm: str
-    bounds: dict[str, float]
-    reward: float | None
-    consumption: dict[str, float]
+    Attributes:
+        id: the caller's own, or else `number`.
+        number: how many decisions came before it.
+        arm: its position, or -1 for a no-op, which has a `reason`.
+        features: the arm's, as the estimator takes them.
+        bounds: [resources], what was reserved.
+        context: the values of the features as the caller gave them, if there is a store.
+        account: what answers a repeated `act`, if the id is the caller's.
+    """
+
+    id: Id
+    number: int
+    time: float
+    arm: int
+    reason: str | None
+    propensity: float | None
+    features: list[float]
+    bounds: list[float]
+    context: dict[str, Any] | None = None
+    account: dict[str, Any] | None = None
+
+
+@dataclass(slots=True)
+class Play(Progress):
+    """Outcome 0 is the reward, and outcome 1 + i is the use of resource i.
+
+    Attributes:
+        outcomes: as reported or as charged, and else 0.
+        reported: the outcomes that the caller gave. A model also learns some that expiry filled in: see `known`.
+        periods: [resources], the period to which each cost was charged, or None while it is reserved.
+        status: pending, complete, no-op, cancelled, expired, or lapsed if it expired by the clock.
+    """
+
+    draw: Draw
+    outcomes: list[float]
+    reported: tuple[int, ...]
+    periods: list[int | None]
+    status: str
 
     @classmethod
-    def find(cls, id: Any, learner: Learner, names: Names) -> "Play":
-        """Ids count up from 0, so a closed one needs no record to be recognised."""
-        if isinstance(id, bool) or not isinstance(id, Integral):
-            raise InputError(f"id must be a choice's id, which is an integer, got {id!r:.80}")
-        if not 0 <= int(id) < learner.round:
-            raise InputError(f"unknown id {id}: {learner.round} decisions have been made, numbered from 0")
-        if (ticket := learner.pending.open.get(int(id))) is None:
-            raise InputError(
-                f"decision {id} is closed: it has had its feedback already, was cancelled or expired, or was a no-op"
-            )
-        arm, outcomes = int(ticket.decision.arms), [] if ticket.outcomes is None else ticket.outcomes.flatten().tolist()
-        reward = outcomes[0] if 0 in ticket.known else None
-        consumption = {name: outcomes[i] for i, name in enumerate(names.resources, 1) if i in ticket.known}
-        return cls(ticket.decision, names.arms[arm], names.named(ticket.own_bounds().flatten()), reward, consumption)
+    def of(cls, draw: Draw, period: int) -> "Play":
+        resources = len(draw.bounds)
+        play = cls(draw, [0.0] * (1 + resources), (), [None] * resources, "pending")
+        if draw.arm < 0:  # its outcome is known, and prices must fall while nothing is spent
+            play.take(dict.fromkeys(range(play.outputs), 0.0), period)
+            play.status = "no-op"
+        return play
 
-    def receipt(self, reward: float | None, consumption: dict[str, float]) -> Receipt:
-        """What a further report would lead to. One that says nothing, or something twice, is refused."""
-        id, bounds = self.decision.round, self.bounds
-        if reward is None and not consumption:
-            raise InputError(f"the feedback for decision {id} has neither a reward nor a consumption")
-        if reward is not None and self.reward is not None:
-            raise InputError(f"the reward of decision {id} was given already, as {self.reward:g}")
-        for name, used in self.consumption.items():
-            if name in consumption:
-                raise InputError(f"the {name!r} of decision {id} was given already, as {used:g}")
-        known = self.consumption | consumption
+    @property
+    def rounds(self) -> int:
+        return 1
+
+    @property
+    def outputs(self) -> int:
+        return len(self.outcomes)
+
+    def take(self, values: dict[int, float], period: int) -> None:
+        """Note reported outcomes. One that was charged before is corrected in the period to which it went."""
+        for outcome, value in values.items():
+            self.outcomes[outcome] = value
+            if outcome and self.periods[outcome - 1] is None:
+                self.periods[outcome - 1] = period
+        self.reported, self.known = (tuple(sorted({*old, *values})) for old in (self.reported, self.known))
+        self.settled = None not in self.periods
+        if len(self.reported) == self.outputs:
+            self.closed, self.status = True, "complete"
+
+    def end(self, status: str, period: int, default_reward: float | None = None) -> None:
+        """Stop waiting. Unless it is cancelled, each cost that is not reported is charged at its bound."""
+        for resource, bound in enumerate(self.draw.bounds):
+            if self.periods[resource] is None:
+                self.periods[resource], self.outcomes[1 + resource] = period, bound
+        if status == "cancelled":  # it may have lapsed before
+            self.outcomes, self.known = [0.0] * self.outputs, ()
+        if 0 not in self.known and default_reward is not None:
+            self.outcomes[0], self.known = default_reward, (0, *self.known)
+        if 0 in self.known:
+            self.known = tuple(range(self.outputs))
+        self.status, self.settled, self.closed = status, True, True
+
+    def news_in(self, values: dict[int, float], names: Names) -> dict[int, float]:
+        """What a report adds. Under the caller's own id it may repeat what was said before, as a retry does."""
+        id = self.draw.id
+        if isinstance(id, str) and self.status != "no-op":
+            values = self._unlike_reported(values)
+        if values and self.status != "lapsed" and not (isinstance(id, str) and self.status == "complete"):
+            self._must_be_pending()
+        for outcome in values.keys() & self.reported:
+            what = f"the {names.resources[outcome - 1]!r}" if outcome else "the reward"
+            remedy = "; amend corrects a bill" * bool(outcome)
+            raise InputError(f"{what} of decision {id!r} was given already, as {self.outcomes[outcome]:g}{remedy}")
+        return values
+
+    def corrections_in(self, values: dict[int, float], names: Names) -> dict[int, float]:
+        """What an amendment changes."""
+        if self.status in ("no-op", "cancelled"):
+            raise InputError(f"decision {self.draw.id!r} has no bill to amend: {_ENDINGS[self.status]}")
+        for outcome in values:
+            if self.periods[outcome - 1] is None:
+                name = names.resources[outcome - 1]
+                raise InputError(f"decision {self.draw.id!r} has no {name!r} to amend yet; report it with observe")
+        return self._unlike_reported(values)
+
+    def can_end(self, status: str) -> bool:
+        """Whether it is still to be cancelled or expired. Under the caller's own id, a repeat is no fault."""
+        if self.status == status and isinstance(self.draw.id, str):
+            return False
+        if self.status == "lapsed" and status == "expired":
+            return False
+        if self.status != "lapsed":
+            self._must_be_pending()
+        if status == "cancelled" and self.reported:
+            raise InputError(f"decision {self.draw.id!r} has had feedback, so it did happen; complete it or expire it")
+        return True
+
+    def receipt(self, names: Names) -> Receipt:
+        costs = list(enumerate(zip(names.resources, self.outcomes[1:], self.draw.bounds, strict=False), 1))
         return Receipt(
-            waiting_for_reward=reward is None and self.reward is None,
-            waiting_for=[name for name in bounds if name not in known],
-            over_bound={name: used - bounds[name] for name, used in known.items() if used > bounds[name]},
+            waiting_for_reward=0 not in self.reported,
+            waiting_for=[name for outcome, (name, _, _) in costs if outcome not in self.reported],
+            over_bound={name: used - bound for _, (name, used, bound) in costs if used > bound},
         )
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _FIELDS} | {"draw": self.draw._asdict()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Play":
+        tuples: dict[str, Any] = {name: tuple(state[name]) for name in ("reported", "known", "taught")}
+        return cls(**{**state, **tuples, "draw": Draw(**state["draw"])})
+
+    def _unlike_reported(self, values: dict[int, float]) -> dict[int, float]:
+        return {i: value for i, value in values.items() if i not in self.reported or self.outcomes[i] != value}
+
+    def _must_be_pending(self) -> None:
+        if self.closed:
+            raise InputError(f"decision {self.draw.id!r} is closed: {_ENDINGS[self.status]}")
+
+
+def not_found(id: Id, decisions: int) -> InputError:
+    if isinstance(id, str):
+        hint = f" An id that act made is an integer, got {id!r}." * id.isdigit()
+        return InputError(f"unknown id {id!r:.220}: no decision has it, or its decision is too old to be kept.{hint}")
+    if 0 <= id < decisions:
+        return InputError(f"decision {id} is closed and no longer kept, or it goes by an id of your own")
+    return InputError(f"unknown id {id}: {decisions} decisions have been made, numbered from 0")
+
+
+_FIELDS = [each.name for each in fields(Play)]
+_ENDINGS = {
+    "complete": "it has had its feedback already",
+    "no-op": "it was a no-op",
+    "cancelled": "it was cancelled",
+    "expired": "it has expired, and only amend can correct its bill",
+    "lapsed": "it has expired by the clock",
+}

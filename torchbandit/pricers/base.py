@@ -48,6 +48,9 @@ class Pricer(Part):
     def on_new_belief(self) -> None:
         """Told that the estimates have changed."""
 
+    def on_rounds_elsewhere(self, rounds: int) -> None:
+        """Told that other workers have decided some `rounds`, whose bills will come here too. -1 takes one back."""
+
     def prices_for_oracle(self) -> Tensor:
         """The prices that the oracle is to charge until the learner next learns something."""
         return self()

@@ -80,6 +80,9 @@ class Solved(Pricer):
             due = self.plans - in_flight - self.planned * costs.shape[1]
             self.plans = self.plans - (1 - fade) * due.clamp(min=0)
 
+    def on_rounds_elsewhere(self, rounds: int) -> None:
+        self.plans = self.plans + self.planned * rounds
+
     def prices_for_oracle(self) -> Tensor:
         return self.quoted
 
@@ -89,13 +92,14 @@ class Solved(Pricer):
             return scores, outlook.prices
         round, (_, rounds, arms) = outlook.ledger.round, scores.shape
         self.window.add(outlook.features, outlook.available, arms, min(_WINDOW, max(32, _WINDOW_SCORES // arms)))
-        worth, expected = _before_prices(scores, outlook.features, outlook)
+        worth, expected = _before_prices(scores, outlook.features, outlook.room.holds, outlook)
         if self.stale:
             features, available = self.window()
             if len(available[0]) <= rounds:
                 sample = worth, expected, outlook.available
             else:
-                sample = *_before_prices(outlook.score(features, round), features, outlook), available
+                earlier = _before_prices(outlook.score(features, round), features, outlook.ledger.holds, outlook)
+                sample = *earlier, available
             self._solve(*sample, outlook)
         self.plans = self.plans + self.planned * rounds
         shut = evenly(round, rounds, scores.device, SILVER) < self.held_back
@@ -159,11 +163,14 @@ class Solved(Pricer):
         return (used * self.shares).sum(-1, keepdim=True)
 
 
-def _before_prices(scores: Tensor, features: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
-    """The scores with the quoted bill given back, and the expected outcomes, with no cost below 0."""
+def _before_prices(scores: Tensor, features: Tensor, holds: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
+    """The scores with the quoted bill given back, and the expected outcomes, with no cost below 0.
+
+    An arm whose bound is 0 costs nothing. At the price of a spent budget, a model's least error would shut it out.
+    """
     expected = outlook.belief.expected(features).to(scores.dtype, copy=True)
     worth = scores + _bill(expected[..., 1:], outlook.prices)
-    expected[..., 1:].relu_()
+    expected[..., 1:].relu_().mul_(holds[..., :-1, :].bool())
     return worth, expected
 
 

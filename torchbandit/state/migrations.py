@@ -8,14 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 from torchbandit.errors import InputError
-from torchbandit.state import from_version_1, from_version_2
+from torchbandit.state import deployment_3, from_version_1, from_version_2
 
 Step = Callable[[dict[str, Any]], dict[str, Any]]
 
 _STEPS: dict[str, list[Step]] = {
     "learner": [from_version_1.learner],
     "learner state": [from_version_1.learner_state, from_version_2.learner_state],
-    "deployment": [from_version_1.deployment],
+    "deployment": [from_version_1.deployment, deployment_3.deployment],
     "config": [from_version_1.config, from_version_2.config],
     "experiment": [from_version_1.experiment, from_version_2.experiment],
 }

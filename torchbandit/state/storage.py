@@ -1,9 +1,10 @@
 """Versioned files of plain data and tensors, written atomically and read without running code."""
 
+import io
 import os
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -34,16 +35,35 @@ def replacing(path: FilePath) -> Iterator[Path]:
 def write(path: FilePath, kind: str, version: int, content: dict[str, Any]) -> None:
     """Store `content` as a file of the format `kind`."""
     with replacing(path) as scratch, scratch.open("wb") as file:
-        torch.save({"format": f"torchbandit.{kind}", "version": version, "content": content}, file)
+        torch.save(_labelled(kind, version, content), file)
+
+
+def as_bytes(kind: str, version: int, content: dict[str, Any]) -> bytes:
+    """What `write` would put in a file."""
+    torch.save(_labelled(kind, version, content), file := io.BytesIO())
+    return file.getvalue()
 
 
 def read(path: FilePath, kind: str, version: int) -> dict[str, Any]:
     """The content of a file of the format `kind`, on the CPU, and migrated to its newest `version`."""
+    return _content(lambda: path, path, kind, version)
+
+
+def parse(data: bytes, name: str, kind: str, version: int) -> dict[str, Any]:
+    """As `read`, for what `as_bytes` gave. Messages call it `name`."""
+    return _content(lambda: io.BytesIO(data), name, kind, version)
+
+
+def _labelled(kind: str, version: int, content: dict[str, Any]) -> dict[str, Any]:
+    return {"format": f"torchbandit.{kind}", "version": version, "content": content}
+
+
+def _content(source: Callable[[], Any], path: FilePath, kind: str, version: int) -> dict[str, Any]:
     try:
-        with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
+        with zipfile.ZipFile(source()) as archive:  # torch.load does not verify the checksums
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
-        stored = torch.load(path, map_location="cpu", weights_only=True)
+        stored = torch.load(source(), map_location="cpu", weights_only=True)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except Exception as error:  # damage surfaces as a dozen different types

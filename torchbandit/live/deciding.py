@@ -1,0 +1,96 @@
+"""From a request to a decision that the books have admitted."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import torch
+
+from torchbandit.errors import InputError
+from torchbandit.live import events
+from torchbandit.live.choice import Choice, account_of, choice_of, no_op_reasons
+from torchbandit.live.journal import Journal
+from torchbandit.live.monitor import Watcher
+from torchbandit.live.plays import Draw
+from torchbandit.live.replica import Replica
+from torchbandit.live.sentences import REASONS
+
+_LONGEST_ID = 200
+
+
+class Request(NamedTuple):
+    """The arguments of `Deployment.act`."""
+
+    context: Any
+    available: list[str] | None
+    id: str | None
+    max_consumption: Any
+
+
+class _Draft(NamedTuple):
+    draw: Draw
+    account: dict[str, Any]
+    prices: list[float]
+    bounds: list[list[float]]
+
+
+def decide(journal: Journal, request: Request, watcher: Watcher) -> Choice:
+    """Other workers go on while this one thinks. Its decision stands unless they change what it could have chosen."""
+    draft, grounds, attempts = None, None, journal.attempts()
+    while True:
+        now = next(attempts)
+        if request.id is not None and (earlier := journal.find(request.id)):
+            return _repeated(earlier.draw, earlier.status)
+        replica, books = journal.replica, journal.replica.books
+        if draft is None or grounds != (books.terms, books.affordable(draft.bounds)):
+            draft = _draft(replica, request, now, keep_context=journal.store is not None)
+            grounds = books.terms, books.affordable(draft.bounds)
+        id, account = (books.decisions, None) if request.id is None else (request.id, draft.account)
+        draw = draft.draw._replace(id=id, number=books.decisions, time=now, account=account)
+        if journal.commit(events.draw(draw, draft.prices, books.period)):
+            if replica.finished and replica.tally.start == books.decisions:  # so each point has one writer
+                watcher.show(replica.finished, replica.reading(), now or time.time())
+            return choice_of(draw, draft.account)
+
+
+def own_id(id: Any) -> str:
+    if not isinstance(id, str) or not 0 < len(id) <= _LONGEST_ID:
+        rule = f"text of 1 to {_LONGEST_ID} characters, such as str(number); integers are the ids that act makes itself"
+        raise InputError(f"an id of your own must be {rule}. Got {id!r:.80}")
+    return str.__str__(id)
+
+
+def _draft(replica: Replica, request: Request, now: float, keep_context: bool) -> _Draft:
+    terms, learner = replica.books.terms, replica.learner
+    playable = terms.names.mask(request.available)
+    contexts, rows = replica.features.encode(request.context, terms.names, playable)
+    own = None if request.max_consumption is None else terms.bounds_for(request.max_consumption)
+    proposal = learner.propose(contexts, playable, own if terms.names.resources else None, now)
+
+    decision, bounds, reason = proposal.decision, own or terms.bounds, None
+    if (arm := int(decision.arms)) < 0:
+        fits = proposal.room.fits(), learner.ledger.room(proposal.bounds, once_released=True).fits()
+        code = no_op_reasons(
+            decision.scores, torch.from_numpy(playable)[None, None], *fits, learner.explorer.no_op_score
+        )
+        reason = list(REASONS)[int(code)]
+    row = max(arm, 0) if len(contexts) > 1 else 0
+    draw = Draw(
+        id=0,
+        number=0,
+        time=now,
+        arm=arm,
+        reason=reason,
+        propensity=None if math.isnan(propensity := decision.propensities.item()) else propensity,
+        features=proposal.features.flatten().tolist(),
+        bounds=bounds[arm] if arm >= 0 else [0.0] * terms.names.width,
+        context=replica.features.as_logged(rows[row], contexts[row]) if keep_context else None,
+    )
+    return _Draft(draw, account_of(proposal, terms.names, playable), decision.prices[0].tolist(), bounds)
+
+
+def _repeated(draw: Draw, status: str) -> Choice:
+    if status == "cancelled":  # it holds no reservation, so playing it could overspend
+        raise InputError(f"decision {draw.id!r} was cancelled; a new try needs a new id")
+    assert draw.account
+    return choice_of(draw, draw.account)

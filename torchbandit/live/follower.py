@@ -1,0 +1,141 @@
+"""The learner inside a deployment."""
+
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbandit.core.feedback import Plays
+from torchbandit.core.ledger import Room
+from torchbandit.core.pending import Pending, Ticket
+from torchbandit.decision import Decision
+from torchbandit.learner import Learner
+from torchbandit.live.books import Books
+from torchbandit.live.plays import Play
+from torchbandit.live.terms import Terms
+from torchbandit.problem import Problem
+
+_MOST_OVERRUN = 3  # times a play's bound. A larger bill is charged in full, and is more likely a slip than a lesson.
+
+
+class Proposal(NamedTuple):
+    """A decision that the books have not yet admitted."""
+
+    decision: Decision
+    features: Tensor  # [1, 1, features], of the arm
+    expected: np.ndarray  # [arms, 1 + resources]
+    bounds: Tensor | None  # as `Learner.act` was given them
+    room: Room
+
+
+class Inbox(Pending):
+    """Hands a deployment's plays to the parts, as one block. The deployment saves them, so this saves nothing."""
+
+    open: Any
+    waiting: Any
+    books: Books
+
+    def add(self, ticket: Ticket) -> Decision:
+        self.latest: Ticket = ticket
+        return ticket.decision
+
+    def awaited(self, arms: int) -> Tensor | None:
+        played = [play.draw.arm for play in self.open.values() if 0 not in play.known]
+        return torch.from_numpy(np.bincount(played, minlength=arms)).double()[None] if played else None
+
+    def joined(self, tickets: Sequence[Any], shown: Callable[[Any], bool]) -> Plays | None:
+        if not tickets:
+            return None
+        arms = np.array([play.draw.arm if shown(play) else -1 for play in tickets])
+        features, outcomes = np.array([play.draw.features for play in tickets]), np.array([p.outcomes for p in tickets])
+        bounds, largest = np.array([play.draw.bounds for play in tickets]), np.max(self.books.terms.bounds, 0)
+        scale = np.where(bounds > 0, bounds, np.where(largest > 0, largest, self.books.terms.budget))
+        outcomes[:, 1:] = np.minimum(outcomes[:, 1:], _MOST_OVERRUN * scale)
+        return Plays(*(torch.from_numpy(values)[None] for values in (arms, features, outcomes)))
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"tickets": [], "waiting": []}
+
+
+class Follower(Learner):
+    """A learner of one run whose ledger is a copy of a deployment's books, made anew before it is read.
+
+    It hears of every play from the books, whichever worker decided it.
+    """
+
+    pending: Inbox
+
+    def follow(self, books: Books, waiting: Sequence[Play] = ()) -> None:
+        self.pending = inbox = Inbox()
+        inbox.books, inbox.open, inbox.waiting = books, books.open, {play.draw.id: play for play in waiting}
+        vars(self).update(self._modules)
+
+    def copy_books(self, now: float) -> None:
+        books, ledger = self.pending.books, self.ledger
+        if elsewhere := books.decisions - ledger.round:
+            self.pricer.on_rounds_elsewhere(elsewhere)
+        spent, reserved = books.rounded_up()
+        # A problem's budget is never 0. One that is all spent has the same effect.
+        spent = [used if budget else np.inf for used, budget in zip(spent, books.terms.budget, strict=True)]
+        ledger.spent.numpy()[0], ledger.reserved.numpy()[0] = np.minimum(spent, ledger.budget.numpy()), reserved
+        ledger.settled, ledger.unsettled = books.decisions - books.unsettled, books.unsettled
+        ledger.horizon = books.decisions + books.to_come(now)
+
+    def propose(self, contexts: np.ndarray, available: np.ndarray, bounds: Any, now: float) -> Proposal:
+        """`contexts` are [arms or 1, features], `available` is [arms], and `bounds` are [arms][resources] or None."""
+        self.copy_books(now)
+        if self.pending.waiting:
+            self._learn_if_due()
+        shown = torch.from_numpy(contexts[None, None])
+        own = None if bounds is None else torch.tensor([[bounds]], dtype=torch.float64)
+        room = self.ledger.room(own)
+        decision = self.act(shown, None if available.all() else available[None, None], max_consumption=own)
+        assert self._policy
+        expected = self._policy.belief.expected(self.feature_map(shown)).detach().numpy()[0, 0]
+        return Proposal(decision, self.pending.latest.features, expected, own, room)
+
+    def hear_of(self, play: Play, known_before: int | None = None) -> None:
+        """`play` is new, or has had a report before which so many of its outcomes were known."""
+        if known_before is None and self.opening.rounds <= play.draw.number < self.opening.length:
+            self.opening.record(torch.tensor([[[play.draw.features]]], dtype=torch.float64), None)
+        if play.closed or known_before is not None:
+            self.timetable.count(play, known_before or 0, was_waiting=play.draw.id in self.pending.waiting)
+            self.pending.waiting[play.draw.id] = play
+
+    def learn_if_due(self, now: float) -> None:
+        if self.pending.waiting:
+            self.copy_books(now)
+            self._learn_if_due()
+
+    def reprice(self) -> None:
+        """The books have changed with no news for the models."""
+        self.pricer.on_new_belief()
+        self._policy = None
+
+    def check_reward(self, reward: float) -> None:
+        self.estimator.check_rewards(torch.full((1, 1), reward, dtype=torch.float64))
+
+    def rehearse(self, terms: Terms) -> None:
+        """Raise what a part would raise under `terms`, before every worker is bound to them."""
+        books = self.pending.books
+        deepcopy(self, {id(books): books, id(books.open): books.open}).adopt(terms, self.problem.horizon, False)
+
+    def adopt(self, terms: Terms, horizon: int, new_period: bool) -> None:
+        """Revise the problem. The books have the last word on whether a budget may be cut."""
+        for totals in (self.ledger.spent, self.ledger.reserved):
+            totals.zero_()
+        budget = [new or old for new, old in zip(terms.budget, self.problem.budget.tolist(), strict=True)]
+        changes: dict[str, Any] = {"arms": len(terms.bounds), "max_consumption": terms.bounds, "horizon": horizon}
+        changes["budget"] = torch.tensor(budget, dtype=torch.float64)
+        self.revise(replace(self.problem, **changes), new_period=new_period)
+
+
+def first_problem(terms: Terms, features: int, blocks: Sequence[Sequence[int]]) -> Problem:
+    """In place of a budget of 0 it has one that would cover every play."""
+    covering = np.max(terms.bounds, 0, initial=0) * terms.length if terms.bounds else terms.budget
+    budget = [amount or cover or 1.0 for amount, cover in zip(terms.budget, covering, strict=True)]
+    return Problem(len(terms.bounds), features, terms.length, budget or None, terms.bounds, blocks)

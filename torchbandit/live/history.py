@@ -1,0 +1,54 @@
+"""A store's plays as a log."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from torchbandit.live import events
+from torchbandit.live.names import Names
+from torchbandit.live.plays import Play
+
+if TYPE_CHECKING:
+    from torchbandit.live.store import Store
+
+_PAGE = 10_000  # events; other calls get their turn between two
+
+
+def history(store: "Store", last: int, names: Names, features: list[str], everything: bool) -> pd.DataFrame:
+    """The plays up to the event at `last`. `features` names the columns that a context is sure to have."""
+    plays = list(events.plays_of(_events(store, last)).values())
+    if not everything:
+        plays = [play for play in plays if play.draw.arm >= 0 and play.complete]
+    draws = [play.draw for play in plays]
+
+    def column(values: Any, dtype: Any = float) -> pd.Series:
+        return pd.Series(list(values), dtype=dtype)
+
+    own = {
+        "round": column((draw.number for draw in draws), int),
+        "id": column((draw.id for draw in draws), None),
+        "timestamp": pd.to_datetime(column(round(draw.time, 6) for draw in draws), unit="s", utc=True),
+        "arm": column((names.arms[draw.arm] if draw.arm >= 0 else None for draw in draws), None),
+        "propensity": column(draw.propensity for draw in draws),
+        "reward": column(play.outcomes[0] if 0 in play.known else None for play in plays),
+    }
+    for i, name in enumerate(names.resources):
+        own[f"cost_{name}"] = column(None if play.periods[i] is None else play.outcomes[1 + i] for play in plays)
+    if everything:
+        own["status"] = column(map(_status, plays), None)
+    contexts = pd.DataFrame([draw.context for draw in draws] or None, columns=None if draws else features)
+    clashing = [name for name in contexts if name in own or name.partition("_")[0] == "cost"]
+    return pd.concat(
+        [pd.DataFrame(own), contexts.rename(columns={name: f"feature_{name}" for name in clashing})], axis=1
+    )
+
+
+def _status(play: Play) -> str:
+    return play.draw.reason or play.status.replace("lapsed", "expired")
+
+
+def _events(store: "Store", last: int) -> Iterator[events.Event]:
+    for first in range(store.oldest(), last + 1, _PAGE):
+        for _, body in store.read(first, min(first + _PAGE - 1, last)):
+            yield events.decoded(body)

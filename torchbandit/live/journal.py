@@ -1,0 +1,162 @@
+"""Turns calls into events, one after another, and keeps a replica level with the store if there is one."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+from torchbandit.errors import InputError, StoreError
+from torchbandit.live import events
+from torchbandit.live.events import Event
+from torchbandit.live.plays import Id, Play
+from torchbandit.live.replica import Replica
+from torchbandit.state import migrations, storage
+
+if TYPE_CHECKING:
+    from torchbandit.live.store import Store
+
+FORMAT_VERSION = migrations.newest("deployment")
+SNAPSHOT_EVERY = 5000  # events
+_PATIENCE = 30.0  # seconds, for which a call may keep losing to other workers
+_LAST_TIME = 2e11  # in the year 8307. A clock in milliseconds is far beyond it.
+_logger = logging.getLogger("torchbandit")
+
+Clock = Callable[[], float]
+
+
+class Journal:
+    """A call reads the replica, makes an event and commits it. If another worker was quicker, it starts again.
+
+    Attributes:
+        position: of the last event in the replica, or None if the replica has to be read from the store.
+    """
+
+    def __init__(self, replica: Replica, clock: Clock) -> None:
+        self.replica, self.clock = replica, clock
+        self.store: Store | None = None
+        self.position: int | None = 0
+        self._absent: Id | None = None  # an id that the store did not have, and that the replica would have heard of
+        self._doubtful: set[str] = set()  # decisions whose commit failed, and may yet have gone through
+        self._unheard: list[Id] = []  # those that did
+
+    def join(self, store: "Store") -> None:
+        """Take the store's state in place of this one, which founds the store if it is new."""
+        store.found(self._snapshot(with_closed=True), self.replica.books.time)
+        self.store, self.position = store, None
+        self._catch_up(store)
+
+    def attempts(self) -> Iterator[float]:
+        """The time of each try at a call, once the replica is level and all that is due by then has been entered."""
+        clock = read_clock(self.clock) if self.store or self.replica.books.terms.is_timed else 0.0
+        deadline = time.monotonic() + _PATIENCE
+        while time.monotonic() < deadline:
+            if self.store:
+                self._catch_up(self.store)
+            now = max(clock, self.replica.books.time)
+            if (due := self._due(now)) is None:
+                yield now
+            elif self.commit(due):
+                deadline = time.monotonic() + _PATIENCE
+        raise StoreError(f"the store was too busy to take a call in {_PATIENCE:g} seconds")
+
+    def level(self) -> float:
+        """Be up to date. Gives the time."""
+        return next(self.attempts())
+
+    def enter(self, make: Callable[[float], Event | None]) -> float:
+        """Commit what `make` gives for the time, unless that is None. Gives the time."""
+        attempts = self.attempts()
+        while (event := make(now := next(attempts))) and not self.commit(event):
+            pass
+        return now
+
+    def commit(self, event: Event) -> bool:
+        """False if the store has events that the replica has not."""
+        if self.store is None:
+            self.replica.apply(event)
+            return True
+        assert self.position is not None
+        body = events.encoded(event)
+        try:
+            if not self.store.append(self.position, event["time"], events.subject(event), body):
+                return False
+        except StoreError as error:
+            if error.in_doubt and event["kind"] == "draw" and isinstance(event["draw"]["id"], int):
+                self._doubtful.add(body)
+            raise
+        self._apply(event)
+        if self.position % SNAPSHOT_EVERY == 0 or event["kind"] == "log":
+            try:
+                self.store.keep(self.position, self._snapshot())
+            except StoreError as error:  # the call itself has succeeded
+                _logger.warning("no snapshot was kept: %s", error)
+        return True
+
+    def find(self, id: Id) -> Play | None:
+        play = self.replica.find(id)
+        if play or self.store is None or self.position is None or id == self._absent:
+            return play
+        rows = self.store.about(events.key(id), self.position)
+        self._absent = self._absent if rows else id
+        return events.plays_of(events.decoded(body) for _, body in rows).get(id)
+
+    def prune(self, store: "Store", age: float) -> int:
+        now = self.level()
+        assert self.position is not None
+        store.keep(self.position, self._snapshot())
+        oldest = next(iter(self.replica.books.open.values()), None)
+        return store.prune(min(now - age, oldest.draw.time if oldest else now), self.position)
+
+    def _due(self, now: float) -> Event | None:
+        """Expiries and renewals come in the order of their times, however long nobody has called."""
+        books = self.replica.books
+        while self._unheard:
+            if (play := books.open.get(self._unheard[-1])) and not play.reported:
+                return events.end(play, "cancelled", books.time, books.period)
+            self._unheard.pop()
+        play, status, time = books.overdue(now) or (None, "", now)
+        if renewed := books.renewed(time):
+            return events.terms(renewed, time, new_period=True)
+        return events.end(play, status, time, books.period, books.terms.default_reward) if play else None
+
+    def _catch_up(self, store: "Store") -> None:
+        # The last known event is read again. If it is gone, the store was pruned past it or restored from a backup.
+        rows = [] if self.position is None else store.read(self.position, self.position + 2 * SNAPSHOT_EVERY)
+        if not rows or rows[0][0] != self.position or len(rows) > 2 * SNAPSHOT_EVERY:
+            rows = self._reload(store)
+        for _, body in rows[1:]:
+            self._apply(event := events.decoded(body))
+            if self._doubtful and body in self._doubtful:
+                self._doubtful.remove(body)
+                self._unheard.append(event["draw"]["id"])
+
+    def _reload(self, store: "Store") -> Any:
+        """Start from the snapshot. Gives its last event and all later ones."""
+        for _ in range(3):  # the store may be pruned between the two reads
+            position, snapshot = store.snapshot()
+            if (rows := store.read(position, 2**62)) and rows[0][0] == position:
+                content = storage.parse(snapshot, f"the snapshot in {store.address}", "deployment", FORMAT_VERSION)
+                self.replica, self.position, self._absent = Replica.from_state(content), position, None
+                return rows
+        raise InputError(f"the store {store.address} is damaged: the events after its snapshot are missing")
+
+    def _apply(self, event: Event) -> None:
+        assert self.position is not None
+        position, self.position = self.position + 1, None  # a replica that fails halfway is not used again
+        self.replica.apply(event)
+        self.position = position
+        if self._absent is not None and event["kind"] == "draw" and event["draw"]["id"] == self._absent:
+            self._absent = None
+
+    def _snapshot(self, with_closed: bool = False) -> bytes:
+        return storage.as_bytes("deployment", FORMAT_VERSION, self.replica.state(with_closed))
+
+
+def read_clock(clock: Clock) -> float:
+    if not callable(clock):
+        raise InputError(f"clock must be a function that gives Unix seconds, such as time.time, got {clock!r:.80}")
+    now: Any = clock()
+    if isinstance(now, bool) or not isinstance(now, Real) or not 0 <= float(now) < _LAST_TIME:
+        raise InputError(f"clock must give Unix seconds, as time.time does, got {now!r:.80}")
+    return float(now)

@@ -1,0 +1,142 @@
+"""One worker's copy of a deployment. Only events change it."""
+
+import json
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from torchbandit.core.part import Part
+from torchbandit.explorers import LightStart
+from torchbandit.live import events
+from torchbandit.live.books import Books
+from torchbandit.live.contexts import Features
+from torchbandit.live.events import Event
+from torchbandit.live.follower import Follower, first_problem
+from torchbandit.live.logs import summarise
+from torchbandit.live.monitor import Reading, Tally
+from torchbandit.live.plays import Draw, Id, Play
+from torchbandit.live.terms import Terms
+
+
+@dataclass
+class Replica:
+    """The books are the same in every worker. The learners hear the same feedback, in blocks of their own.
+
+    Attributes:
+        founding: the parts that the user chose, and with a store the other arguments of the call that made it.
+        prices: [resources], those of the latest decision.
+        logs: a digest of each warm start.
+        finished: the last tally that was full.
+    """
+
+    books: Books
+    learner: Follower
+    features: Features
+    founding: dict[str, Any]
+    prices: list[float]
+    tally: Tally = field(default_factory=Tally)
+    logs: list[str] = field(default_factory=list)
+    finished: Tally | None = None
+
+    @classmethod
+    def new(cls, terms: Terms, features: Features, parts: dict[str, Part], seed: int, now: float) -> "Replica":
+        if calendar := terms.calendar:
+            terms = replace(terms.patient(), ends=calendar.end(now, now))
+        problem = first_problem(terms, len(features.encoder.names), features.encoder.blocks)
+        explorer = parts.get("explorer") or LightStart()  # a play that would lose is skipped, budget or none
+        learner = Follower(problem, seed=seed, **parts | {"explorer": explorer})  # type: ignore[arg-type]
+        if terms.default_reward is not None:
+            learner.check_reward(terms.default_reward)
+        learner.follow(books := Books(terms, now if terms.is_timed else 0.0))
+        chosen = {
+            role: f"{type(part).__name__}({part.extra_repr()})" for role, part in parts.items() if part is not None
+        }
+        return cls(books, learner, features, {"parts": chosen}, [0.0] * problem.resources, Tally(time=books.time))
+
+    def labels(self) -> dict[str, int]:
+        names = self.books.terms.names
+        labels = dict(zip(names.arms, self.learner.labels[0].tolist(), strict=True))
+        return {arm: labels[arm] for arm in names.active}
+
+    def find(self, id: Id) -> Play | None:
+        return self.books.find(id) or self.learner.pending.waiting.get(id)
+
+    def apply(self, event: Event) -> None:
+        self.books.time = event["time"]
+        match event["kind"]:
+            case "draw":
+                self._add(Draw(**event["draw"]), event["prices"])
+            case "report" | "end":
+                self._change(event)
+            case "terms":
+                self._revise(Terms.from_state(event["terms"]), event["new_period"])
+            case "log":
+                self.learner.copy_books(self.books.time)
+                played, contexts, outcomes = event["samples"]
+                self.learner.warm_start(summarise(played, contexts, outcomes, len(self.books.terms.bounds)))
+                self.logs.append(event["digest"])
+
+    def reading(self) -> Reading:
+        books, names = self.books, self.books.terms.names
+        return Reading(
+            decisions=books.decisions,
+            period=books.period,
+            gone=books.decisions - books.before,
+            to_come=books.to_come(books.time),
+            budget=names.named(books.terms.budget),
+            spent=names.named(books.spent),
+            reserved=names.named(books.reserved),
+            largest=names.named(map(max, zip(*books.terms.bounds, strict=True))),
+            prices=names.named(self.prices),
+            pending=len(books.open),
+            labels=self.labels(),
+        )
+
+    def state(self, with_closed: bool = True) -> dict[str, Any]:
+        """The content of a deployment's file. Thousands of plays load far faster as JSON than as a pickle."""
+        self.learner.copy_books(self.books.time)
+        plain = {
+            "books": self.books.state(with_closed),
+            "waiting": [play.state() for play in self.learner.pending.waiting.values()],
+            "founding": self.founding,
+            "prices": self.prices,
+            "tally": asdict(self.tally),
+            "logs": self.logs,
+        }
+        return {"learner": self.learner.snapshot(), "features": self.features.state(), "records": json.dumps(plain)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Replica":
+        plain, learner = json.loads(state["records"]), Follower.restore(state["learner"])
+        books = Books.from_state(plain["books"])
+        learner.follow(books, [books.find(saved["draw"]["id"]) or Play.from_state(saved) for saved in plain["waiting"]])
+        features = Features.from_state(state["features"])
+        return cls(books, learner, features, plain["founding"], plain["prices"], Tally(**plain["tally"]), plain["logs"])
+
+    def _revise(self, terms: Terms, new_period: bool) -> None:
+        books = self.books
+        books.revise(terms, new_period)
+        self.learner.copy_books(books.time)
+        self.learner.adopt(terms, max(self.learner.ledger.horizon, 1), new_period)
+
+    def _add(self, draw: Draw, prices: list[float]) -> None:
+        books, self.prices = self.books, prices
+        self.learner.hear_of(books.add(draw))
+        self.tally.count(draw.reason or books.terms.names.arms[draw.arm], played=draw.arm >= 0)
+        if self.tally.is_full(books.decisions, draw.time):
+            self.finished, self.tally = self.tally, self.tally.successor(books.decisions, draw.time)
+
+    def _change(self, event: Event) -> None:
+        if (play := self.find(event["id"])) is None:
+            play = Play.from_state(event["play"])
+            play = replace(play, taught=play.known, priced=True)
+        was_closed, known = play.closed, play.known
+        with self.books.changing(play):
+            events.enter(event, play)
+        if 0 in play.known and 0 not in known:
+            self.tally.earn(play.outcomes[0])
+        if not was_closed:
+            self.learner.hear_of(play, len(known))
+            return
+        if play.known != known:
+            self.learner.hear_of(play, 0)
+        self.learner.reprice()

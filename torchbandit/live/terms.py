@@ -1,0 +1,151 @@
+"""What a deployment has been told: its arms, its budget, and the rules by which it renews and plays expire."""
+
+from dataclasses import asdict, dataclass, replace
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from torchbandit.core import checks
+from torchbandit.errors import InputError
+from torchbandit.live import periods
+from torchbandit.live.names import Names, amount, as_dict, distinct, per_arm, refuse_unknown
+
+ENDLESS = 10**9  # decisions
+_USUAL_PATIENCE = 3600.0  # seconds
+_FIRST_GUESS = 1000  # decisions in a period
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Plain data. Amounts are lists with an entry for each of the learner's resources.
+
+    Attributes:
+        bounds: [arms][resources], the most that a play can use.
+        budget: this period's, top-ups included.
+        renewal: each later period's.
+        length: how many decisions a period has. With a `period` it is a first guess.
+        horizon: with no `period`, the count of all decisions at which this one ends.
+        ends: with one, the time at which it does.
+        expire_after, lapse_after: how long a play may be pending, in decisions and in seconds.
+    """
+
+    names: Names
+    bounds: list[list[float]]
+    budget: list[float]
+    renewal: list[float]
+    length: int
+    horizon: int
+    period: str | float | None = None
+    timezone: str = "UTC"
+    ends: float | None = None
+    expire_after: int | None = None
+    lapse_after: float | None = None
+    default_reward: float | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        arms: Any,
+        budget: Any,
+        max_consumption: Any,
+        horizon: Any,
+        period: Any,
+        timezone: Any,
+        expire_after: Any,
+        default_reward: Any,
+        has_pricer: bool,
+    ) -> "Terms":
+        """From the arguments of a `Deployment`."""
+        resources = distinct("budget", list(as_dict("budget", budget)))
+        names = Names(distinct("arms", arms), resources, retired=[], unnamed=int(has_pricer and not resources))
+        period = periods.checked_period(period)
+        if resources and horizon is None and period is None:
+            raise InputError("a budget needs a horizon, the number of decisions that it should last, or a period")
+        bounds = np.pad(
+            per_arm("max_consumption", max_consumption, names.arms, resources), ((0, 0), (0, names.unnamed))
+        )
+        amounts = [*names.amounts("budget", budget).values(), *[1.0] * names.unnamed]
+        length = (_FIRST_GUESS if resources else ENDLESS) if horizon is None else checks.whole("horizon", horizon)
+        by_clock = isinstance(expire_after, timedelta)
+        return cls(
+            names,
+            bounds.tolist(),
+            budget=amounts,
+            renewal=amounts,
+            length=length,
+            horizon=length,
+            period=period,
+            timezone=periods.checked_timezone(timezone),
+            expire_after=None if by_clock or expire_after is None else checks.whole("expire_after", expire_after),
+            lapse_after=periods.seconds("expire_after", expire_after) if by_clock else None,
+            default_reward=None if default_reward is None else amount("default_reward", default_reward, signed=True),
+        )
+
+    @property
+    def calendar(self) -> periods.Calendar | None:
+        return None if self.period is None else periods.Calendar(self.period, self.timezone)
+
+    @property
+    def is_timed(self) -> bool:
+        return self.period is not None or self.lapse_after is not None
+
+    def state(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Terms":
+        return cls(**{**state, "names": Names(**state["names"])})
+
+    def bounds_for(self, given: Any) -> list[list[float]]:
+        """The bounds of one request, [arms][resources]. What `given` leaves out is as usual."""
+        return per_arm("max_consumption", given, self.names.arms, self.names.resources, self.bounds).tolist()
+
+    def with_arm(self, name: str, max_consumption: Any) -> "Terms":
+        names = self.names
+        name = distinct("arms", [*names.active, name])[-1]
+        bounds = dict(zip(names.arms, self.bounds, strict=True)) | {name: self._bounds_of_added(name, max_consumption)}
+        names = replace(names, arms=list(bounds), retired=[arm for arm in names.retired if arm != name])
+        return replace(self, names=names, bounds=list(bounds.values()))
+
+    def without_arm(self, name: str) -> "Terms":
+        refuse_unknown("retire_arm", [name], self.names.active)
+        return replace(self, names=replace(self.names, retired=[*self.names.retired, str(name)]))
+
+    def topped_up(self, amounts: Any, rounds: Any) -> "Terms":
+        more = self._overlaid([0.0] * len(self.budget), "amounts", amounts)
+        budget = [old + added for old, added in zip(self.budget, more, strict=True)]
+        return replace(self, budget=budget, horizon=self.horizon + checks.whole("rounds", rounds, least=0))
+
+    def with_budget(self, budget: Any) -> "Terms":
+        now, later = (self._overlaid(amounts, "budget", budget) for amounts in (self.budget, self.renewal))
+        return replace(self, budget=now, renewal=later)
+
+    def started_anew(self, budget: Any, horizon: Any, decisions: int, reserved: list[float]) -> "Terms":
+        """Those of a period that starts after so many `decisions`."""
+        budget = self._overlaid(self.renewal, "budget", budget)
+        length = self.length if horizon is None else checks.whole("horizon", horizon)
+        if any(0 < new < held for new, held in zip(budget, reserved, strict=True)):
+            raise InputError(
+                f"budget {budget} is less than the {reserved} already spent or reserved; set_budget cuts one regardless"
+            )
+        return replace(self, budget=budget, renewal=budget, length=length, horizon=decisions + length)
+
+    def patient(self) -> "Terms":
+        """For use where a lost play would hold its reservation for ever."""
+        return self if self.expire_after or self.lapse_after else replace(self, lapse_after=_USUAL_PATIENCE)
+
+    def _bounds_of_added(self, name: str, given: Any) -> list[float]:
+        names = self.names
+        if given is not None:
+            return [*per_arm("max_consumption", given, [name], names.resources)[0].tolist(), *[0.0] * names.unnamed]
+        if name in names.retired:
+            return self.bounds[names.arms.index(name)]
+        if any(bounds != self.bounds[0] for bounds in self.bounds):
+            raise InputError(f"arm {name!r} needs a max_consumption, since the other arms' differ")
+        return self.bounds[0]
+
+    def _overlaid(self, amounts: list[float], argument: str, given: Any) -> list[float]:
+        """`amounts`, but for the resources that are `given`."""
+        numbered = self.names.numbered(self.names.amounts(argument, given))
+        return [numbered.get(resource, old) for resource, old in enumerate(amounts)]
