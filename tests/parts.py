@@ -13,6 +13,7 @@ from torchbandit import (
     schedules,
 )
 from torchbandit.numerics.stream import Stream
+from torchbandit.testing.parts import check_together
 
 SHIPPED = {
     "clusterer": {
@@ -66,6 +67,11 @@ SHIPPED = {
     },
 }
 EVERY_PART = {name: (role, make) for role, makers in SHIPPED.items() for name, make in makers.items()}
+
+
+def check_with_given_clusters(role, part):
+    """`check_part` in half the time, for a part that never sees the clustering. Finding one takes the other half."""
+    check_together(lambda environment: {"clusterer": clusterers.GivenClusters(environment.labels), role: part})
 
 
 def remembering(statistics):

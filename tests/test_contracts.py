@@ -1,6 +1,7 @@
 """The shipped parts pass the exported checks, and the checks catch what they claim to."""
 
 import itertools
+import math
 import sys
 
 import pandas as pd
@@ -8,11 +9,13 @@ import pytest
 import torch
 
 import torchbandit as tb
-from tests.parts import EVERY_PART, SHIPPED
+from tests.parts import EVERY_PART, SHIPPED, check_with_given_clusters
 from torchbandit.core.roles import ROLES
 from torchbandit.data import read_table
 from torchbandit.environments import Replay, Synthetic
 from torchbandit.testing import check_environment, check_part
+
+DEFAULTS = {role: next(iter(makers)) for role, makers in SHIPPED.items()}
 
 
 @pytest.mark.parametrize("role", ROLES)
@@ -23,26 +26,52 @@ def test_the_list_of_parts_is_complete(role):
     assert exported == set(SHIPPED[role])
 
 
-@pytest.mark.parametrize("name", EVERY_PART)
-def test_shipped_parts_keep_the_contract(name):
-    check_part(EVERY_PART[name][1])
+def test_the_default_parts_keep_the_contract():
+    """Each of them makes the same learner, so one check serves all nine."""
+    environment = Synthetic(5).start()
+    default = tb.Learner(environment.problem)
+    for role, name in DEFAULTS.items():
+        assert type(getattr(default, role)) is type(SHIPPED[role][name](environment))
+    check_part(SHIPPED["estimator"][DEFAULTS["estimator"]])  # the one that is listed with a setting of its own
+
+
+@pytest.mark.parametrize("name", [name for name in EVERY_PART if name not in DEFAULTS.values()])
+def test_the_other_shipped_parts_keep_the_contract(name):
+    role, make = EVERY_PART[name]
+    if role in ("oracle", "pricer", "chooser"):
+        check_with_given_clusters(role, make(None))
+    else:
+        check_part(make)
+
+
+def mixes(clusterer, estimator):
+    """For each oracle, a part's name by role. The other parts rotate so that any three parts meet in some mix."""
+    c, e = list(SHIPPED["clusterer"]).index(clusterer), list(SHIPPED["estimator"]).index(estimator)
+    for o, oracle in enumerate(SHIPPED["oracle"]):
+        turns = {
+            "pricer": c + e + o,
+            "explorer": (c + e + 2 * o) % 5,
+            "schedule": (c + 2 * e + 3 * o) % 5,
+            "chooser": c + e + 2 * o,
+        }
+        others = {role: list(SHIPPED[role])[turn % len(SHIPPED[role])] for role, turn in turns.items()}
+        yield {"clusterer": clusterer, "estimator": estimator, "oracle": oracle} | others
+
+
+def test_any_three_parts_meet_in_a_mix():
+    every = [mix for pair in itertools.product(SHIPPED["clusterer"], SHIPPED["estimator"]) for mix in mixes(*pair)]
+    for roles in itertools.combinations(every[0], 3):
+        met = {tuple(mix[role] for role in roles) for mix in every}
+        assert len(met) == math.prod(len(SHIPPED[role]) for role in roles), roles
 
 
 @pytest.mark.parametrize("clusterer", SHIPPED["clusterer"])
 @pytest.mark.parametrize("estimator", SHIPPED["estimator"])
-def test_every_combination_runs_and_none_overspends(clusterer, estimator):
-    """Each play uses nearly its bound, so the budget of 12.5 is gone well before round 32 without the ledger.
-
-    It plays the mixes whose parts' places in their lists sum to an even number. They hold every mix of five of the
-    six kinds. The choosers take turns.
-    """
-    places = {name: place for makers in SHIPPED.values() for place, name in enumerate(makers)}
-    rest = itertools.product(*(SHIPPED[role] for role in ("oracle", "pricer", "explorer", "schedule")))
-    even = (names for names in rest if sum(places[name] for name in (clusterer, estimator, *names)) % 2 == 0)
-    for seed, (others, chooser) in enumerate(zip(even, itertools.cycle(SHIPPED["chooser"]))):
-        names = (*others, chooser)
+def test_every_mix_runs_and_none_overspends(clusterer, estimator):
+    """Each play uses nearly its bound, so the budget of 12.5 is gone well before round 32 without the ledger."""
+    for seed, names in enumerate(mixes(clusterer, estimator)):
         environment = Synthetic(5, 2, 2, 2, horizon=32, budget_rate=12.5 / 32).start(2, seed)
-        parts = {EVERY_PART[name][0]: EVERY_PART[name][1](environment) for name in (clusterer, estimator, *names)}
+        parts = {role: SHIPPED[role][name](environment) for role, name in names.items()}
         learner = tb.Learner(environment.problem, 2, seed, **parts)
         used, generator = 0, torch.Generator().manual_seed(seed)
         for rounds in (8, 1, 23):

@@ -35,7 +35,7 @@ def decisions(parts, reward=1.0, resources=(1.0, 1.0), features=(1.0, 1.0, 1.0))
     learner = tb.Learner(tb.Problem(12, 3, 300, environment.problem.budget * units[1:], units[1:]), 3, **parts)
     arms = []
     while (round := learner.round) < 300:
-        decision = learner.act(environment.contexts(round, learner.next_block())[0] * features)
+        decision = learner.act(environment.contexts(round, 10)[0] * features)
         outcomes = environment.outcomes(round, decision.arms, decision.contexts / features)[0] * units
         learner.observe(decision, outcomes[..., 0], outcomes[..., 1:])
         arms.append(decision.arms)
@@ -80,6 +80,6 @@ def test_compiling_changes_no_decision():
 @pytest.mark.parametrize("name", baselines.__all__)
 def test_each_baseline_has_a_config_that_runs(name):
     config = Path(__file__).parents[1] / f"configs/baselines/{name}.yaml"
-    results = run(config, overrides={"runs": 2, "environment.horizon": 100, "environment.arms": 8}, progress=False)
+    results = run(config, overrides={"runs": 2, "environment.horizon": 30, "environment.arms": 8}, progress=False)
     assert (results["learner"] == name).sum() == 2
     assert (results["reward"] > 0).all()

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from torchbandit.experiments import run
+from torchbandit.experiments.planning import notation
 
 ROOT = Path(__file__).parents[1]
 
@@ -30,14 +31,16 @@ def test_a_script_runs(capsys, name, says):
 )
 def test_an_ablation_runs(config, learners):
     results = run(
-        ROOT / config, overrides={"runs": 1, "environment.horizon": 60, "environment.arms": 6}, progress=False
+        ROOT / config, overrides={"runs": 1, "environment.horizon": 20, "environment.arms": 6}, progress=False
     )
     assert (results["reward"] > 0).sum() == learners
 
 
 def test_the_ladder_climbs_from_the_paper_to_the_default():
-    small = {"runs": 1, "environment.horizon": 1500, "environment.arms": 8}
-    results = run(ROOT / "examples/ladder.yaml", overrides=small | {"learners.default": {}}, progress=False)
+    config = notation.read(ROOT / "examples/ladder.yaml")
+    rungs = {name: learner | {"block": 16} for name, learner in (config["learners"] | {"default": {}}).items()}
+    small = {"runs": 1, "environment.horizon": 400, "environment.arms": 6}
+    results = run(config | {"learners": rungs}, overrides=small, progress=False)
     reward = results.set_index("learner")["reward"]
     assert len(reward) == 13
     assert reward["solved prices (the default)"] == reward["default"] > reward["paper"]

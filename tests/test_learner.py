@@ -2,6 +2,7 @@ import subprocess
 import sys
 from copy import deepcopy
 from dataclasses import replace
+from functools import cache
 
 import pytest
 import torch
@@ -18,8 +19,17 @@ def started(runs=2, rounds=60, **parts):
     environment = Synthetic(8, 2, 3, 2, horizon=400, dtype="float64").start(runs)
     learner = tb.Learner(environment.problem, runs, **parts)
     while learner.round < rounds:
-        play_block(learner, environment, Tally(runs))
+        play_block(learner, environment, Tally(runs), min(10, rounds - learner.round))
     return learner, environment
+
+
+@cache
+def _started_once(oracle):
+    return started(oracle=oracle())
+
+
+def copy_of_started(oracle=tb.oracles.CalibratedBound):
+    return deepcopy(_started_once(oracle))
 
 
 def same(left, right):
@@ -33,7 +43,7 @@ def same(left, right):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.int64])
 @pytest.mark.parametrize("columns", [8, 1])
 def test_shapes(dtype, columns):
-    learner, _ = started()
+    learner, _ = copy_of_started()
     decision = learner.act(torch.ones(2, 5, columns, 3, dtype=dtype))
     learner.observe(decision, torch.ones(2, 5, dtype=dtype), torch.zeros(2, 5, 2).numpy())
     assert decision.arms.shape == (2, 5)
@@ -87,7 +97,7 @@ def test_ties_are_broken_evenly_and_from_the_seed(dtype):
     ],
 )
 def test_a_refused_call_names_its_cause_and_changes_nothing(call, complaint):
-    learner, environment = started(oracle=tb.oracles.Indifferent())
+    learner, environment = copy_of_started(tb.oracles.Indifferent)
     decision = learner.act(environment.contexts(0, 1)[0])
     before = deepcopy(learner.snapshot())
     with pytest.raises(tb.InputError, match=complaint):
@@ -211,7 +221,7 @@ def test_a_learner_outlives_inference_mode(rounds):
     with torch.inference_mode():
         learner, environment = started(rounds=rounds)
     plain = started(rounds=rounds)[0]
-    assert torch.equal(tb.simulate(learner, environment).reward, tb.simulate(plain, environment).reward)
+    assert torch.equal(*(tb.simulate(each, environment, block=20).reward for each in (learner, plain)))
 
 
 def test_a_revision_that_a_part_refuses_changes_nothing():

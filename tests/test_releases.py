@@ -40,7 +40,7 @@ def test_its_manual_runs(release, tmp_path, monkeypatch, page):
     blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     assert blocks
     for code in blocks:
-        exec(code, names)
+        exec(code.replace("horizon=2000", "horizon=20"), names)  # the length of a simulation is no part of the API
 
 
 def test_its_own_part_keeps_the_contract(release, capsys):

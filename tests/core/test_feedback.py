@@ -20,18 +20,30 @@ def give(learner, decision, outcomes, outcome):
         learner.observe(decision, rewards=outcomes[..., 0])
 
 
-@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
-def test_pieces_that_come_together_count_as_a_whole(order):
+@pytest.fixture(scope="module")
+def told_at_once():
+    """A world, each block's arms from a learner that gets its feedback whole, and that learner's last prices."""
     world = Synthetic(6, 2, 3, 2, horizon=100, dtype="float64").start(2)
-    whole, pieced = (tb.Learner(world.problem, 2) for _ in range(2))
+    learner, arms = tb.Learner(world.problem, 2), {}
     for round in range(0, 100, 5):
-        ours, theirs = (learner.act(world.contexts(round, 5)[0]) for learner in (pieced, whole))
-        assert torch.equal(ours.arms, theirs.arms)
-        outcomes = world.outcomes(round, ours.arms, ours.contexts)[0]
-        whole.observe(theirs, outcomes[..., 0], outcomes[..., 1:])
+        decision = learner.act(world.contexts(round, 5)[0])
+        outcomes = world.outcomes(round, decision.arms, decision.contexts)[0]
+        learner.observe(decision, outcomes[..., 0], outcomes[..., 1:])
+        arms[round] = decision.arms
+    return world, arms, learner.prices
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_pieces_that_come_together_count_as_a_whole(order, told_at_once):
+    world, arms, prices = told_at_once
+    learner = tb.Learner(world.problem, 2)
+    for round in arms:
+        decision = learner.act(world.contexts(round, 5)[0])
+        assert torch.equal(decision.arms, arms[round])
+        outcomes = world.outcomes(round, decision.arms, decision.contexts)[0]
         for outcome in order:
-            give(pieced, ours, outcomes, outcome)
-    assert torch.equal(pieced.prices, whole.prices)
+            give(learner, decision, outcomes, outcome)
+    assert torch.equal(learner.prices, prices)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchbandit as tb
-from tests.parts import SHIPPED
+from tests.parts import SHIPPED, check_with_given_clusters
 from torchbandit.environments import Synthetic
 from torchbandit.estimators import Estimator, Posterior, Prediction
 
@@ -15,8 +15,8 @@ def world():
 
 def played(**parts):
     environment = world()
-    learner = tb.Learner(environment.problem, 2, **parts)
-    return learner, tb.simulate(learner, environment)
+    learner = tb.Learner(environment.problem, 2, clusterer=tb.clusterers.GivenClusters(environment.labels), **parts)
+    return learner, tb.simulate(learner, environment, block=7)
 
 
 class Means(Estimator):
@@ -198,7 +198,7 @@ def test_a_part_may_make_a_tensor_on_the_cpu_and_move_it():
         def forward(self, posterior, weights, rounds_left):
             return super().forward(posterior, weights * torch.ones(3).to(weights), rounds_left)
 
-    tb.testing.check_part(Moves())
+    check_with_given_clusters("oracle", Moves())
 
 
 @pytest.mark.parametrize("part", [{"oracle": tb.oracles.Ellipsoid()}, {"pricer": tb.pricers.MirrorDescent()}])

@@ -4,6 +4,7 @@ import math
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,13 +36,22 @@ def check_part(part: Part | Callable[[Environment], Part]) -> None:
         >>> tb.testing.check_part(tb.choosers.EpsilonGreedy(0.1))
     """
 
-    def build(runs: int, first_run: int) -> tuple[Learner, Environment]:
-        environment = Synthetic(6, 2, 3, 2, horizon=200, budget_rate=0.3, dtype="float64").start(runs, 0, first_run)
+    def by_role(environment: Environment) -> dict[str, Part]:
         made = part if isinstance(part, Part) else part(environment)
         roles = [name for name, role in ROLES.items() if isinstance(made, role.base)]
         if not roles:
             raise InputError(f"part must be one of these kinds: {', '.join(ROLES)}; got {made!r}")
-        return Learner(environment.problem, runs, first_run=first_run, **{roles[0]: made}), environment  # type: ignore[arg-type]
+        return {roles[0]: made}
+
+    check_together(by_role)
+
+
+def check_together(parts: Callable[[Environment], dict[str, Any]]) -> None:
+    """The checks of `check_part`, on a learner with all of these parts, by their roles."""
+
+    def build(runs: int, first_run: int) -> tuple[Learner, Environment]:
+        environment = Synthetic(6, 2, 3, 2, horizon=200, budget_rate=0.3, dtype="float64").start(runs, 0, first_run)
+        return Learner(environment.problem, runs, first_run=first_run, **parts(environment)), environment
 
     for check in (_device_ready, _runs_independent, _resumes, _survives_degenerate_data, _takes_feedback_in_pieces):
         check(build)
