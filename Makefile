@@ -26,6 +26,8 @@ benchmarks: $(READY)
 	$(BIN)/python -m benchmarks.real
 	$(BIN)/python -m benchmarks.models
 	$(BIN)/python -m benchmarks.live
+	$(BIN)/python -m benchmarks.periods
+	$(BIN)/python -m benchmarks.workers
 	$(BIN)/python -m benchmarks.speed
 
 $(READY): pyproject.toml constraints.txt

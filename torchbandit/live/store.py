@@ -42,16 +42,8 @@ _events = sql.Table(
 )
 _position, _body = _events.c.position, _events.c.body
 _newest = sql.select(sql.func.max(_position)).scalar_subquery()
-_APPEND = (
-    _events.insert()
-    .from_select(
-        list(_events.c),
-        sql.select(*(sql.bindparam(f"new_{column.name}", type_=column.type) for column in _events.c)).where(
-            _newest == sql.bindparam("seen", type_=_Position)
-        ),
-    )
-    .execution_options(preserve_rowcount=True)
-)
+_new_row = sql.select(*(sql.bindparam(f"new_{column.name}", type_=column.type) for column in _events.c))
+_APPEND = _events.insert().from_select(list(_events.c), _new_row.where(_newest == sql.bindparam("seen")))
 _in_order = sql.select(_position, _body).order_by(_position)
 _READ = _in_order.where(_position.between(sql.bindparam("first"), sql.bindparam("last")))
 _ABOUT = _in_order.where(_events.c.play == sql.bindparam("play"), _position <= sql.bindparam("last"))
@@ -69,12 +61,17 @@ class Store:
         options: dict[str, Any] = {"timeout": PATIENCE, "check_same_thread": False}
         if not address.is_file:
             options = {key: value for key, value in _NETWORK.items() if key not in address.url.query}
+        style = "named" if address.is_file else "pyformat"
         try:
-            self._engine = sql.create_engine(address.url, poolclass=sql.NullPool, connect_args=options)
+            self._engine = sql.create_engine(
+                address.url, poolclass=sql.NullPool, connect_args=options, paramstyle=style
+            )
         except ImportError:
             raise InputError(
                 'a PostgreSQL store needs its driver: run pip install ".[postgres]" in the clone'
             ) from None
+        self._driver = self._engine.dialect.loaded_dbapi
+        self._compiled = {each: str(each.compile(self._engine)) for each in (_APPEND, _READ, _ABOUT)}
         _stores.add(self)
 
     def found(self, snapshot: bytes, now: float) -> None:
@@ -107,10 +104,10 @@ class Store:
         return self._rows(sql.select(sql.func.min(_position)))[0][0]
 
     def read(self, first: int, last: int) -> Rows:
-        return self._rows(_READ, first=first, last=last)
+        return self._run(lambda connection: self._execute(connection, _READ, first=first, last=last).fetchall())
 
     def about(self, play: str, last: int) -> Rows:
-        return self._rows(_ABOUT, play=play, last=last)
+        return self._run(lambda connection: self._execute(connection, _ABOUT, play=play, last=last).fetchall())
 
     def append(self, seen: int, now: float, play: str | None, body: str) -> bool:
         """Add an event, if the newest is the one at `seen`. No two writers may give the same `body`."""
@@ -120,8 +117,8 @@ class Store:
         def add(connection: sql.Connection) -> bool:
             nonlocal tries
             tries += 1
-            with suppress(exc.IntegrityError):  # another writer was quicker
-                if connection.execute(_APPEND, values).rowcount == 1:
+            with suppress(self._driver.IntegrityError):  # another writer was quicker
+                if self._execute(connection, _APPEND, **values).rowcount == 1:
                     return True
             # The first try may have been committed just before its connection broke.
             return tries > 1 and connection.scalar(sql.select(_body).where(_position == seen + 1)) == body
@@ -144,8 +141,13 @@ class Store:
 
     __del__ = disconnect
 
-    def _rows(self, statement: sql.Executable, **values: Any) -> Rows:
-        return self._run(lambda connection: connection.execute(statement, values).all())
+    def _execute(self, connection: sql.Connection, statement: sql.Executable, **values: Any) -> Any:
+        """For the statements of every decision. `Connection.execute` takes ten times as long as SQLite does."""
+        (cursor := connection.connection.cursor()).execute(self._compiled[statement], values)
+        return cursor
+
+    def _rows(self, statement: sql.Executable) -> Rows:
+        return self._run(lambda connection: connection.execute(statement).all())
 
     def _change(self, statement: sql.Executable) -> int:
         return self._run(lambda connection: connection.execute(statement).rowcount)
@@ -161,7 +163,7 @@ class Store:
                     return work(self._connection or self._connect())
                 except BaseException as error:
                     self.disconnect()
-                    if not isinstance(error, exc.SQLAlchemyError):
+                    if not isinstance(error, exc.SQLAlchemyError | self._driver.Error):
                         raise
                     cause = self.address.scrubbed(str(getattr(error, "orig", error)).partition("\n")[0])
                 if time.monotonic() - started > 2:
