@@ -2,15 +2,31 @@
 
 import tempfile
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchbandit import InputError
+from torchbandit import InputError, clusterers, estimators, pricers
 from torchbandit.live import Deployment
 from torchbandit.live.deployment import FORMAT_VERSION
 from torchbandit.state import storage
+
+ROW = {"length": 3}
+
+
+class Clock:
+    def __init__(self, moment="2026-06-01T00:00Z"):
+        self.now = at(moment)
+
+    def __call__(self):
+        return self.now
+
+
+def at(moment):
+    return datetime.fromisoformat(moment).timestamp()
 
 
 def router(**changes):
@@ -23,6 +39,33 @@ def router(**changes):
         "horizon": 100,
     }
     return Deployment(**settings | changes)
+
+
+def spender(**changes):
+    """A quick `router` with no prices, so that only the books stop it."""
+    parts = {
+        "clusterer": clusterers.OnePerArm(),
+        "estimator": estimators.ClusterRidge(),
+        "pricer": pricers.FixedPrices(0.0),
+    }
+    return router(**parts | changes)
+
+
+def play(deployment, arm="large", **options):
+    choice = deployment.act(ROW, available=[arm], **options)
+    assert choice.arm == arm
+    return choice.id
+
+
+def pay(deployment, usd=4, arm="large", **options):
+    """A whole play. Gives its id."""
+    deployment.observe(id := play(deployment, arm, **options), 1.0, {"usd": usd, "seconds": 1})
+    return id
+
+
+def charts(folder):
+    events = EventAccumulator(str(folder)).Reload()
+    return {tag: {point.step: point.value for point in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
 
 
 def saved_state(deployment):

@@ -13,18 +13,11 @@ import pandas as pd
 import pytest
 
 import torchbandit as tb
-from tests.live.common import refused, router, saved_state
+from tests.live.common import ROW, play, refused, router, saved_state
 from torchbandit.live import Deployment, Receipt
 
-ROW = {"length": 3}
 NOTHING = {"usd": 0, "seconds": 0}
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "deployment_v1.pt"
-
-
-def play(deployment, arm="large"):
-    choice = deployment.act(ROW, available=[arm])
-    assert choice.arm == arm
-    return choice.id
 
 
 def teach(deployment, rounds=12):

@@ -5,7 +5,7 @@ import json
 from typing import TYPE_CHECKING, Any
 
 from torchbandit.errors import InputError
-from torchbandit.live.journal import Journal
+from torchbandit.live.journal import Journal, read_clock
 from torchbandit.live.replica import Replica
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def store_at(address: Any) -> "Store":
 def join(journal: Journal, store: "Store") -> None:
     """Each argument must be as in the call that made the store, or as it has been changed to since."""
     own = journal.replica
-    own.books.terms = own.books.terms.patient()
+    own.books.terms, own.tally.time = own.books.terms.patient(), read_clock(journal.clock)
     own.founding = _arguments(own)
     journal.join(store)
     founding, present = journal.replica.founding, _arguments(journal.replica)

@@ -71,7 +71,7 @@ class Store:
                 'a PostgreSQL store needs its driver: run pip install ".[postgres]" in the clone'
             ) from None
         self._driver = self._engine.dialect.loaded_dbapi
-        self._compiled = {each: str(each.compile(self._engine)) for each in (_APPEND, _READ, _ABOUT)}
+        self._compiled: dict[Any, str] = {each: str(each.compile(self._engine)) for each in (_APPEND, _READ, _ABOUT)}
         _stores.add(self)
 
     def found(self, snapshot: bytes, now: float) -> None:

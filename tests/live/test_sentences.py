@@ -1,0 +1,23 @@
+import pytest
+
+from torchbandit.live.sentences import Option, of_play, plain
+
+SMALL, LARGE = Option("small", 0.62, {"usd": 7.89e-05}, 0.5), Option("large", 0.9, {"usd": 0.0123}, 0.3)
+
+
+@pytest.mark.parametrize(
+    ("number", "text"), [(7.89e-05, "0.000079"), (1570.4, "1,570"), (-0.256, "-0.26"), (-1e-12, "0"), (3.0, "3")]
+)
+def test_a_number_has_no_exponent(number, text):
+    assert plain(number) == text
+
+
+def test_a_cheaper_arm_says_what_was_given_up():
+    assert of_play("r-1", SMALL, [LARGE], informed=True) == (
+        "Decision r-1 goes to small, which should earn about 0.62 for 0.000079 usd; "
+        "large would earn about 0.9 for 0.012 usd, but the budget buys more on other requests."
+    )
+
+
+def test_an_arm_that_looks_worse_is_called_a_trial():
+    assert "as a trial: small looks better" in of_play(1, LARGE, [SMALL], informed=True)
