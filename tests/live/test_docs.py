@@ -7,8 +7,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 
 
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / "live.md").read_text(), re.DOTALL)
+def blocks(language, page="live.md"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
 def test_the_manual_goes_from_a_csv_to_decisions(tmp_path, monkeypatch):
@@ -20,6 +20,14 @@ def test_the_manual_goes_from_a_csv_to_decisions(tmp_path, monkeypatch):
     assert names["loaded"].arms == ["large", "medium"]
     assert names["loaded"].budget == {"usd": 80, "seconds": 20_000}
     assert names["report"].arms.plays.to_dict() == {"large": 4, "small": 4}
+
+
+def test_the_page_on_serving_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in blocks("python", "serving.md"):
+        exec(code, names)
+    assert names["log"][["id", "reward", "cost_usd", "tokens"]].to_numpy().tolist() == [["request-17", 1, 0.001, 700]]
 
 
 def test_the_example_keeps_both_budgets_and_beats_every_single_model(capsys):
