@@ -1,4 +1,4 @@
-"""A web service that routes prompts under an hourly budget. Its workers share one store and one set of charts.
+"""A web service that routes prompts under a budget that renews. Its workers share one store and one set of charts.
 
 pip install flask gunicorn
 gunicorn --workers 2 --chdir examples "web_router:create('../runs/web')"
@@ -11,6 +11,7 @@ import json
 import random
 import time
 import uuid
+from datetime import timedelta
 from pathlib import Path
 from urllib.request import Request, urlopen
 
@@ -35,10 +36,9 @@ def create(folder):
     router = tb.Deployment(
         arms=list(PRICES),
         features=["tokens", "difficulty"],
-        budget={"usd": 140},
+        budget={"usd": 4},
         max_consumption={"usd": {model: cost(model, MOST_TOKENS) for model in PRICES}},
-        period="hour",
-        horizon=36_000,  # a first guess at the requests in a period
+        period=timedelta(minutes=2),  # short enough to watch; a real one would be "day" or "month"
         chooser=tb.choosers.EpsilonGreedy(0.05),  # so that its history can be used to evaluate other policies
         store=Path(folder, "router.db"),
         log_dir=folder,

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import torchbandit as tb
+from tests.live.common import Clock, at
 from torchbandit.experiments import run
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/v3"
@@ -30,3 +31,19 @@ def test_a_half_finished_experiment_finishes(tmp_path):
     expected = pd.read_csv(FIXTURES / "experiment_results.csv")
     for column in ("reward", "regret"):
         assert results[column].tolist() == pytest.approx(expected[column].tolist(), rel=1e-6)
+
+
+@pytest.mark.parametrize("in_a_store", [False, True])
+def test_a_deployment_and_a_store_of_version_1_keep_their_books_and_their_day(tmp_path, in_a_store):
+    """Nine plays cost 0.5, and r0 was amended to 0.25. r10 was cancelled, r11 has cost 1.5, and r12 holds 2."""
+    store = in_a_store and shutil.copy(FIXTURES.parent / "store_v1.db", tmp_path)
+    clock = Clock("2026-06-01T12:30Z")
+    router = tb.Deployment.load(FIXTURES / "deployment.pt", clock=clock, store=store or None)
+    assert (router.budget, router.spent, router.reserved) == ({"usd": 1010}, {"usd": 6.25}, {"usd": 2})
+    assert router.observe(router.act({"length": 11}, id="r11").id, 1.0).complete
+    router.amend("r1", {"usd": 0})
+    assert (router.spent, router.pending) == ({"usd": 5.75}, ["r12"])
+    if store:
+        assert router.history()["cost_usd"].tolist() == [0.25, 0, *[0.5] * 8, 1.5]
+    clock.now = at("2026-06-01T22:00Z")  # midnight in Paris
+    assert (router.budget, router.spent, router.reserved) == ({"usd": 1000}, {"usd": 0}, {"usd": 0})

@@ -57,7 +57,7 @@ class Charts:
 def _layout(resources: Iterable[str]) -> dict[str, Any]:
     """Of the Custom Scalars page, which alone draws several tags in one chart."""
     pairs = {name: [f"budget/used_{re.escape(name)}$", "budget/pace$"] for name in map(_valid, resources)}
-    groups = {"arm shares": "arms/", "no-ops by reason": "no_ops/", "cluster sizes": "clusters/"}
+    groups = {"arm shares": "arms/", "no-ops by reason": "no_ops/", "cluster sizes": "clusters/size_"}
     return {
         "budgets against their pace": {name: ["Multiline", tags] for name, tags in pairs.items()},
         "decisions": {title: ["Multiline", [f"{prefix}.*"]] for title, prefix in groups.items()},
