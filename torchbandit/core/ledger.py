@@ -27,6 +27,13 @@ class Room(NamedTuple):
             return holds[arms]
         return holds.take_along_dim(arms.remainder(holds.shape[2])[..., None, None], 2).squeeze(2)
 
+    def held_before(self, arms: Tensor) -> Tensor | None:
+        """What the earlier rounds of a block hold, [runs, rounds, resources], or None if it has one round."""
+        if arms.shape[1] == 1:
+            return None
+        holds = self.held_by(arms)
+        return holds.cumsum(1) - holds
+
     def fits(self, beside: Tensor | None = None) -> Tensor:
         """Which arms fit, bool [runs, rounds or 1, arms], perhaps `beside` amounts [runs, rounds, resources]."""
         free = self.free if beside is None else self.free - beside

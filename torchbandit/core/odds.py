@@ -17,8 +17,8 @@ class Odds(NamedTuple):
 
     def propensities(self, arms: Tensor) -> Tensor:
         """For the `arms` that the ledger admitted, float64 [runs, rounds]. A draw that would not fit is a no-op."""
-        chances, holds = self.chances.double(), self.room.held_by(self.wanted)
-        fitting = chances * self.room.fits(beside=holds.cumsum(1) - holds)
+        chances = self.chances.double()
+        fitting = chances * self.room.fits(beside=self.room.held_before(self.wanted))
         total = chances.sum(-1).clamp(min=1)
         played = fitting.gather(2, arms.clamp(min=0).unsqueeze(-1)).squeeze(-1)
         return torch.where(arms >= 0, played, total - fitting.sum(-1)) / total

@@ -58,6 +58,8 @@ class Stateful(nn.Module):
         def __setattr__(self, name, value):
             if type(value) is int and name in self.__dict__:
                 self.__dict__[name] = value
+            elif type(value) is Tensor and name in self.__dict__.get("_buffers", ()):
+                self._buffers[name] = value
             else:
                 super().__setattr__(name, value)
 

@@ -70,8 +70,7 @@ class Monitor:
         learner, arms = self._learner, decision.arms
         counted = [(_named(self._arms, learner.problem.arms), arms[arms >= 0], True)]
         if (arms < 0).any():
-            holds = room.held_by(arms)
-            fits = room.fits(beside=holds.cumsum(1) - holds)
+            fits = room.fits(beside=room.held_before(arms))
             reasons = no_op_reasons(decision.scores, available, fits, released.fits(), learner.explorer.no_op_score)
             counted.append((list(REASONS), reasons[arms < 0], False))
         for names, codes, played in counted:

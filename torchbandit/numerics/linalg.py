@@ -47,3 +47,8 @@ def diagonal(matrices: Tensor) -> Tensor:
 def ratio(numerator: Tensor, denominator: Tensor, otherwise: float = 0.0) -> Tensor:
     """The quotient where the denominator is positive. A floor on it instead would depend on the units."""
     return torch.where(denominator > 0, numerator / denominator, otherwise)
+
+
+def like(example: Tensor, *tensors: Tensor) -> list[Tensor]:
+    """The tensors in the dtype of `example`. Even a cast that changes nothing is an operation to pay for."""
+    return [tensor if tensor.dtype == example.dtype else tensor.to(example.dtype) for tensor in tensors]

@@ -1,11 +1,13 @@
 """A feature map that is learned from the contexts seen so far."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchbandit.core.stateful import Stateful
 from torchbandit.numerics import robust
-from torchbandit.numerics.linalg import cholesky, diagonal, dot, ratio
+from torchbandit.numerics.linalg import cholesky, diagonal, dot, like, ratio
 from torchbandit.problem import Problem
 
 _FEWEST = 16  # components of the plain columns
@@ -13,6 +15,22 @@ _PLAYS_PER_COMPONENT = 5  # of each arm, were the rounds shared evenly
 _BLOCK_SHARE = 0.5  # the blocks together get this many components for each that the plain columns may have
 _WORK = 2e7  # arms x outputs x components cubed, which is what a refit costs
 _ROUNDING = 1e-12  # a column that varies by less than this share of its size is constant
+
+
+class Columns(NamedTuple):
+    """A basis as it stands, in the layout in which scoring vectorises."""
+
+    low: Tensor  # [runs, 1, columns, 1], as are the next two
+    high: Tensor
+    origin: Tensor
+    matrix: Tensor  # [runs, 1, width, columns]
+
+    def __call__(self, contexts: Tensor) -> Tensor:
+        """[runs, rounds, arms, columns] -> [runs, arms, width, rounds]."""
+        low, high, origin, matrix = like(contexts, *self)
+        features = matrix @ contexts.permute(0, 2, 3, 1).contiguous().clamp_min(low).clamp_max_(high).sub_(origin)
+        features.select(2, 0).fill_(1)
+        return features
 
 
 class Basis(Stateful):
@@ -54,13 +72,9 @@ class Basis(Stateful):
         features[..., 0] = 1
         return features.view(*contexts.shape[:-1], -1)
 
-    def columns(self, contexts: Tensor) -> Tensor:
-        """[runs, rounds, arms, columns] -> [runs, arms, width, rounds], the layout in which scoring vectorises."""
-        low, high, origin = (each.to(contexts.dtype)[:, None, :, None] for each in (self.low, self.high, self.origin))
-        offsets = contexts.permute(0, 2, 3, 1).contiguous().clamp_min(low).clamp_max_(high).sub_(origin)
-        features = self.matrix.to(contexts.dtype).mT.unsqueeze(1) @ offsets
-        features[:, :, 0] = 1
-        return features
+    def columns(self) -> Columns:
+        low, high, origin = (each[:, None, :, None] for each in (self.low, self.high, self.origin))
+        return Columns(low, high, origin, self.matrix.mT.unsqueeze(1))
 
     def as_linear(self) -> Tensor:
         """The matrix [runs, columns, width] that comes nearest to this map, fences aside, with no constant."""

@@ -11,6 +11,7 @@ from torchbandit.core.posterior import Posterior
 from torchbandit.estimators.hierarchical.basis import Basis
 from torchbandit.estimators.hierarchical.links import Links
 from torchbandit.numerics.chunks import in_cache
+from torchbandit.numerics.linalg import like
 
 _REWARD_BONUS, _COST_BONUS = 1.3, 0.7  # factors on the two deviations: a reward is worth more exploring than a saving
 _SOFTNESS = 0.3  # of the cut at the best reward so far, in deviations of the reward
@@ -38,7 +39,7 @@ class Linked(Belief):
 
     def __init__(self, model: Posterior, noise: Tensor, basis: Basis, links: Links) -> None:
         self.model, self.basis, self.plays, self.coupling = model, basis, model.plays, links.coupling
-        self.reduced_features = min(basis.matrix.shape[1:])
+        self.columns, self.reduced_features = basis.columns(), min(basis.matrix.shape[1:])
         self.knees, self.unit, self.top = links.knees, links.unit, links.origin + links.unit * links.top
         self.bent = model.mean.transpose(1, 2).contiguous() * links.unit[:, None, :, None]
         self.bent[..., 0] += links.origin.unsqueeze(1) + pad(links.lift, (1, 0))
@@ -50,13 +51,13 @@ class Linked(Belief):
     def expected(self, contexts: Tensor, arms: Tensor | None = None) -> Tensor:
         if arms is not None:
             return super().expected(contexts, arms)
-        bent, knees, most = (each.to(contexts.dtype) for each in (self.bent, self.knees, self.most))
-        outcomes = _times(bent, self.basis.columns(contexts))
+        bent, knees, most = like(contexts, self.bent, self.knees, self.most)
+        outcomes = _times(bent, self.columns(contexts))
         _unbend(outcomes[:, :, 1:], most).mul_(knees.unsqueeze(-1))
         return outcomes.permute(0, 3, 1, 2)
 
     def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
-        deviations = self.model.predict(self.basis.columns(contexts).permute(0, 3, 1, 2))[1]
+        deviations = self.model.predict(self.columns(contexts).permute(0, 3, 1, 2))[1]
         return self.expected(contexts), deviations * self.slopes.to(contexts.dtype).unsqueeze(1)
 
     def value(self, weights: Tensor, stretch: Tensor | None = None) -> Value:
@@ -101,13 +102,13 @@ class _Worth(Value):
         if weights.shape[1] > 1:
             stacked.append(metrics[:, 1:].sum(1) * _COST_BONUS**2)
         reward = torch.stack([weights[:, 0], belief.top[:, 0], _SOFTNESS * belief.unit[:, 0]], 1)[..., None, None]
-        self.basis = belief.basis
+        self.columns = belief.columns
         self.exact = self.terms = torch.cat(stacked, 2), belief.knees * weights[:, None, 1:], belief.most, reward
 
     def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
         if self.terms[0].dtype != contexts.dtype:
             self.terms = tuple(term.to(contexts.dtype) for term in self.exact)
-        mean, deviation = in_cache(_worth, self.basis.columns(contexts), *self.terms)
+        mean, deviation = in_cache(_worth, self.columns(contexts), *self.terms)
         return mean.mT, deviation.mT
 
 
