@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from torchbandit.errors import StoreError as StoreError
     from torchbandit.learner import Learner as Learner
     from torchbandit.live import Deployment as Deployment
+    from torchbandit.offline.evaluation import Evaluation as Evaluation
+    from torchbandit.offline.evaluation import evaluate as evaluate
     from torchbandit.paper import paper_learner as paper_learner
     from torchbandit.problem import Problem as Problem
     from torchbandit.simulation import simulate as simulate
@@ -54,11 +56,13 @@ _MODULES = (
 _HOMES = {
     "Decision": "decision",
     "Deployment": "live",
+    "Evaluation": "offline.evaluation",
     "InputError": "errors",
     "Learner": "learner",
     "Problem": "problem",
     "Statistics": "core.statistics",
     "StoreError": "errors",
+    "evaluate": "offline.evaluation",
     "paper_learner": "paper",
     "simulate": "simulation",
 }

@@ -11,13 +11,14 @@ import sys
 from collections.abc import Sequence
 
 from torchbandit import __version__
-from torchbandit.cli import cluster, demo, replay, report, run
+from torchbandit.cli import cluster, demo, evaluate, replay, report, run
 from torchbandit.errors import InputError
 
 _COMMANDS = {
     "demo": (demo, "run the quickstart experiment"),
     "run": (run, "run the experiment that a YAML config describes"),
     "replay": (replay, "replay a table of every arm's outcomes under a budget"),
+    "evaluate": (evaluate, "estimate what a budget would earn, from a log of one played arm a row"),
     "report": (report, "draw an experiment's figures and its HTML page"),
     "cluster": (cluster, "group the arms of a log of plays"),
 }

@@ -15,14 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from torchbandit.data import ReadOptions
     from torchbandit.live import cluster_log
 
-    options = ReadOptions(args.separator, args.encoding, args.decimal, categories=args.categories, numbers=args.numbers)
-    columns = reading.pairs("--columns", args.columns)
-    report = cluster_log(
-        args.log, fixed_effects=args.fixed_effects, columns=columns, ignore=args.ignore, options=options
-    )
+    report = cluster_log(args.log, fixed_effects=args.fixed_effects, **reading.keywords(args))
     print(*report.notes, "", sep="\n", file=sys.stderr)
     print(report)
     return 0

@@ -21,6 +21,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
     return group
 
 
+def add_scaling(group: "argparse._ArgumentGroup", default: str | None = None) -> None:
+    purpose = "how numbers are mapped to [0, 1] (rank)"
+    group.add_argument("--scaling", choices=("rank", "linear"), default=default, help=purpose)
+
+
+def keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags, as arguments of `read_log`."""
+    from torchbandit.data import ReadOptions
+
+    options = ReadOptions(args.separator, args.encoding, args.decimal, categories=args.categories, numbers=args.numbers)
+    return {"columns": pairs("--columns", args.columns), "ignore": args.ignore, "options": options}
+
+
+def amounts(flag: str, words: Sequence[str]) -> dict[str, float]:
+    """The NAME=AMOUNT words of a flag."""
+    found = {}
+    for name, text in pairs(flag, words).items():
+        try:
+            found[name] = float(text)
+        except ValueError:
+            raise InputError(f"{flag} for {name} must be a plain number such as 1500.5, got {text!r}") from None
+    return found
+
+
 def pairs(flag: str, words: Sequence[str]) -> dict[str, str]:
     """The NAME=VALUE words of a flag."""
     named = {}

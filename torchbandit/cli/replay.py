@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     experiment.add_arguments(parser)
 
     group = reading.add_arguments(parser)
-    group.add_argument("--scaling", choices=("rank", "linear"), help="how numbers are mapped to [0, 1] (rank)")
+    reading.add_scaling(group)
     group.add_argument("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
 
 
@@ -36,9 +36,7 @@ def run(args: argparse.Namespace) -> int:
     _sort_files(args)
     environment = {"class": "Replay.from_files"} | {name: getattr(args, name) for name in _PASSED_ON}
     if args.budget:
-        environment["budget"] = {
-            name: _amount(name, text) for name, text in reading.pairs("--budget", args.budget).items()
-        }
+        environment["budget"] = reading.amounts("--budget", args.budget)
     if args.columns:
         environment["columns"] = reading.pairs("--columns", args.columns)
     given = {name: value for name, value in environment.items() if value is not None}
@@ -54,10 +52,3 @@ def _sort_files(args: argparse.Namespace) -> None:
         raise InputError("replay needs the file of outcomes, OUTCOMES.csv")
     *contexts, args.outcomes = files
     args.contexts = contexts[0] if len(contexts) == 1 else contexts or None
-
-
-def _amount(name: str, text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"--budget for {name} must be a plain number such as 1500.5, got {text!r}") from None

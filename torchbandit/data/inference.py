@@ -14,10 +14,11 @@ from torchbandit.data.rounds import looks_like_dates
 from torchbandit.errors import InputError
 
 _THINGS = "item|user|customer|session|request|row|record"
+PROPENSITY = r"(.*_)?(propensity(_score)?|pscore)|(action|arm|logging)_prob(ability)?"
 _LEFT_OUT_BY_NAME = {
     "an id": rf"(.*_)?(id|uuid|guid)|({_THINGS})(id|_no|_number|_key)?|index|idx|key|#|unnamed:?_\d+(\.\d+)?",
     "a date or time": r"(.*_)?(date|datetime|timestamp)|(created|updated)_at",
-    "a logged propensity": r"(.*_)?(propensity(_score)?|pscore)|(action|arm|logging)_prob(ability)?",
+    "a logged propensity": PROPENSITY,
 }
 _KNOTS = 129
 _FEW = 32  # a column with no more distinct values than this keeps them all

@@ -8,7 +8,7 @@ import numpy as np
 from torchbandit import limits
 from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, within_limits
 from torchbandit.data.options import ReadOptions
-from torchbandit.data.roles import Reader
+from torchbandit.data.roles import Reader, Roles
 from torchbandit.data.sheet import Source
 
 
@@ -55,7 +55,10 @@ def read_log(
     reader = Reader(columns, ignore, options)
     plays = reader.read(source, "log", ("arm", "reward"))
     reader.refuse_unknown_names()
+    return log_of(plays, scaling, encoder)
 
+
+def log_of(plays: Roles, scaling: str, encoder: FeatureEncoder | None = None) -> Log:
     played, arms = plays.arms()
     outcomes = plays.outcomes()
     if encoder is None:

@@ -109,9 +109,10 @@ class Reader:
                 wanted = self._renamed.get(name, name)
                 if wanted in self._ignored:
                     raise InputError(f"ignore names {wanted!r}, which is needed as the {name}")
+                hint = ", or use evaluate if it is a log of one arm a row" * (name == "round" and "arm" in required)
                 raise InputError(
                     f"{sheet.name} has no column {wanted!r} to use as the {name}; "
-                    f"it has {_headings([sheet])}. Name the right one with the option {self.naming_option}"
+                    f"it has {_headings([sheet])}. Name the right one with the option {self.naming_option}{hint}"
                 )
         return Roles(sheet.name, sheet.rows, columns, sheet.notes + sorted(notes))
 

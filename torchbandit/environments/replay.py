@@ -16,6 +16,8 @@ from torchbandit.state.storage import FilePath
 if TYPE_CHECKING:
     from torchbandit.data import Table
 
+_LOG_SHARE = 0.95  # of the rounds; a log may have a few repeated ids
+
 
 class Replay(Environment):
     """Shows each round of a table once. The learner sees the played arm's outcomes and no other's.
@@ -48,6 +50,11 @@ class Replay(Environment):
         self.register_buffer("values", torch.tensor(table.outcomes))
         self.register_buffer("available", torch.tensor(table.available))
         rounds, arms = self.available.shape
+        if arms > 1 and (alone := int((self.available.sum(1) == 1).sum())) > _LOG_SHARE * rounds:
+            raise InputError(
+                f"{alone:,} of the {rounds:,} rounds have one arm, so this is a log, and every learner would earn the "
+                "same. Replay needs each arm's outcome in a round. For a log, use `torchbandit evaluate` or tb.evaluate"
+            )
         bounds = self.values[..., 1:].amax(0)
         amounts, width = self._budget(budget, budget_share), self.features.shape[-1]
         # A program may have put contexts of its own in the table, which its encoder no longer describes.

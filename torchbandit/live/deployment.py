@@ -10,6 +10,7 @@ from functools import wraps
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from torchbandit.live.store import Store
 
 _LOSING_ROUNDS = 50  # before a warning
+_PRICED_ROWS = 500  # of a log, that a pricer is shown
 _logger = logging.getLogger("torchbandit")
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -337,6 +339,13 @@ class Deployment:
         self._lock, self._losing_rounds = threading.RLock(), 0
         if shared:
             joining.join(self._journal, shared)
+
+    def _start_from(self, log: Log, prices: Mapping[str, float]) -> None:
+        """Learn from a log, and take the prices that were solved on it."""
+        self.warm_start(log)
+        samples = samples_for(log, self._books().terms.names, log.encoder, None)
+        some = np.random.default_rng(0).permutation(len(log.played))[:_PRICED_ROWS]
+        self._replica.start_at(prices, [values[some] for values in samples])
 
     @property
     def _replica(self) -> Replica:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbandit.core.feedback import Plays
 from torchbandit.core.ledger import Room
 from torchbandit.core.pending import Pending, Ticket
-from torchbandit.decision import Decision
+from torchbandit.decision import Decision, of_arms
 from torchbandit.learner import Learner
 from torchbandit.live.books import Books
 from torchbandit.live.plays import Play
@@ -110,6 +110,13 @@ class Follower(Learner):
         if self.pending.waiting:
             self.copy_books(now)
             self._learn_if_due()
+
+    def start_at(self, prices: list[float], samples: Sequence[np.ndarray]) -> None:
+        self.copy_books(self.pending.books.time)
+        arms, contexts, outcomes = (torch.from_numpy(values)[None] for values in samples)
+        plays = Plays(arms, of_arms(self.feature_map(contexts.unsqueeze(2)), arms), outcomes)
+        self.pricer.start_at(outcomes.new_tensor([prices]), plays, self.ledger)
+        self._policy = None
 
     def reprice(self) -> None:
         """The books have changed with no news for the models."""

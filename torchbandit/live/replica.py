@@ -1,8 +1,11 @@
 """One worker's copy of a deployment. Only events change it."""
 
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from torchbandit.core.part import Part
 from torchbandit.explorers import LightStart
@@ -74,6 +77,12 @@ class Replica:
                 played, contexts, outcomes = event["samples"]
                 self.learner.warm_start(summarise(played, contexts, outcomes, len(self.books.terms.bounds)))
                 self.logs.append(event["digest"])
+
+    def start_at(self, prices: Mapping[str, float], samples: Sequence[np.ndarray]) -> None:
+        """Before the first decision, take prices that were solved on a log. `samples` are some of its rows."""
+        if not self.books.decisions and (resources := self.books.terms.names.resources):
+            self.prices = [prices.get(name, 0.0) for name in resources]
+            self.learner.start_at(self.prices, samples)
 
     def reading(self) -> Reading:
         books, names = self.books, self.books.terms.names

@@ -37,6 +37,10 @@ class Pricer(Part):
     def calibrate(self, opening: Opening, posterior: Belief, ledger: Ledger) -> None:
         """Called once, when the forced rounds are over and the first model is fitted."""
 
+    def start_at(self, prices: Tensor, plays: Plays, ledger: Ledger) -> None:
+        """Take `prices` [runs, resources] that were solved on a log, of which `plays` are a random sample."""
+        self.prices = prices.clone()
+
     def update(self, plays: Plays, ledger: Ledger) -> None:
         """Learn from some rounds, which `ledger` has charged. Each round comes once."""
 

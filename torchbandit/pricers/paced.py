@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbandit.core import checks
 from torchbandit.core.feedback import Feedback, Plays
@@ -49,6 +50,12 @@ class Paced(Pricer):
         if problem.horizon != self.problem.horizon or not torch.equal(problem.budget, self.problem.budget):
             self.rounds = min(self.rounds, 100)  # the target has moved, so take long steps again
         super().revise(problem)
+
+    def start_at(self, prices: Tensor, plays: Plays, ledger: Ledger) -> None:
+        super().start_at(prices, plays, ledger)
+        sums = plays.outcomes.abs().sum(1)
+        self.rounds, self.totals = plays.arms.shape[1], pad(sums, (0, 1), value=plays.arms.shape[1])
+        self.levels = ratio(prices * sums[:, 1:], sums[:, :1])
 
     def on_feedback(self, feedback: Feedback, ledger: Ledger) -> None:
         if feedback.apart:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.core import checks
-from torchbandit.core.feedback import Feedback
+from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.ledger import Ledger
 from torchbandit.core.stateful import lasting
 from torchbandit.numerics.linalg import ratio
@@ -65,6 +65,13 @@ class Solved(Pricer):
         super().revise(problem)
         self.on_new_belief()
 
+    def start_at(self, prices: Tensor, plays: Plays, ledger: Ledger) -> None:
+        super().start_at(prices, plays, ledger)
+        self._remember(plays.contexts.unsqueeze(2), None)
+        bills = prices * ledger.pace()
+        self.shares = _at_least_a_little(ratio(bills, bills.sum(-1, keepdim=True)))
+        self.planned, self.quoted, self.stale = ledger.pace() * (prices > 0), self.prices.clone(), False
+
     def on_new_belief(self) -> None:
         self.quoted, self.stale = self.prices * self.sane, True
 
@@ -90,8 +97,8 @@ class Solved(Pricer):
     def reprice_scores(self, scores: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
         if not self.problem.resources:
             return scores, outlook.prices
-        round, (_, rounds, arms) = outlook.ledger.round, scores.shape
-        self.window.add(outlook.features, outlook.available, arms, min(_WINDOW, max(32, _WINDOW_SCORES // arms)))
+        round, rounds = outlook.ledger.round, scores.shape[1]
+        self._remember(outlook.features, outlook.available)
         worth, expected = _before_prices(scores, outlook.features, outlook.room.holds, outlook)
         if self.stale:
             features, available = self.window()
@@ -105,6 +112,10 @@ class Solved(Pricer):
         shut = evenly(round, rounds, scores.device, SILVER) < self.held_back
         factors = _dithered(evenly(round, rounds, scores.device)) * torch.where(shut, _SHUT, 1.0)
         return worth - _bill(expected[..., 1:], self.prices, factors), self.prices.clone()
+
+    def _remember(self, features: Tensor, available: Tensor | None) -> None:
+        arms = self.problem.arms
+        self.window.add(features, available, arms, min(_WINDOW, max(32, _WINDOW_SCORES // arms)))
 
     def _solve(self, worth: Tensor, expected: Tensor, available: Tensor | None, outlook: Outlook) -> None:
         allowed = outlook.room.fits().any(1, keepdim=True)
@@ -142,8 +153,7 @@ class Solved(Pricer):
         self.sane = ratio(most, (self.prices * target).sum(-1, keepdim=True), otherwise=1).clamp(max=1)
 
         shares = self.shares * (self.step * (used - self._overall(used)).clamp(-1, 1)).exp()
-        shares = (shares / shares.sum(-1, keepdim=True)).clamp(min=_LEAST_SHARE)
-        self.shares = shares / shares.sum(-1, keepdim=True)
+        self.shares = _at_least_a_little(shares / shares.sum(-1, keepdim=True))
 
     def _target(self, outlook: Outlook) -> Tensor:
         """The expected use to aim at in a round, [runs, resources]."""
@@ -172,6 +182,11 @@ def _before_prices(scores: Tensor, features: Tensor, holds: Tensor, outlook: Out
     worth = scores + _bill(expected[..., 1:], outlook.prices)
     expected[..., 1:].relu_().mul_(holds[..., :-1, :].bool())
     return worth, expected
+
+
+def _at_least_a_little(shares: Tensor) -> Tensor:
+    shares = shares.clamp(min=_LEAST_SHARE)
+    return shares / shares.sum(-1, keepdim=True)
 
 
 def _bill(costs: Tensor, prices: Tensor, factors: Tensor | None = None) -> Tensor:

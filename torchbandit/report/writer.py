@@ -1,15 +1,13 @@
 """From an output folder to its report."""
 
-import warnings
 from pathlib import Path
 
-import matplotlib
 from matplotlib.figure import Figure
 
 from torchbandit.errors import InputError
 from torchbandit.experiments.output import hindsight, tables
 from torchbandit.experiments.output.comparison import compare, hindsight_notes, overview, resources
-from torchbandit.report import comparisons, curves, groups, page, style
+from torchbandit.report import comparisons, curves, files, groups, page, style
 from torchbandit.state import storage
 
 _CAPTIONS = {
@@ -43,8 +41,7 @@ def write_report(folder: storage.FilePath, *, reference: str | None = None) -> P
     looks = style.styles(list(results["learner"].unique()), compared["reference"].iloc[0])
 
     blocks = [page.paragraph(f"Means of {results['run'].nunique()} runs. Margins, bars and bands are 95% intervals.")]
-    with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's tables still show such a name
+    with files.styled():
         if len(summaries) > 1:
             blocks.append(_save(comparisons.settings(compared, looks), folder, "settings"))
         for number, (setting, summary) in enumerate(summaries.items(), 1):
@@ -59,19 +56,8 @@ def write_report(folder: storage.FilePath, *, reference: str | None = None) -> P
         if (folder / name).is_file():
             blocks.append(page.listing(name, (folder / name).read_text(encoding="utf-8", errors="replace")))
 
-    with storage.replacing(folder / "report.html") as scratch:
-        scratch.write_text(page.document(folder.resolve().name, blocks), encoding="utf-8", errors="replace")
-    return folder / "report.html"
+    return files.write_page(folder, blocks)
 
 
 def _save(figure: Figure, folder: Path, name: str, suffix: str = "") -> str:
-    """Write a figure's PNG and PDF, and give its block of the page."""
-    path = folder / "figures" / f"{name}{suffix}.png"
-    try:
-        path.parent.mkdir(exist_ok=True)
-        figure.savefig(path, bbox_inches="tight", pad_inches=0.04)
-        figure.set_layout_engine("none")  # the PDF reuses the layout, which is most of the work
-        figure.savefig(path.with_suffix(".pdf"), bbox_inches="tight", pad_inches=0.04, metadata={"CreationDate": None})
-    except OSError as error:
-        raise InputError(f"cannot write {error.filename or path}: {error.strerror}") from None
-    return page.figure(path.read_bytes(), name, _CAPTIONS[name])
+    return files.figure(figure, folder, name, _CAPTIONS[name], suffix)

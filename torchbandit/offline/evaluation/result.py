@@ -1,0 +1,104 @@
+"""What `evaluate` found."""
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchbandit.data import Log
+from torchbandit.errors import InputError
+from torchbandit.live import Deployment
+from torchbandit.offline.evaluation import wording
+from torchbandit.offline.evaluation.estimates import Interval
+from torchbandit.offline.evaluation.model import fixed_costs, largest_costs
+from torchbandit.state.storage import FilePath
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Figures are totals over as many rounds as the log has. It prints as a few sentences and a table.
+
+    Attributes:
+        frontier: a row for each policy and scale of the budget.
+        decisions: each `row` of the log, from 0, and the `arm` that the learned policy gives it. None is the no-op.
+        budget: by resource, at scale 1.
+        more: what 20% more budget would add, as `value`, `low` and `high`, if 1.2 was among the scales.
+        propensities: where they came from: column, randomised or estimated.
+        warnings: the reasons to doubt the estimates.
+    """
+
+    frontier: pd.DataFrame
+    decisions: pd.DataFrame
+    budget: dict[str, float]
+    more: Interval | None
+    propensities: str
+    warnings: list[str]
+    _log: Log = field(repr=False)
+    _parts: Mapping[str, Any] = field(repr=False)
+    _seed: int = field(repr=False)
+
+    @property
+    def reward(self) -> Interval:
+        """The learned policy's at the budget, as `value`, and `low` and `high` of its 95% interval."""
+        return Interval(*(self._learned[name] for name in ("reward", "reward_low", "reward_high")))
+
+    @property
+    def gain(self) -> Interval:
+        """The same, less what the log earned."""
+        return Interval(*(self._learned[name] for name in ("gain", "gain_low", "gain_high")))
+
+    @property
+    def prices(self) -> dict[str, float]:
+        """The reward that one more unit of each budget is worth, by the model."""
+        return {name: self._learned[f"price_{name}"] for name in self.budget}
+
+    @property
+    def notes(self) -> list[str]:
+        """A line for each column of the log, saying what was done with it."""
+        return self._log.notes
+
+    def deployment(self, **options: Any) -> Deployment:
+        """A `Deployment` of the same parts, which has learned from the whole log and starts at `prices`.
+
+        Args:
+            options: any of a `Deployment`'s. Without them, the budget is the evaluated one, the horizon is the log's
+                length, and an arm's `max_consumption` is its largest cost in the log.
+        """
+        log, budget = self._log, options.get("budget", self.budget) or {}
+        largest = largest_costs(log)
+        largest = np.where((largest == 0) & np.isnan(fixed_costs(log)), largest.max(0), largest)  # not billed yet
+        bounds = {
+            name: dict(zip(log.arms, costs, strict=True))
+            for name, costs in zip(log.resources, largest.T.tolist(), strict=True)
+            if name in budget
+        }
+        horizon = len(log.played) if budget and not options.get("period") else None
+        terms: dict[str, Any] = {"budget": budget, "max_consumption": bounds, "horizon": horizon, "seed": self._seed}
+        deployment = Deployment(log.arms, log.encoder, **{**terms, **self._parts, **options})
+        deployment._start_from(log, self.prices)
+        return deployment
+
+    def save(self, folder: FilePath) -> None:
+        """Write frontier.csv, decisions.csv and report.html into a folder, which is made if need be."""
+        from torchbandit.experiments.output import tables  # these two are slow to import
+        from torchbandit.report.frontier import write_page
+
+        try:
+            (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+        tables.write(self.frontier, folder / "frontier.csv")
+        tables.write(self.decisions, folder / "decisions.csv")
+        write_page(self, folder)
+
+    def __str__(self) -> str:
+        paragraphs = (textwrap.fill(sentence, 100) for sentence in wording.sentences(self))
+        return "\n\n".join([*paragraphs, wording.table(self.frontier).to_string(index=False)])
+
+    @property
+    def _learned(self) -> dict[str, Any]:
+        return wording.at_the_budget(self.frontier)["learned"]
