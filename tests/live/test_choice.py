@@ -60,7 +60,10 @@ def test_its_table_shows_the_arms_passed_over():
 def test_a_no_op_when_every_arm_costs_more_than_it_earns():
     choice = worked(pricer=OnePrice(1.0), oracle=tb.oracles.Greedy()).act()
     assert (choice.arm, choice.reason, choice.score, choice.expected_reward) == (None, "unprofitable", 0, 0)
-    assert str(choice) == "Decision 0 plays nothing, because no arm is expected to earn enough to be worth playing."
+    assert str(choice) == (
+        "Decision 0 plays nothing: b would earn about 3 for 6 usd, but the budget is saved for requests on which it "
+        "buys more."
+    )
     assert choice.table().score.tolist() == pytest.approx([-0.75, -3])
 
 

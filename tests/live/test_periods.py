@@ -124,7 +124,7 @@ def watch(traffic, start, end):
     random = np.random.default_rng(0)
     hours = np.repeat(np.arange(start, end, HOUR), random.poisson(rates(start, end)))
     for time in np.sort(hours + HOUR * random.random(len(hours))).tolist():
-        traffic.count(time)
+        traffic.count(time, traffic.calendar.end(time, time))
 
 
 @pytest.mark.parametrize(
@@ -143,6 +143,37 @@ def test_an_outage_does_not_lower_the_forecast():
     watch(traffic, MONDAY, now - 5 * DAY)
     watch(traffic, now, now + HOUR)
     assert traffic.to_come(now + HOUR, now + DAY) == pytest.approx(rates(now + HOUR, now + DAY).sum(), rel=0.12)
+
+
+@pytest.mark.parametrize(
+    ("period", "every", "gap"),
+    [("week", 7 * DAY, 1), ("day", 2 * DAY, 1), ("day", DAY, 0), ("hour", HOUR, 0.1), (60.0, 300, 0.1)],
+)
+def test_batches_are_counted_down(period, every, gap):
+    traffic = Traffic(calendar := Calendar(period, "UTC"), 1000)
+    for time in [MONDAY + batch * every + request * gap for batch in range(4) for request in range(200)][:-50]:
+        traffic.count(time, end := calendar.end(time, MONDAY))
+    assert traffic.to_come(time, end) == 50
+
+
+def test_requests_that_are_rarer_than_periods_are_not_taken_for_a_flood():
+    traffic = Traffic(calendar := Calendar(60.0, "UTC"), 1000)
+    for time in MONDAY + 90 * np.arange(50.0):
+        traffic.count(time, end := calendar.end(time, MONDAY))
+    assert traffic.to_come(time, end) < 2
+
+
+def test_a_clock_that_was_far_ahead_is_warned_of_and_can_be_put_right(caplog):
+    deployment = spender(period="day", clock=(clock := Clock()))
+    clock.now += 365 * DAY
+    play(deployment)
+    clock.now = MONDAY + HOUR
+    pay(deployment), pay(deployment)
+    assert caplog.text.count("behind the books") == 1
+    deployment.new_period()
+    pay(deployment)
+    clock.now += DAY
+    assert (deployment.spent["usd"], deployment.pending) == (0, [])
 
 
 @pytest.mark.parametrize("forecast", [200, 600])

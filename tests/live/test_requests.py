@@ -4,6 +4,7 @@ import copy
 import pickle
 from datetime import timedelta
 
+import pandas as pd
 import pytest
 
 import torchbandit as tb
@@ -30,6 +31,7 @@ def test_a_retried_act_gives_the_first_choice_even_after_more_was_learned():
         pay(deployment, 1, "small")
     again = deployment.act({"length": 99}, id="a")
     assert (again.arm, again.propensity, str(again)) == (first.arm, first.propensity, str(first))
+    assert again.repeated and not first.repeated
     assert again.table().equals(first.table())
 
 
@@ -112,6 +114,34 @@ def test_a_play_expires_by_the_clock_and_still_takes_late_feedback():
     assert (deployment.spent, deployment.reserved) == ({"usd": 1, "seconds": 2}, {"usd": 0, "seconds": 0})
 
 
+def test_a_bill_that_comes_after_its_play_expired_is_learned_in_place_of_the_bound(caplog):
+    deployment = router(expire_after=timedelta(minutes=5), clock=(clock := Clock()), horizon=20)
+    for _ in range(15):
+        deployment.observe(id := play(deployment), 1.0, {"seconds": 1})
+        clock.now += 400
+        deployment.observe(id, consumption={"usd": 0.04})
+    assert deployment.act(ROW).table().loc["large", "cost_usd"] == pytest.approx(0.04, rel=0.1)
+    assert caplog.text.count("give a longer expire_after") == 1
+
+
+def test_a_retry_gets_no_arm_once_its_reservation_is_gone():
+    deployment = spender(period="day", clock=(clock := Clock("2026-06-01T22:00Z")))
+    play(deployment, id="redelivered")
+    clock.now += 3 * 3600
+    with pytest.raises(tb.InputError, match="has expired; a new try needs a new id"):
+        play(deployment, id="redelivered")
+
+
+def test_an_arm_that_is_too_dear_is_played_where_a_requests_bound_makes_it_cheap():
+    deployment = router(budget={"usd": 200, "seconds": 10**6}, horizon=2000)
+    deployment.warm_start(pd.DataFrame([{"arm": "large", "reward": 1, "cost_usd": 4, "cost_seconds": 1} | ROW] * 50))
+    for _ in range(40):
+        deployment.act(ROW, ["large"])
+    choice = deployment.act(ROW, ["large"], max_consumption={"usd": 2**-10})
+    assert (choice.arm, choice.expected_consumption["usd"]) == ("large", 2**-10)
+    assert 4 * choice.prices["usd"] > 0.9 and choice.score > 0.9
+
+
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda original: pickle.loads(pickle.dumps(original))])
 def test_a_copy_plays_on_alike_with_books_of_its_own(duplicate):
     original = router(horizon=20)
@@ -160,6 +190,8 @@ def busy():
         (lambda d: d.amend("paid", {"usd": 1, "seconds": -1}), "at least 0"),
         (lambda d: d.amend("paid", {}), "has no consumption"),
         (lambda d: d.set_budget({"usd": 5, "seconds": -1}), "at least 0"),
+        (lambda d: d.set_budget({"usd": 1e-320}), "must be 0 or at least"),
+        (lambda d: d.top_up({}, rounds=1e30), "at most 1e"),
         (lambda d: d.history(), "history needs a store"),
     ],
 )

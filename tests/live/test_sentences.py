@@ -1,8 +1,8 @@
 import pytest
 
-from torchbandit.live.sentences import Option, of_play, plain
+from torchbandit.live.sentences import Option, of_no_op, of_play, plain
 
-SMALL, LARGE = Option("small", 0.62, {"usd": 7.89e-05}, 0.5), Option("large", 0.9, {"usd": 0.0123}, 0.3)
+SMALL, LARGE = Option("small", 0.62, {"usd": 7.89e-05}, 0.5, 0.55), Option("large", 0.9, {"usd": 0.0123}, 0.3, 0.4)
 
 
 @pytest.mark.parametrize(
@@ -20,4 +20,10 @@ def test_a_cheaper_arm_says_what_was_given_up():
 
 
 def test_an_arm_that_looks_worse_is_called_a_trial():
-    assert "as a trial: small looks better" in of_play(1, LARGE, [SMALL], informed=True)
+    assert "as a trial: small looks better" in of_play(1, LARGE._replace(score=0.6), [SMALL], informed=True)
+    assert "as a random trial in place of small" in of_play(1, LARGE, [SMALL], informed=True)
+
+
+def test_a_no_op_that_saves_the_budget_says_so():
+    assert "large would earn about 0.9 for 0.012 usd, but the budget is saved" in of_no_op(1, "unprofitable", [LARGE])
+    assert "no arm is expected to earn" in of_no_op(1, "unprofitable", [LARGE._replace(reward=-1)])

@@ -81,6 +81,48 @@ def test_changes_of_arms_and_budget_reach_every_worker(store):
     assert spender(store=store).arms == ["large", "medium"]  # the first call still joins
 
 
+def test_a_worker_restarts_with_any_budget_that_the_store_has_had(tmp_path, caplog):
+    first = spender(store=tmp_path / "router.db")
+    for amount in (20, 0):
+        first.set_budget({"usd": amount})
+    assert spender(store=tmp_path / "router.db", budget={"seconds": 1000, "usd": 20}).budget["usd"] == 0
+    assert "has been changed, and its terms hold: budget is" in caplog.text
+
+
+def test_a_log_that_a_learner_refuses_never_reaches_the_store(tmp_path):
+    log = pd.DataFrame([{"arm": "small", "length": 1e200, "reward": 1, "cost_usd": 1, "cost_seconds": 1}])
+    with refused(deployment := spender(store=tmp_path / "router.db"), "at most 1e"):
+        deployment.warm_start(log)
+    pay(spender(store=tmp_path / "router.db"))
+
+
+def test_a_running_worker_notices_that_a_backup_was_restored(tmp_path):
+    first = spender(store=(path := tmp_path / "router.db"))
+    with closing(sqlite3.connect(path)) as live, closing(sqlite3.connect(":memory:")) as backup:
+        live.backup(backup)
+        play(first, "small")
+        backup.backup(live)
+    play(second := spender(store=path)), play(second)
+    assert first.reserved["usd"] == 8
+
+
+def test_a_call_gives_up_on_a_locked_table(postgres, monkeypatch):
+    psycopg = pytest.importorskip("psycopg")
+    monkeypatch.setattr("torchbandit.live.store.PATIENCE", 0.05)
+    deployment = spender(store=(url := postgres.new_database()))
+    with psycopg.connect(url) as maintenance, pytest.raises(tb.StoreError, match="lock timeout"):
+        maintenance.execute("LOCK TABLE torchbandit_events")
+        deployment.act(ROW)
+
+
+def test_a_feature_with_the_name_of_a_column_of_the_history_comes_back_in_a_warm_start(tmp_path):
+    old, new = spender(features=["id"], store=tmp_path / "router.db"), spender(features=["id"])
+    for value in (5, 7):
+        old.observe(old.act([value], ["large"]).id, 1.0, {"usd": 1, "seconds": 1})
+    new.warm_start(old.history())
+    assert new._replica.learner.statistics.gram[0, 1].tolist() == [[2, 12], [12, 74]]
+
+
 def test_a_dead_workers_play_expires_after_an_hour(store):
     play(spender(store=store, clock=(clock := Clock())))
     survivor = spender(store=store, clock=clock)
@@ -189,10 +231,11 @@ def test_propensities_are_the_frequencies_of_the_choices():
 
 def test_a_saved_deployment_moves_into_a_store(store, tmp_path):
     pay(deployment := spender(), id="before")
+    waiting = play(deployment)
     deployment.save(tmp_path / "router.pt")
     first, second = (tb.Deployment.load(tmp_path / "router.pt", store=store) for _ in range(2))
     pay(first)
-    assert second.spent["usd"] == 8
+    assert (second.spent["usd"], second.pending) == (8, [waiting])
 
 
 def test_a_refused_call_writes_nothing(store):
@@ -254,6 +297,12 @@ def test_a_commit_whose_answer_is_lost_counts_once_or_not_at_all(tmp_path, monke
         "postgresql://router:{secret}@127.0.0.1:port/router",
         "postgresql:/router:{secret}@127.0.0.1/router",
         "mysql://router:{secret}@127.0.0.1/router",
+        "postgresql//router:{secret}@127.0.0.1/router",
+        "my-user:{secret}@127.0.0.1/router",
+        "postgresql://router@127.0.0.1:{port}/router&password={secret}",
+        "postgresql://router:a@{secret}?a=b@127.0.0.1/router",
+        "postgresql://127.0.0.1:{port}/router?password=a@{secret}",
+        "sqlite://router:{secret}@/router.db",
         "host=127.0.0.1 password={secret}",
     ],
 )

@@ -24,7 +24,7 @@ class Address:
         text = os.fsdecode(store)
         if "://" in text:
             self.url = _parsed(text)
-        elif re.search(r"password\s*=|^\w{2,}:.*@", text, re.IGNORECASE):  # a mistyped URL, not a file's name
+        elif re.search(r"password\s*=|..:.*@", text, re.IGNORECASE):  # a mistyped URL, not a file's name
             raise InputError(_FORMS)
         else:
             self.url = URL.create("sqlite", database=text)
@@ -52,7 +52,11 @@ def _parsed(text: str) -> URL:
         url = make_url(text)
     except (ArgumentError, ValueError):
         url = None
-    if url is None or "@" in "".join(map(str, (url.host, url.database, *url.query))) * (url.drivername != "sqlite"):
+    if url is not None and url.drivername.startswith("sqlite"):
+        if url.query or url.username or url.host:
+            raise InputError(f"{_FORMS}; an SQLite file takes no host, user or options")
+    elif url is None or re.search(r"(@|password\s*=).*@|^[^?]*password\s*=", text, re.IGNORECASE | re.DOTALL):
+        # Some of the password would be taken for a host or a database, and be shown.
         raise InputError(f"{_FORMS}, with any @ in the password written as %40")
     if (driver := _DRIVERS.get(url.drivername.partition("+")[0])) is None:
         raise InputError(f"{_FORMS}; {url.drivername} is not supported")

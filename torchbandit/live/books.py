@@ -19,7 +19,7 @@ class Books:
     """What is spent, what pending plays hold, and how much of the period has gone.
 
     Attributes:
-        time: the latest at which anything was entered. It never goes back, whatever a clock says.
+        time: the latest at which anything was entered. Only `set_time` takes it back, whatever a clock says.
         period: how many have ended.
         decisions: how many there have been, of which `before` in earlier periods.
         unsettled: how many of them still wait for a cost.
@@ -88,8 +88,8 @@ class Books:
     def add(self, draw: Draw) -> Play:
         play = Play.of(draw, self.period)
         self.decisions += 1
-        if self.traffic:
-            self.traffic.count(draw.time)
+        if self.traffic and self.terms.ends:
+            self.traffic.count(draw.time, self.terms.ends)
         self._file(play)
         return play
 
@@ -103,8 +103,18 @@ class Books:
     def revise(self, terms: Terms, new_period: bool) -> None:
         """Pending plays keep their reservations in a new period, and are charged to it."""
         self.terms = terms
+        if self.traffic:
+            self.traffic.guess = terms.length
         if new_period:
             self.period, self.before, self._spent = self.period + 1, self.decisions, [0] * len(self._spent)
+
+    def set_time(self, now: float) -> None:
+        """Start keeping time, or go back after a clock was ahead. Pending plays count as made now."""
+        self.time = now
+        for play in self.open.values():
+            play.draw = play.draw._replace(time=now)
+        if self.traffic:
+            self.traffic.lose_track()
 
     def state(self, with_closed: bool) -> dict[str, Any]:
         return {

@@ -28,6 +28,7 @@ class Choice:
         bonus: what the oracle added for its uncertainty.
         prices: the reward that a unit of each resource was worth.
         propensity: the chance that this arm, or the no-op, had. NaN is unknown: see `Decision.propensities`.
+        repeated: whether its id had been decided before. The budget covers one play for an id, and no second one.
     """
 
     id: Id
@@ -40,14 +41,13 @@ class Choice:
     prices: dict[str, float]
     propensity: float
     _columns: dict[str, list[Any]] = field(repr=False)
+    repeated: bool = False
 
     def table(self) -> pd.DataFrame:
         """Every arm's score and its terms, best first, and whether it was available and affordable."""
         return pd.DataFrame(self._columns).set_index("arm").sort_values("score", ascending=False, kind="stable")
 
     def __str__(self) -> str:
-        if self.reason is not None:
-            return sentences.of_no_op(self.id, self.reason)
         rows = [dict(zip(self._columns, row, strict=True)) for row in zip(*self._columns.values(), strict=True)]
         options = {
             row["arm"]: sentences.Option(
@@ -55,10 +55,13 @@ class Choice:
                 row["reward"],
                 {name: row[f"cost_{name}"] for name in self.prices},
                 row["score"] - row["bonus"],
+                row["score"],
             )
             for row in rows
             if row["available"] and row["affordable"]
         }
+        if self.reason is not None:
+            return sentences.of_no_op(self.id, self.reason, list(options.values()))
         chosen = options.pop(self.arm)
         informed = any(row["reward"] or row["score"] != row["bonus"] for row in rows)
         return sentences.of_play(self.id, chosen, list(options.values()), informed)
@@ -69,7 +72,8 @@ def account_of(proposal: Proposal, names: Names, available: np.ndarray) -> dict[
     decision, room = proposal.decision, proposal.room
     scores, prices = decision.scores.numpy()[0, 0], decision.prices.numpy()[0]
     holds = room.holds.numpy().reshape(len(scores) + 1, len(prices))[:-1]
-    rewards, consumption = proposal.expected[:, 0], proposal.expected[:, 1:] * (holds > 0)
+    rewards, consumption = proposal.expected[:, 0], proposal.expected[:, 1:]
+    consumption = consumption * (holds > 0) if proposal.bounds is None else consumption.clip(max=holds)
     columns = {
         "score": scores,
         "reward": rewards,
@@ -82,7 +86,7 @@ def account_of(proposal: Proposal, names: Names, available: np.ndarray) -> dict[
     return {"prices": names.named(prices.tolist()), "columns": {"arm": names.arms} | listed}
 
 
-def choice_of(draw: Draw, account: dict[str, Any]) -> Choice:
+def choice_of(draw: Draw, account: dict[str, Any], repeated: bool = False) -> Choice:
     columns = account["columns"]
 
     def of_arm(name: str) -> float:
@@ -99,6 +103,7 @@ def choice_of(draw: Draw, account: dict[str, Any]) -> Choice:
         prices=dict(account["prices"]),
         propensity=math.nan if draw.propensity is None else draw.propensity,
         _columns=columns,
+        repeated=repeated,
     )
 
 

@@ -48,7 +48,7 @@ def decide(journal: Journal, request: Request, watcher: Watcher) -> Choice:
         id, account = (books.decisions, None) if request.id is None else (request.id, draft.account)
         draw = draft.draw._replace(id=id, number=books.decisions, time=now, account=account)
         if journal.commit(events.draw(draw, draft.prices, books.period)):
-            if replica.finished and replica.tally.start == books.decisions:  # so each point has one writer
+            if replica.finished:  # by this decision, so each point has one writer
                 watcher.show(replica.finished, replica.reading(), now or time.time())
             return choice_of(draw, draft.account)
 
@@ -90,7 +90,8 @@ def _draft(replica: Replica, request: Request, now: float, keep_context: bool) -
 
 
 def _repeated(draw: Draw, status: str) -> Choice:
-    if status == "cancelled":  # it holds no reservation, so playing it could overspend
-        raise InputError(f"decision {draw.id!r} was cancelled; a new try needs a new id")
+    if status in ("cancelled", "expired", "lapsed"):  # it holds no reservation, so playing it could overspend
+        ending = "was cancelled" if status == "cancelled" else "has expired"
+        raise InputError(f"decision {draw.id!r} {ending}; a new try needs a new id")
     assert draw.account
-    return choice_of(draw, draw.account)
+    return choice_of(draw, draw.account, repeated=True)

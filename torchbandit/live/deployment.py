@@ -24,7 +24,7 @@ from torchbandit.live.books import Books
 from torchbandit.live.choice import Choice
 from torchbandit.live.contexts import Features
 from torchbandit.live.journal import FORMAT_VERSION as FORMAT_VERSION
-from torchbandit.live.journal import Clock, Journal, read_clock
+from torchbandit.live.journal import MOST_LAG, Clock, Journal, read_clock
 from torchbandit.live.logs import as_log, samples_for
 from torchbandit.live.monitor import Watcher
 from torchbandit.live.names import as_list, refuse_unknown
@@ -200,7 +200,7 @@ class Deployment:
         """Start spending from 0, keeping the models and prices. Pending plays are charged to the new period.
 
         What is not given is as at the start of the last period, before any top-up. With a `period`, the next
-        renewal comes when it would have.
+        renewal comes when it would have. If a wrong clock has left the books in the future, this brings them back.
         """
         self._revise(lambda books: books.terms.started_anew(budget, horizon, books.decisions, books.reserved), True)
 
@@ -216,7 +216,8 @@ class Deployment:
         with self._lock:
             names, encoder = self._books().terms.names, self._replica.features.encoder
         # Reading takes seconds, and decisions need not wait for it. Arms added meanwhile move no position.
-        samples = samples_for(as_log(log, reading, encoder=encoder), names, encoder, consumption)
+        log = as_log(history.with_own_names(log, encoder.columns), reading, encoder=encoder)
+        samples = samples_for(log, names, encoder, consumption)
         digest = hashlib.sha256(b"".join(values.tobytes() for values in samples)).hexdigest()
 
         def event(now: float) -> events.Event | None:
@@ -224,6 +225,8 @@ class Deployment:
 
         with self._lock:
             self._replica.learner.estimator.check_rewards(torch.from_numpy(samples[2][None, :, 0]))
+            if self._journal.store and digest not in self._replica.logs:
+                self._replica.learner.twin().take_log(samples)
             self._journal.enter(event)
 
     def history(self, everything: bool = False) -> pd.DataFrame:
@@ -336,7 +339,7 @@ class Deployment:
     def _start(self, replica: Replica, clock: Clock, store: Any, log_dir: Any) -> None:
         shared = None if store is None else joining.store_at(store)
         self._journal, self._watcher = Journal(replica, clock), Watcher(log_dir)
-        self._lock, self._losing_rounds = threading.RLock(), 0
+        self._lock, self._losing_rounds, self._warned_of_lateness = threading.RLock(), 0, False
         if shared:
             joining.join(self._journal, shared)
 
@@ -372,11 +375,12 @@ class Deployment:
         raise plays.not_found(id, self._replica.books.decisions)
 
     def _report(self, id: Id, news_in: Callable[[Play], dict[int, float]]) -> Receipt:
-        play, news = None, {}
+        play, news, late = None, {}, False
 
         def event(now: float) -> events.Event | None:
-            nonlocal play, news
+            nonlocal play, news, late
             news = news_in(play := self._find(id))
+            late = play.status == "lapsed"
             return events.report(play, news, now, self._replica.books.period) if news else None
 
         now = self._journal.enter(event)
@@ -386,6 +390,9 @@ class Deployment:
             if news.get(i, 0) > bound:
                 message = "decision %r: arm %r used %g of %r, above its max_consumption of %g"
                 _logger.warning(message, play.draw.id, names.arms[play.draw.arm], news[i], name, bound)
+        if late and not self._warned_of_lateness:
+            self._warned_of_lateness = True
+            _logger.warning("decision %r had expired before its feedback came; give a longer expire_after", id)
         if play.closed:  # a piece waits for the next call, in case the rest is right behind it
             self._learn(now)
         return play.receipt(names)
@@ -402,13 +409,15 @@ class Deployment:
         self._replica.learner.learn_if_due(now)
 
     def _revise(self, revised: Callable[[Books], Terms], new_period: bool = False) -> None:
-        tried = None
+        rehearsed = []  # it is slow, and other workers may force many attempts
 
         def event(now: float) -> events.Event:
-            nonlocal tried
             terms = revised(self._replica.books)
-            if tried != (tried := (terms.bounds, terms.budget)):
-                self._replica.learner.rehearse(terms)
+            if (terms.bounds, terms.budget) not in rehearsed:
+                (twin := self._replica.learner.twin()).adopt(terms, twin.problem.horizon, False)
+                rehearsed.append((terms.bounds, terms.budget))
+            if new_period and terms.is_timed and (clock := read_clock(self._journal.clock)) < now - MOST_LAG:
+                terms, now = terms.at(clock), clock
             return events.terms(terms, now, new_period)
 
         self._journal.enter(event)

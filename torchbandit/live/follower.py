@@ -15,6 +15,7 @@ from torchbandit.core.pending import Pending, Ticket
 from torchbandit.decision import Decision, of_arms
 from torchbandit.learner import Learner
 from torchbandit.live.books import Books
+from torchbandit.live.logs import summarise
 from torchbandit.live.plays import Play
 from torchbandit.live.terms import Terms
 from torchbandit.problem import Problem
@@ -126,10 +127,15 @@ class Follower(Learner):
     def check_reward(self, reward: float) -> None:
         self.estimator.check_rewards(torch.full((1, 1), reward, dtype=torch.float64))
 
-    def rehearse(self, terms: Terms) -> None:
-        """Raise what a part would raise under `terms`, before every worker is bound to them."""
+    def twin(self) -> "Follower":
+        """A copy on which to try a change, since one that a part refuses must never reach a store."""
         books = self.pending.books
-        deepcopy(self, {id(books): books, id(books.open): books.open}).adopt(terms, self.problem.horizon, False)
+        return deepcopy(self, {id(books): books, id(books.open): books.open})
+
+    def take_log(self, samples: Sequence[np.ndarray]) -> None:
+        self.copy_books(self.pending.books.time)
+        played, contexts, outcomes = samples
+        self.warm_start(summarise(played, contexts, outcomes, self.problem.arms))
 
     def adopt(self, terms: Terms, horizon: int, new_period: bool) -> None:
         """Revise the problem. The books have the last word on whether a budget may be cut."""

@@ -44,6 +44,15 @@ def history(store: "Store", last: int, names: Names, features: list[str], everyt
     )
 
 
+def with_own_names(log: Any, features: list[str]) -> Any:
+    """If `log` is a history in which some of the `features` had to be renamed, they get their names back."""
+    if not isinstance(log, pd.DataFrame):
+        return log
+    moved = {f"feature_{name}": name for name in features if name in ("id", "timestamp", "propensity", "status")}
+    moved = {new: name for new, name in moved.items() if new in log and new not in features}
+    return log.drop(columns=list(moved.values()), errors="ignore").rename(columns=moved) if moved else log
+
+
 def _status(play: Play) -> str:
     return play.draw.reason or play.status.replace("lapsed", "expired")
 

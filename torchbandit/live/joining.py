@@ -1,12 +1,12 @@
 """A worker joins a store, if its call agrees with it."""
 
-import hashlib
-import json
+import logging
 from typing import TYPE_CHECKING, Any
 
 from torchbandit.errors import InputError
 from torchbandit.live.journal import Journal, read_clock
 from torchbandit.live.replica import Replica
+from torchbandit.live.terms import digest
 
 if TYPE_CHECKING:
     from torchbandit.live.store import Store
@@ -17,6 +17,7 @@ _REMEDIES = {
     "budget": "set_budget changes the budget",
     "horizon": "new_period changes the horizon",
 }
+_logger = logging.getLogger("torchbandit")
 
 
 def store_at(address: Any) -> "Store":
@@ -28,37 +29,36 @@ def store_at(address: Any) -> "Store":
 
 
 def join(journal: Journal, store: "Store") -> None:
-    """Each argument must be as in the call that made the store, or as it has been changed to since."""
+    """Each argument must be as the store has it, or as it once had it: a change must not stop a worker's restart."""
     own = journal.replica
-    own.books.terms, own.tally.time = own.books.terms.patient(), read_clock(journal.clock)
-    own.founding = _arguments(own)
+    if not own.books.terms.is_timed:
+        own.set_time(read_clock(journal.clock))
+    own.books.terms = own.books.terms.patient()
     journal.join(store)
-    founding, present = journal.replica.founding, _arguments(journal.replica)
-    if differing := [name for name, value in own.founding.items() if value not in (founding[name], present[name])]:
-        lines = [f"{name} is {own.founding[name]!r:.300} here and {present[name]!r:.300} there" for name in differing]
-        remedies = [_REMEDIES[name] for name in differing if name in _REMEDIES]
+    here, there = _arguments(own), _arguments(journal.replica)
+    lines = {
+        name: f"{name} is {value!r:.300} here and {there[name]!r:.300} there"
+        for name, value in here.items()
+        if there.get(name, value) != value
+    }
+    if unheard_of := [name for name in lines if digest(name, here[name]) not in journal.replica.earlier]:
+        remedies = [_REMEDIES[name] for name in unheard_of if name in _REMEDIES]
         advice = f" Once joined, {'; '.join(remedies)}." if remedies else ""
         raise InputError(
-            f"this worker disagrees with the store {store.address}: {'; '.join(lines)}. "
+            f"this worker disagrees with the store {store.address}: {'; '.join(map(lines.__getitem__, unheard_of))}. "
             f"Give the store's, or use a new store.{advice}"
+        )
+    if lines:
+        _logger.warning(
+            "the store %s has been changed, and its terms hold: %s", store.address, "; ".join(lines.values())
         )
 
 
 def _arguments(replica: Replica) -> dict[str, Any]:
-    """Those that would make a deployment like this one, as plain data."""
-    terms, features, names = replica.books.terms, replica.features, replica.books.terms.names
-    bounds = dict(zip(names.arms, map(names.named, terms.bounds), strict=True))
-    scales = hashlib.sha256(json.dumps(features.state().get("encoder", {}).get("columns")).encode()).hexdigest()[:8]
-    return {
-        "arms": names.active,
+    features = replica.features
+    encoder = "none" if features.plain else f"one with the digest {digest(features.encoder.state()['columns'])}"
+    arguments = replica.books.terms.arguments() | {
         "features": features.encoder.columns,
-        "the features' encoder": "none" if features.plain else f"one with the digest {scales}",
-        "budget": names.named(terms.renewal),
-        "max_consumption": {name: {arm: bounds[arm][name] for arm in names.active} for name in names.resources},
-        "horizon": terms.length if terms.period is None and names.resources else None,
-        "period": f"{terms.period:.12g} seconds" if isinstance(terms.period, float) else terms.period,
-        "timezone": terms.timezone,
-        "expire_after": f"{terms.lapse_after:.12g} seconds" if terms.lapse_after else terms.expire_after,
-        "default_reward": terms.default_reward,
-        "parts": replica.founding["parts"],
+        "the features' encoder": encoder,
     }
+    return arguments if replica.parts is None else arguments | {"parts": replica.parts}

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = migrations.newest("deployment")
 SNAPSHOT_EVERY = 5000  # events
+MOST_LAG = 600.0  # seconds, by which clocks may differ without a warning
 _PATIENCE = 30.0  # seconds, for which a call may keep losing to other workers
 _LAST_TIME = 2e11  # in the year 8307. A clock in milliseconds is far beyond it.
 _logger = logging.getLogger("torchbandit")
@@ -36,6 +37,8 @@ class Journal:
         self.replica, self.clock = replica, clock
         self.store: Store | None = None
         self.position: int | None = 0
+        self._last_body = ""  # of the event at `position`
+        self._warned_of_clock = False
         self._absent: Id | None = None  # an id that the store did not have, and that the replica would have heard of
         self._doubtful: set[str] = set()  # decisions whose commit failed, and may yet have gone through
         self._unheard: list[Id] = []  # those that did
@@ -54,6 +57,7 @@ class Journal:
             if self.store:
                 self._catch_up(self.store)
             now = max(clock, self.replica.books.time)
+            self._watch_clock(now - clock)
             if (due := self._due(now)) is None:
                 yield now
             elif self.commit(due):
@@ -85,7 +89,7 @@ class Journal:
             if error.in_doubt and event["kind"] == "draw" and isinstance(event["draw"]["id"], int):
                 self._doubtful.add(body)
             raise
-        self._apply(event)
+        self._apply(event, body)
         if self.position % SNAPSHOT_EVERY == 0 or event["kind"] == "log":
             try:
                 self.store.keep(self.position, self._snapshot())
@@ -108,6 +112,15 @@ class Journal:
         oldest = next(iter(self.replica.books.open.values()), None)
         return store.prune(min(now - age, oldest.draw.time if oldest else now), self.position)
 
+    def _watch_clock(self, lag: float) -> None:
+        if lag > MOST_LAG and not self._warned_of_clock:
+            _logger.warning(
+                "the clock is %.0f minutes behind the books, so nothing renews or expires until it catches up. "
+                "If it is right, and an earlier one was ahead, call new_period()",
+                lag / 60,
+            )
+        self._warned_of_clock = lag > MOST_LAG
+
     def _due(self, now: float) -> Event | None:
         """Expiries and renewals come in the order of their times, however long nobody has called."""
         books = self.replica.books
@@ -123,10 +136,10 @@ class Journal:
     def _catch_up(self, store: "Store") -> None:
         # The last known event is read again. If it is gone, the store was pruned past it or restored from a backup.
         rows = [] if self.position is None else store.read(self.position, self.position + 2 * SNAPSHOT_EVERY)
-        if not rows or rows[0][0] != self.position or len(rows) > 2 * SNAPSHOT_EVERY:
+        if not rows or tuple(rows[0]) != (self.position, self._last_body) or len(rows) > 2 * SNAPSHOT_EVERY:
             rows = self._reload(store)
         for _, body in rows[1:]:
-            self._apply(event := events.decoded(body))
+            self._apply(event := events.decoded(body), body)
             if self._doubtful and body in self._doubtful:
                 self._doubtful.remove(body)
                 self._unheard.append(event["draw"]["id"])
@@ -138,14 +151,15 @@ class Journal:
             if (rows := store.read(position, 2**62)) and rows[0][0] == position:
                 content = storage.parse(snapshot, f"the snapshot in {store.address}", "deployment", FORMAT_VERSION)
                 self.replica, self.position, self._absent = Replica.from_state(content), position, None
+                self._last_body = rows[0][1]
                 return rows
         raise InputError(f"the store {store.address} is damaged: the events after its snapshot are missing")
 
-    def _apply(self, event: Event) -> None:
+    def _apply(self, event: Event, body: str) -> None:
         assert self.position is not None
         position, self.position = self.position + 1, None  # a replica that fails halfway is not used again
         self.replica.apply(event)
-        self.position = position
+        self.position, self._last_body = position, body
         if self._absent is not None and event["kind"] == "draw" and event["draw"]["id"] == self._absent:
             self._absent = None
 

@@ -41,6 +41,10 @@ class Calendar:
         midnights = (datetime.combine(first, time(fold=fold), self._zone).timestamp() for fold in (0, 1))
         return next(midnight for midnight in midnights if midnight > now)
 
+    def start(self, end: float) -> float:
+        """Of the period with this `end`."""
+        return self.end(end - 1.25 * self.length, end)
+
     def hour(self, now: float) -> tuple[int, float]:
         """The hour of the week that holds `now`, from 0 on Monday, and when it ends."""
         local = datetime.fromtimestamp(second := now // 1, self._zone)

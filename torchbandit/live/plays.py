@@ -61,7 +61,8 @@ class Play(Progress):
 
     Attributes:
         outcomes: as reported or as charged, and else 0.
-        reported: the outcomes that the caller gave. A model also learns some that expiry filled in: see `known`.
+        reported: the outcomes that the caller gave. Those that a model may learn are `known`, which adds any that
+            expiry filled in, and those that it has learned are `taught`.
         periods: [resources], the period to which each cost was charged, or None while it is reserved.
         status: pending, complete, no-op, cancelled, expired, or lapsed if it expired by the clock.
     """
@@ -109,7 +110,7 @@ class Play(Progress):
             self.outcomes, self.known = [0.0] * self.outputs, ()
         if 0 not in self.known and default_reward is not None:
             self.outcomes[0], self.known = default_reward, (0, *self.known)
-        if 0 in self.known:
+        if 0 in self.known and status != "lapsed":  # whose bill may yet come
             self.known = tuple(range(self.outputs))
         self.status, self.settled, self.closed = status, True, True
 
@@ -120,7 +121,8 @@ class Play(Progress):
             values = self._unlike_reported(values)
         if values and self.status != "lapsed" and not (isinstance(id, str) and self.status == "complete"):
             self._must_be_pending()
-        for outcome in values.keys() & self.reported:
+        if twice := values.keys() & self.reported:
+            outcome = min(twice)
             what = f"the {names.resources[outcome - 1]!r}" if outcome else "the reward"
             remedy = "; amend corrects a bill" * bool(outcome)
             raise InputError(f"{what} of decision {id!r} was given already, as {self.outcomes[outcome]:g}{remedy}")

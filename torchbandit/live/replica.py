@@ -14,10 +14,9 @@ from torchbandit.live.books import Books
 from torchbandit.live.contexts import Features
 from torchbandit.live.events import Event
 from torchbandit.live.follower import Follower, first_problem
-from torchbandit.live.logs import summarise
 from torchbandit.live.monitor import Reading, Tally
 from torchbandit.live.plays import Draw, Id, Play
-from torchbandit.live.terms import Terms
+from torchbandit.live.terms import Terms, digest
 
 
 @dataclass
@@ -25,25 +24,27 @@ class Replica:
     """The books are the same in every worker. The learners hear the same feedback, in blocks of their own.
 
     Attributes:
-        founding: the parts that the user chose, and with a store the other arguments of the call that made it.
+        parts: those that the user chose, in words, or None if a file did not say.
+        earlier: a digest of each argument that the terms had before a change.
         prices: [resources], those of the latest decision.
         logs: a digest of each warm start.
-        finished: the last tally that was full.
+        finished: the tally that the last event filled, if it did.
     """
 
     books: Books
     learner: Follower
     features: Features
-    founding: dict[str, Any]
+    parts: dict[str, str] | None
     prices: list[float]
     tally: Tally = field(default_factory=Tally)
     logs: list[str] = field(default_factory=list)
+    earlier: list[str] = field(default_factory=list)
     finished: Tally | None = None
 
     @classmethod
     def new(cls, terms: Terms, features: Features, parts: dict[str, Part], seed: int, now: float) -> "Replica":
-        if calendar := terms.calendar:
-            terms = replace(terms.patient(), ends=calendar.end(now, now))
+        if terms.period:
+            terms = terms.patient().at(now)
         problem = first_problem(terms, len(features.encoder.names), features.encoder.blocks)
         explorer = parts.get("explorer") or LightStart()  # a play that would lose is skipped, budget or none
         learner = Follower(problem, seed=seed, **parts | {"explorer": explorer})  # type: ignore[arg-type]
@@ -53,7 +54,7 @@ class Replica:
         chosen = {
             role: f"{type(part).__name__}({part.extra_repr()})" for role, part in parts.items() if part is not None
         }
-        return cls(books, learner, features, {"parts": chosen}, [0.0] * problem.resources, Tally(time=books.time))
+        return cls(books, learner, features, chosen, [0.0] * problem.resources, Tally(time=books.time))
 
     def labels(self) -> dict[str, int]:
         names = self.books.terms.names
@@ -64,7 +65,9 @@ class Replica:
         return self.books.find(id) or self.learner.pending.waiting.get(id)
 
     def apply(self, event: Event) -> None:
-        self.books.time = event["time"]
+        if event["time"] < self.books.time:
+            self.set_time(event["time"])
+        self.books.time, self.finished = event["time"], None
         match event["kind"]:
             case "draw":
                 self._add(Draw(**event["draw"]), event["prices"])
@@ -73,10 +76,12 @@ class Replica:
             case "terms":
                 self._revise(Terms.from_state(event["terms"]), event["new_period"])
             case "log":
-                self.learner.copy_books(self.books.time)
-                played, contexts, outcomes = event["samples"]
-                self.learner.warm_start(summarise(played, contexts, outcomes, len(self.books.terms.bounds)))
+                self.learner.take_log(event["samples"])
                 self.logs.append(event["digest"])
+
+    def set_time(self, now: float) -> None:
+        self.books.set_time(now)
+        self.tally.time = now
 
     def start_at(self, prices: Mapping[str, float], samples: Sequence[np.ndarray]) -> None:
         """Before the first decision, take prices that were solved on a log. `samples` are some of its rows."""
@@ -106,7 +111,8 @@ class Replica:
         plain = {
             "books": self.books.state(with_closed),
             "waiting": [play.state() for play in self.learner.pending.waiting.values()],
-            "founding": self.founding,
+            "parts": self.parts,
+            "earlier": self.earlier,
             "prices": self.prices,
             "tally": asdict(self.tally),
             "logs": self.logs,
@@ -119,10 +125,13 @@ class Replica:
         books = Books.from_state(plain["books"])
         learner.follow(books, [books.find(saved["draw"]["id"]) or Play.from_state(saved) for saved in plain["waiting"]])
         features = Features.from_state(state["features"])
-        return cls(books, learner, features, plain["founding"], plain["prices"], Tally(**plain["tally"]), plain["logs"])
+        kept = {name: plain[name] for name in ("parts", "prices", "logs", "earlier")}
+        return cls(books, learner, features, tally=Tally(**plain["tally"]), **kept)
 
     def _revise(self, terms: Terms, new_period: bool) -> None:
-        books = self.books
+        books, arguments = self.books, terms.arguments()
+        changed = (digest(name, value) for name, value in books.terms.arguments().items() if value != arguments[name])
+        self.earlier = list(dict.fromkeys([*self.earlier, *changed]))
         books.revise(terms, new_period)
         self.learner.copy_books(books.time)
         self.learner.adopt(terms, max(self.learner.ledger.horizon, 1), new_period)
@@ -138,11 +147,11 @@ class Replica:
         if (play := self.find(event["id"])) is None:
             play = Play.from_state(event["play"])
             play = replace(play, taught=play.known, priced=True)
-        was_closed, known = play.closed, play.known
+        was_closed, known, reward = play.closed, play.known, play.outcomes[0]
         with self.books.changing(play):
             events.enter(event, play)
-        if 0 in play.known and 0 not in known:
-            self.tally.earn(play.outcomes[0])
+        if 0 in play.known:  # a late one may replace the default
+            self.tally.earn(play.outcomes[0] - reward, plays=0 not in known)
         if not was_closed:
             self.learner.hear_of(play, len(known))
             return

@@ -16,15 +16,20 @@ _DIGITS = 2
 
 
 class Option(NamedTuple):
-    """An arm, and what is expected of it. `worth` is the reward less the priced use."""
+    """An arm, and what is expected of it. `worth` is the reward less the priced use, and `score` adds a bonus."""
 
     arm: str
     reward: float
     consumption: Mapping[str, float]
     worth: float
+    score: float
 
 
-def of_no_op(id: object, reason: str) -> str:
+def of_no_op(id: object, reason: str, options: list[Option]) -> str:
+    richest = max(options, key=lambda each: each.reward, default=None)
+    if reason == "unprofitable" and richest and richest.reward > 0:
+        forgone = f"{richest.arm} would earn {_outlook(richest)}"
+        return f"Decision {id} plays nothing: {forgone}, but the budget is saved for requests on which it buys more."
     return f"Decision {id} plays nothing, because {REASONS[reason]}."
 
 
@@ -37,6 +42,8 @@ def of_play(id: object, chosen: Option, others: list[Option], informed: bool) ->
     if not others:
         return f"{start}, and is the only arm that is available and within the budget."
     best, richest = (max(others, key=key) for key in (lambda each: each.worth, lambda each: each.reward))
+    if (leader := max(others, key=lambda each: each.score)).score > chosen.score + 1e-9 * abs(chosen.score):
+        return f"{start}, as a random trial in place of {leader.arm} at {_outlook(leader)}."
     if best.worth > chosen.worth:
         return f"{start}, as a trial: {best.arm} looks better at {_outlook(best)}, but that is not yet certain."
     if richest.reward > chosen.reward:

@@ -19,7 +19,7 @@ from torchbandit.errors import InputError, StoreError
 from torchbandit.live.address import Address
 
 VERSION = 1
-PATIENCE = 30.0  # seconds, for a store that is busy
+PATIENCE = 20.0  # seconds, for a store that is busy
 _NETWORK = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
 
 _schema = sql.MetaData()
@@ -177,6 +177,8 @@ class Store:
         if self.address.is_file:
             connection.exec_driver_sql("PRAGMA journal_mode = WAL").close()
             connection.exec_driver_sql("PRAGMA synchronous = FULL")
+        else:
+            connection.exec_driver_sql(f"SET lock_timeout = {round(1000 * PATIENCE)}")
         return connection
 
 

@@ -1,5 +1,7 @@
 """What a deployment has been told: its arms, its budget, and the rules by which it renews and plays expire."""
 
+import hashlib
+import json
 from dataclasses import asdict, dataclass, replace
 from datetime import timedelta
 from typing import Any
@@ -97,6 +99,21 @@ class Terms:
     def from_state(cls, state: dict[str, Any]) -> "Terms":
         return cls(**{**state, "names": Names(**state["names"])})
 
+    def arguments(self) -> dict[str, Any]:
+        """Those of a `Deployment` with these terms, as a message shows them."""
+        names = self.names
+        bounds = dict(zip(names.arms, map(names.named, self.bounds), strict=True))
+        return {
+            "arms": names.active,
+            "budget": names.named(self.renewal),
+            "max_consumption": {name: {arm: bounds[arm][name] for arm in names.active} for name in names.resources},
+            "horizon": self.length if self.period is None and names.resources else None,
+            "period": f"{self.period:.12g} seconds" if isinstance(self.period, float) else self.period,
+            "timezone": self.timezone,
+            "expire_after": f"{self.lapse_after:.12g} seconds" if self.lapse_after else self.expire_after,
+            "default_reward": self.default_reward,
+        }
+
     def bounds_for(self, given: Any) -> list[list[float]]:
         """The bounds of one request, [arms][resources]. What `given` leaves out is as usual."""
         return per_arm("max_consumption", given, self.names.arms, self.names.resources, self.bounds).tolist()
@@ -115,7 +132,9 @@ class Terms:
     def topped_up(self, amounts: Any, rounds: Any) -> "Terms":
         more = self._overlaid([0.0] * len(self.budget), "amounts", amounts)
         budget = [old + added for old, added in zip(self.budget, more, strict=True)]
-        return replace(self, budget=budget, horizon=self.horizon + checks.whole("rounds", rounds, least=0))
+        if (rounds := _count("rounds", rounds, least=0)) and self.period:
+            raise InputError("rounds has no effect with a period, which ends by the clock")
+        return replace(self, budget=budget, horizon=self.horizon + rounds)
 
     def with_budget(self, budget: Any) -> "Terms":
         now, later = (self._overlaid(amounts, "budget", budget) for amounts in (self.budget, self.renewal))
@@ -124,12 +143,16 @@ class Terms:
     def started_anew(self, budget: Any, horizon: Any, decisions: int, reserved: list[float]) -> "Terms":
         """Those of a period that starts after so many `decisions`."""
         budget = self._overlaid(self.renewal, "budget", budget)
-        length = self.length if horizon is None else checks.whole("horizon", horizon)
+        length = self.length if horizon is None else _count("horizon", horizon)
         if any(0 < new < held for new, held in zip(budget, reserved, strict=True)):
             raise InputError(
                 f"budget {budget} is less than the {reserved} already spent or reserved; set_budget cuts one regardless"
             )
         return replace(self, budget=budget, renewal=budget, length=length, horizon=decisions + length)
+
+    def at(self, now: float) -> "Terms":
+        """In the period that holds `now`, as if it were the first."""
+        return replace(self, ends=self.calendar.end(now, now)) if self.calendar else self
 
     def patient(self) -> "Terms":
         """For use where a lost play would hold its reservation for ever."""
@@ -148,4 +171,16 @@ class Terms:
     def _overlaid(self, amounts: list[float], argument: str, given: Any) -> list[float]:
         """`amounts`, but for the resources that are `given`."""
         numbered = self.names.numbered(self.names.amounts(argument, given))
+        if tiny := [value for value in numbered.values() if 0 < value < 1 / checks.LARGEST]:
+            raise InputError(f"{argument} must be 0 or at least {1 / checks.LARGEST:g}, got {tiny[0]!r}")
         return [numbered.get(resource, old) for resource, old in enumerate(amounts)]
+
+
+def digest(*values: Any) -> str:
+    """Of plain data. The order of a mapping does not count."""
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def _count(argument: str, value: Any, least: int = 1) -> int:
+    checks.number(argument, count := checks.whole(argument, value, least), most=1e15)
+    return count

@@ -177,10 +177,15 @@ def _before_prices(scores: Tensor, features: Tensor, holds: Tensor, outlook: Out
     """The scores with the quoted bill given back, and the expected outcomes, with no cost below 0.
 
     An arm whose bound is 0 costs nothing. At the price of a spent budget, a model's least error would shut it out.
+    A round's own bounds tell what the model cannot know, so they cap its costs.
     """
     expected = outlook.belief.expected(features).to(scores.dtype, copy=True)
     worth = scores + _bill(expected[..., 1:], outlook.prices)
-    expected[..., 1:].relu_().mul_(holds[..., :-1, :].bool())
+    costs, bounds = expected[..., 1:].relu_(), holds[..., :-1, :]
+    if bounds.ndim > 2:
+        costs.clamp_(max=bounds.to(costs.dtype))
+    else:
+        costs.mul_(bounds.bool())
     return worth, expected
 
 

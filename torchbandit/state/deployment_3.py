@@ -39,7 +39,8 @@ def deployment(content: Data) -> Data:
     records: Data = {
         "books": books,
         "waiting": [plays[round] for round in pending["waiting"]],
-        "founding": {"parts": {}},
+        "parts": None,
+        "earlier": [],
         "prices": state["pricer.prices"][0].tolist() if "pricer.prices" in state else [0.0] * len(overruns),
         "tally": {"start": books["decisions"]},
         "logs": [],

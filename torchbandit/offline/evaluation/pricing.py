@@ -8,9 +8,9 @@ from torchbandit.offline.evaluation.policies import Batch, Priced, Single, best_
 
 _SOLVED_CELLS = 400_000  # rows times arms, on which prices are searched for
 _LOWEST, _HIGHEST = -14.0, 10.0  # logarithms of a level; at 0, spending at the pace costs all that a round can earn
-_HALVINGS = 18
+_HALVINGS, _CORRECTIONS = 18, 3
 _LEAST_SHARE = 1e-4  # of the bill, so that a high enough level meets every budget
-_FEW = 30  # effective rows, at which a policy's own bills count for half in the correction of its costs
+_FEW = 3  # effective rows, at which a policy's own bills count for half in the correction of its costs
 
 
 class Market:
@@ -30,10 +30,12 @@ class Market:
     def priced(self, pace: np.ndarray) -> Priced:
         """`pace` is [resources], the budget of a round, and inf where there is none."""
         policy = self._solve(pace)
-        arms = policy.arms(self.batch)
-        spent = self.batch.of_arms(arms)[:, 1:].mean(0) * self._bias(arms)
-        planned = self.sample.of_arms(arms[: len(self.sample.rows)])[:, 1:].mean(0)
-        return self._solve(pace / _ratio(spent, planned))
+        for _ in range(_CORRECTIONS):
+            arms = policy.arms(self.batch)
+            spent = self.batch.of_arms(arms)[:, 1:].mean(0) * self._bias(arms)
+            planned = self.sample.of_arms(arms[: len(self.sample.rows)])[:, 1:].mean(0)
+            policy = self._solve(pace / _ratio(spent, planned))
+        return policy
 
     def single(self, pace: np.ndarray) -> Single:
         means = self.batch.expected.mean(0)

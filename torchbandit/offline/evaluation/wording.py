@@ -143,7 +143,9 @@ def _verdict(row: Any) -> str:
 def _worth(evaluation: "Evaluation") -> str:
     if not any(evaluation.prices.values()):
         return "The budget does not bind, so more would buy nothing."
-    worths = " and ".join(f"one more unit of {name} is worth {figure(price)}" for name, price in evaluation.prices.items())
+    worths = " and ".join(
+        f"one more unit of {name} is worth {figure(price)}" for name, price in evaluation.prices.items()
+    )
     if (more := evaluation.more) is None:
         return f"By the model, {worths}."
     added = _with_interval(dict(zip(("more", "more_low", "more_high"), more, strict=True)), "more")
