@@ -28,6 +28,7 @@ benchmarks: $(READY)
 	$(BIN)/python -m benchmarks.live
 	$(BIN)/python -m benchmarks.periods
 	$(BIN)/python -m benchmarks.workers
+	$(BIN)/python -m benchmarks.evaluation
 	$(BIN)/python -m benchmarks.speed
 
 $(READY): pyproject.toml constraints.txt

@@ -1,9 +1,10 @@
 """Several workers on one store: what they earn, how fast they decide, and what a log fit for evaluation costs.
 
-Run as `python -m benchmarks.workers`, on a machine that is doing nothing else.
+Run as `python -m benchmarks.workers [together] [flat] [exploring]`, on a machine that is doing nothing else.
 """
 
 import multiprocessing
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -77,7 +78,7 @@ def flat(folder: Path) -> None:
         row(f"{size:,}", f"{1000 * seconds:.2f} ms", f"{joins:.2f} s", f"{megabytes:.0f} MB")
 
 
-def exploring() -> None:
+def exploring(_: Path) -> None:
     heading("A log fit for evaluation", "chooser", "reward a request", "over the default")
     choosers = {"the default": None} | {f"EpsilonGreedy({e})": tb.choosers.EpsilonGreedy(e) for e in (0.05, 0.1)}
     rewards = {
@@ -90,7 +91,7 @@ def exploring() -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    sections = {section.__name__: section for section in (together, flat, exploring)}
     with tempfile.TemporaryDirectory() as temporary:
-        together(Path(temporary))
-        flat(Path(temporary))
-    exploring()
+        for name in sys.argv[1:] or sections:
+            sections[name](Path(temporary))

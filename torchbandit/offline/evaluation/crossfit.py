@@ -1,21 +1,23 @@
 """Each row's choices, by a model and prices that never saw it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+from tqdm.auto import tqdm
 
 from torchbandit.data import Log
 from torchbandit.offline.evaluation.estimates import Choices, Estimate, Evidence
-from torchbandit.offline.evaluation.model import Model
+from torchbandit.offline.evaluation.model import Model, fitted
 from torchbandit.offline.evaluation.policies import Batch, Given, Priced, Single
 from torchbandit.offline.evaluation.pricing import Market
 
 _CELLS = 2_000_000  # rows times arms, predicted at once
 _LONG = 200_000  # rows, from which three folds lose little to five
+_SHORT = 300  # rows for each arm and feature, below which a model fits its own rows much better than others
 _PROBES = 1000  # rows, on which the folds' policies are compared
-_INSTABILITY = 1.0  # for each share of the rows in which two folds' policies differ
 
 Key = tuple[str, float]  # a policy's name and its budget's scale
 
@@ -45,7 +47,7 @@ class CrossFit:
             return Estimate(self.choices[key], self.evidence)
         arms = np.array(self.probed[key])
         differing = (arms != np.roll(arms, 1, 0)).sum() / max((np.maximum(arms, np.roll(arms, 1, 0)) >= 0).sum(), 1)
-        return Estimate(self.choices[key], self.evidence, min(_INSTABILITY * differing, 1))
+        return Estimate(self.choices[key], self.evidence, differing)
 
     def note(self, key: Key, rows: np.ndarray, choices: Choices) -> None:
         if key not in self.choices:
@@ -56,23 +58,35 @@ class CrossFit:
 def cross_fit(
     log: Log,
     folds: list[np.ndarray],
-    propensities: np.ndarray,
+    evidence: Evidence,
     budget: np.ndarray,
     scales: Sequence[float],
     given: Given | None,
     parts: Mapping[str, Any],
     seed: int,
-    done: Callable[[], Any],
+    bar: tqdm,
 ) -> CrossFit:
-    """`budget` is [resources], and inf where there is none. `done` is called after each fit and each fold."""
+    """It fills in `evidence.predicted`. `budget` is [resources], and inf where there is none."""
     count, size = len(log.played), max(_CELLS // len(log.arms), 1)
-    found = CrossFit(Evidence(log.outcomes, np.zeros_like(log.outcomes), propensities), np.empty(count, int))
-    for fold, held_out in enumerate(folds):
-        seen = np.concatenate(folds[fold + 1 :] + folds[:fold])
-        model = Model(log, np.sort(seen), budget, parts, seed)
-        done()
+    found = CrossFit(evidence, np.empty(count, int))
+    pairs = list(combinations(range(len(folds)), 2)) if count < _SHORT * log.contexts.shape[1] * len(log.arms) else []
+    left_out = [*pairs, *((fold,) for fold in range(len(folds)))]
+    subsets = [np.concatenate([rows for i, rows in enumerate(folds) if i not in some]) for some in left_out]
+    bar.total = len(subsets)
+    bar.update(0)
+    models = fitted(log, subsets, budget, parts, seed)
+
+    # A policy picks the rows on which its model was lucky, so its bills are checked by models that did not see them.
+    checks: list[list[Batch]] = [[] for _ in folds]
+    for pair, model in zip(pairs, models, strict=False):
+        for fold, other in (pair, pair[::-1]):
+            checks[fold].append(next(_batches(log, model, folds[other], size // len(folds) + 1)))
+        bar.update()
+
+    for held_out, seen, check, model in zip(folds, subsets[len(pairs) :], checks, models, strict=True):
         sample, probes = (next(_batches(log, model, rows, size)) for rows in (seen, folds[0][:_PROBES]))
-        market = Market(sample, log.outcomes[sample.rows, 1:], propensities[sample.rows], model.no_op_score)
+        billed = Batch(*map(np.concatenate, zip(*check, strict=True))) if check else sample
+        market = Market(sample, billed, evidence, model.no_op_score)
         policies: dict[Key, Priced | Single] = {}
         for name, find in (("learned", market.priced), ("best_single_arm", market.single)):
             policies |= {(name, scale): find(scale * budget / count) for scale in scales}
@@ -81,18 +95,18 @@ def cross_fit(
             found.probed.setdefault(key, []).append(policy.arms(probes))
 
         for batch in _batches(log, model, held_out, size):
-            found.evidence.predicted[batch.rows] = batch.of_arms(batch.played)
+            evidence.predicted[batch.rows] = batch.of_arms(batch.played)
             for key, policy in policies.items():
                 found.note(key, batch.rows, batch.choices(arms := policy.arms(batch), policy.share))
                 if key == ("learned", 1):
                     found.decisions[batch.rows] = arms
             if given:
                 found.note(("given", 1), batch.rows, given.choices(batch))
-        done()
+        bar.update()
     return found
 
 
 def _batches(log: Log, model: Model, rows: np.ndarray, size: int) -> Iterator[Batch]:
     for start in range(0, len(rows), size):
         some = rows[start : start + size]
-        yield Batch(some, log.played[some], model(some))
+        yield Batch(some, log.played[some], model.predict(some))

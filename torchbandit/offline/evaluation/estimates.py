@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 _CLEARLY = 3  # standard errors, by which the weights' sum must miss before that is taken for more than luck
-_SLIGHT = 0.01  # a share of the rows
+_SLIGHT, _SLIGHT_IF_ESTIMATED = 0.01, 0.1  # and the share of the plays by which it must, as no model is exact
 
 
 class Evidence(NamedTuple):
@@ -16,6 +16,7 @@ class Evidence(NamedTuple):
     outcomes: np.ndarray  # [rows, outputs]
     predicted: np.ndarray  # [rows, outputs], for the logged arm, by a model that did not see the row
     propensities: np.ndarray  # [rows]
+    estimated: bool = False  # whether those are a model's
 
 
 class Choices(NamedTuple):
@@ -65,7 +66,8 @@ class Estimate:
         # Where the log could have made the policy's choice, a row's weight is 1 on average.
         error = math.sqrt(np.sum(weights**2 * (1 - evidence.propensities)))
         shortfall = self.plays - weights.sum()
-        shortfall *= abs(shortfall) > max(_CLEARLY * error, _SLIGHT * self.plays)
+        slight = _SLIGHT_IF_ESTIMATED if evidence.estimated else _SLIGHT
+        shortfall *= abs(shortfall) > max(_CLEARLY * error, slight * self.plays)
         self.unsupported, self.excess = (max(0, side) / (self.plays or 1) for side in (shortfall, -shortfall))
         # A log that happens to have few of the policy's rows also shows too little of their noise.
         thinness = (self.plays - max(shortfall, 0)) / (weights.sum() or 1)
@@ -112,8 +114,8 @@ class Estimate:
         reach = quantile * math.sqrt(inflation * len(terms) * terms.var(ddof=1))
         # Near the end of its range a reward varies more if it is truly further in, as in Wilson's interval. So a few
         # rare clicks leave more room above than below, and no clicks at all still leave some.
-        skew = np.sum(weights**3) / (np.sum(weights**2) or 1) * (self.least + self.most - 2 * self._mean)
-        lean = quantile**2 * skew / 2
+        usual_weight = weights @ abs(weights) / (max(weights.clip(min=0).sum(), -weights.clip(max=0).sum()) or 1)
+        lean = quantile**2 * usual_weight * ((self.least + self.most) / 2 - self._mean)
         far = abs(lean) + math.hypot(reach, lean)
         (below, above), value = self._unknown(unsupported), float(terms.sum())
         return Interval(

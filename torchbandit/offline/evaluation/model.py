@@ -1,52 +1,79 @@
-"""Every arm's expected outcomes, from a learner that is fitted on some of a log."""
+"""Every arm's expected outcomes, from learners that are each fitted on some of a log."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from torchbandit.core.statistics import Statistics
 from torchbandit.data import Log
 from torchbandit.explorers import LightStart
 from torchbandit.learner import Learner
-from torchbandit.live.logs import summarise
 from torchbandit.problem import Problem
 
 _MISSED_BILLS = 10  # an arm is free if, at the others' rate, it would have had this many
+_CELLS = 8_000_000  # features and predictions, of the models that are fitted together
 
 
-class Model:
-    """No prediction is below the least that the log has, and a cost that the arm fixes is not modelled at all.
+class Model(NamedTuple):
+    predict: Callable[[np.ndarray], np.ndarray]  # from rows' numbers to [rows, arms, outputs]
+    no_op_score: float  # 0, or -inf if the explorer allows no round to be skipped
 
-    Args:
-        rows: those to fit on.
-        budget: [resources], inf where there is none.
 
-    Attributes:
-        no_op_score: 0, or -inf if the explorer allows no round to be skipped.
+def fitted(
+    log: Log, subsets: list[np.ndarray], budget: np.ndarray, parts: Mapping[str, Any], seed: int
+) -> Iterator[Model]:
+    """A model for each subset of the rows. Those of a short log are the runs of one learner, which is far quicker.
+
+    `budget` is [resources], and inf where there is none.
     """
+    (rows, width), arms = log.contexts.shape, len(log.arms)
+    bounds = np.where((largest := log.outcomes[:, 1:].max(0)) > 0, largest, 1.0)
+    amounts = np.minimum(budget, bounds * rows).tolist()
+    problem = Problem(arms, width, rows, amounts or None, np.tile(bounds, (arms, 1)), log.encoder.blocks)
+    parts = {**parts, "explorer": parts.get("explorer") or LightStart()}
+    together = max(_CELLS // (rows * (width + arms * problem.outputs) + arms * problem.outputs * width**2), 1)
+    for first in range(0, len(subsets), together):
+        group = subsets[first : first + together]
+        learner = Learner(problem, len(group), seed, first_run=first, **parts)
+        learner.warm_start(_statistics(log, group))
+        predictor, no_op_score = _Predictor(learner, log), learner.explorer.no_op_score
+        if len(group) == 1:
+            yield Model(predictor.first_run, no_op_score)
+        else:
+            yield from (Model(partial(np.take, table, axis=0), no_op_score) for table in predictor(np.arange(rows)))
 
-    def __init__(self, log: Log, rows: np.ndarray, budget: np.ndarray, parts: Mapping[str, Any], seed: int) -> None:
-        played, outcomes, arms = log.played[rows], log.outcomes[rows], len(log.arms)
+
+class _Predictor:
+    """No prediction is below the least that the log has, and a cost that the arm fixes is not modelled at all."""
+
+    def __init__(self, learner: Learner, log: Log) -> None:
+        self.feature_map, self.belief, self.runs = learner.feature_map, learner.estimator(), learner.runs
         self.contexts, self.fixed = log.contexts, fixed_costs(log)
-        self.least = torch.tensor([outcomes[:, 0].min(), *[0.0] * len(budget)])
-
-        bounds = np.where((largest := outcomes[:, 1:].max(0)) > 0, largest, 1.0)
-        amounts = np.minimum(budget, bounds * len(log.played)).tolist()
-        blocks, width = log.encoder.blocks, log.contexts.shape[1]
-        problem = Problem(arms, width, len(log.played), amounts or None, np.tile(bounds, (arms, 1)), blocks)
-        learner = Learner(problem, seed=seed, **{**parts, "explorer": parts.get("explorer") or LightStart()})
-        learner.warm_start(summarise(played, log.contexts[rows], outcomes, arms))
-        self.feature_map, self.belief = learner.feature_map, learner.estimator()
-        self.no_op_score = learner.explorer.no_op_score
+        self.least = torch.tensor([log.outcomes[:, 0].min(), *[0.0] * len(log.resources)])
 
     @torch.no_grad()
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """[rows, arms, outputs]."""
-        features = self.feature_map(torch.from_numpy(self.contexts[rows])[None, :, None])
-        expected = self.belief.expected(features)[0].maximum(self.least).contiguous().numpy()
+        """[runs, rows, arms, outputs]."""
+        contexts = torch.from_numpy(self.contexts[rows])[:, None].expand(self.runs, -1, -1, -1)
+        expected = self.belief.expected(self.feature_map(contexts)).maximum(self.least).contiguous().numpy()
         np.copyto(expected[..., 1:], self.fixed, where=~np.isnan(self.fixed))
         return expected
+
+    def first_run(self, rows: np.ndarray) -> np.ndarray:
+        return self(rows)[0]
+
+
+def _statistics(log: Log, subsets: list[np.ndarray]) -> Statistics:
+    """A run for each subset. The shorter ones are filled up with no-ops."""
+    longest = max(map(len, subsets))
+    rows = np.stack([np.pad(np.sort(subset), (longest - len(subset), 0), constant_values=-1) for subset in subsets])
+    arms, contexts, outcomes = np.where(rows >= 0, log.played[rows], -1), log.contexts[rows], log.outcomes[rows]
+    return Statistics.from_samples(
+        arms, torch.from_numpy(contexts), torch.from_numpy(outcomes), arm_count=len(log.arms)
+    )
 
 
 def largest_costs(log: Log) -> np.ndarray:

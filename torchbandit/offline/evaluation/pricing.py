@@ -1,16 +1,17 @@
-"""The policies that spend a budget, found on the rows that the model was fitted on."""
+"""The policies that spend a budget, found without the rows that they are to be judged on."""
 
 import numpy as np
 import torch
 
 from torchbandit import knapsack
+from torchbandit.offline.evaluation.estimates import Evidence
 from torchbandit.offline.evaluation.policies import Batch, Priced, Single, best_arms, bills
 
 _SOLVED_CELLS = 400_000  # rows times arms, on which prices are searched for
 _LOWEST, _HIGHEST = -14.0, 10.0  # logarithms of a level; at 0, spending at the pace costs all that a round can earn
-_HALVINGS, _CORRECTIONS = 18, 3
+_HALVINGS, _CORRECTIONS = 18, 2
 _LEAST_SHARE = 1e-4  # of the bill, so that a high enough level meets every budget
-_FEW = 3  # effective rows, at which a policy's own bills count for half in the correction of its costs
+_FEW = 10  # effective rows, at which a policy's own bills count for half in the correction of its costs
 
 
 class Market:
@@ -18,21 +19,21 @@ class Market:
 
     Args:
         batch: a random sample of the rows.
-        costs: [n, resources], as logged.
-        propensities: [n].
+        billed: another, on which predicted costs are set beside the logged ones.
     """
 
-    def __init__(self, batch: Batch, costs: np.ndarray, propensities: np.ndarray, no_op_score: float) -> None:
-        self.batch, self.costs, self.propensities, self.no_op_score = batch, costs, propensities, no_op_score
+    def __init__(self, batch: Batch, billed: Batch, evidence: Evidence, no_op_score: float) -> None:
+        self.batch, self.billed, self.no_op_score = batch, billed, no_op_score
+        self.costs, self.propensities = evidence.outcomes[billed.rows, 1:], evidence.propensities[billed.rows]
         self.sample = batch.head(max(_SOLVED_CELLS // batch.expected.shape[1], 1))
-        self.predicted = batch.of_arms(batch.played)[:, 1:]
+        self.predicted = billed.of_arms(billed.played)[:, 1:]
 
     def priced(self, pace: np.ndarray) -> Priced:
         """`pace` is [resources], the budget of a round, and inf where there is none."""
         policy = self._solve(pace)
         for _ in range(_CORRECTIONS):
             arms = policy.arms(self.batch)
-            spent = self.batch.of_arms(arms)[:, 1:].mean(0) * self._bias(arms)
+            spent = self.batch.of_arms(arms)[:, 1:].mean(0) * self._bias(policy)
             planned = self.sample.of_arms(arms[: len(self.sample.rows)])[:, 1:].mean(0)
             policy = self._solve(pace / _ratio(spent, planned))
         return policy
@@ -40,12 +41,12 @@ class Market:
     def single(self, pace: np.ndarray) -> Single:
         means = self.batch.expected.mean(0)
         arm = int((means[:, 0] * _affordable(means[:, 1:], pace)).argmax())
-        costs = means[arm, 1:] * self._bias(np.full(len(self.costs), arm))
+        costs = means[arm, 1:] * self._bias(Single(arm, 1.0))
         return Single(arm, float(_affordable(costs, pace)))
 
-    def _bias(self, arms: np.ndarray) -> np.ndarray:
+    def _bias(self, policy: Priced | Single) -> np.ndarray:
         """[resources], what a policy's plays cost over what the model says."""
-        weights = (arms == self.batch.played) / self.propensities
+        weights = (policy.arms(self.billed) == self.billed.played) / self.propensities
         rows = weights.sum() ** 2 / (weights @ weights or 1)
         own = _ratio(weights @ self.costs, weights @ self.predicted)
         return (rows * own + _FEW) / (rows + _FEW)

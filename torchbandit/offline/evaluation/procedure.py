@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from tqdm.auto import tqdm
 
 from torchbandit.core import checks
@@ -20,6 +21,7 @@ from torchbandit.errors import InputError
 from torchbandit.live.names import as_dict, as_list, listing, per_arm, refuse_unknown
 from torchbandit.offline.evaluation import frontier, propensities, wording
 from torchbandit.offline.evaluation.crossfit import cross_fit, split
+from torchbandit.offline.evaluation.estimates import Evidence
 from torchbandit.offline.evaluation.policies import Given
 from torchbandit.offline.evaluation.result import Evaluation
 
@@ -80,11 +82,13 @@ def evaluate(
         if len(plays.played) < _FEWEST_ROWS:
             raise InputError(f"the log has {len(plays.played)} rows, and no estimate is made from under {_FEWEST_ROWS}")
         amounts, folds = _budget(plays, budget, budget_share), split(len(plays.played), seed)
-        scales, bar.total = scales if np.isfinite(amounts).any() else [1.0], 2 * len(folds)
+        scales = scales if np.isfinite(amounts).any() else [1.0]
         source, chances = _propensities(trial, randomised, folds)
         given = None if policy is None else Given(trial, policy if callable(policy) else None)
         del trial  # its columns are as large as the file
-        fit = cross_fit(plays, folds, chances, amounts, scales, given, parts, seed, bar.update)
+        pa.default_memory_pool().release_unused()
+        evidence = Evidence(plays.outcomes, np.zeros_like(plays.outcomes), chances, source == "estimated")
+        fit = cross_fit(plays, folds, evidence, amounts, scales, given, parts, seed, bar)
 
     table, more = frontier.table(fit, plays, scales), frontier.more(fit)
     limits = {name: amount for name, amount in zip(plays.resources, amounts.tolist(), strict=True) if amount < np.inf}

@@ -1,0 +1,109 @@
+"""The figures of docs/evaluate.md: estimates from logs, beside the truth.
+
+Run as `python -m benchmarks.evaluation [SECTION ...] [--data FOLDER]`.
+"""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchbandit as tb
+from benchmarks import logs
+from benchmarks.markdown import heading, row
+from benchmarks.quality import main
+
+LOGS = 200
+SHARES = (0.25, 0.5)  # of what a log spent, in turns
+
+
+def worlds(data: Path) -> dict[str, Callable[[np.random.Generator], logs.World]]:
+    tables = {name: logs.table(data / name) for name in ("zeroeval", "bfcl")}
+    return {name: lambda _, world=world: world for name, world in tables.items()} | {"1% clicks": logs.clicks}
+
+
+def measured(world: logs.World, random: np.random.Generator, skewed: bool, seed: int) -> dict[str, float]:
+    log = logs.draw(world, random, skewed)
+    found = tb.evaluate(log, budget_share=SHARES[seed % 2], scales=[1], seed=seed, progress=False)
+    (reward, *costs), (value, low, high) = logs.truth(world, found.decisions), found.reward
+    budget, means = np.array([found.budget[name] for name in world.resources]), world.expected.sum(0)
+    # The simple rule: the arm whose logged means promise most, in as many rounds as it truly can be paid for.
+    logged = log.groupby("arm")[["reward", *(f"cost_{name}" for name in world.resources)]].mean() * len(log)
+    arm = (logged["reward"] / (logged.iloc[:, 1:] / budget).max(axis=1).clip(lower=1)).idxmax()
+    return {
+        "covered": low <= reward <= high,
+        "estimate": value / reward,
+        "width": (high - low) / reward,
+        "spent": max(costs / budget) if any(found.prices.values()) else np.nan,
+        "rows": found.frontier["effective_rows"][0],
+        "over one arm": reward / (means[arm, 0] / max(*means[arm, 1:] / budget, 1)),
+    }
+
+
+def coverage(data: Path) -> None:
+    columns = "covered", "estimate / truth", "interval's width / truth", "spent / budget", "effective rows"
+    heading("The learned policy", "world", "log", *columns, "reward / one arm's")
+    for name, make in worlds(data).items():
+        for skewed in (False, True):
+            randoms = map(np.random.default_rng, range(LOGS))
+            runs = pd.DataFrame([measured(make(random), random, skewed, seed) for seed, random in enumerate(randoms)])
+            mean, spent = runs.mean(), f"{runs['spent'].mean():.3f} (sd {runs['spent'].std():.2f})"
+            shares = f"{mean['covered']:.1%}", f"{mean['estimate']:.3f}", f"{mean['width']:.2f}", spent
+            row(name, "skewed" if skewed else "uniform", *shares, f"{mean['rows']:.0f}", f"{mean['over one arm']:.2f}")
+
+
+def shuffled(data: Path) -> None:
+    """The budget is what the log spent. Uniform and skewed logs take turns."""
+    heading("Shuffled rewards", "world", "logs in which a gain is claimed")
+    for name, make in worlds(data).items():
+        claims = []
+        for seed, random in enumerate(map(np.random.default_rng, range(LOGS))):
+            log = logs.draw(make(random), random, skewed=seed % 2 == 1)
+            log["reward"] = random.permutation(log["reward"].to_numpy())
+            claims.append(tb.evaluate(log, budget_share=1, scales=[1], seed=seed, progress=False).gain.low > 0)
+        row(name, f"{np.mean(claims):.1%}")
+
+
+def open_bandit(data: Path) -> None:
+    log = pd.read_csv(data / "open_bandit/log.csv.gz").drop(columns="affinity_nonzero")
+    columns = "doubly robust", "95% interval", "self-normalised", "effective rows", "unsupported"
+    heading("Clicks of the random policy", "campaign", "really", *columns, "clicks in the log")
+    for campaign, rows in log.groupby("campaign"):
+        random, other = (rows[rows["policy"] == policy].drop(columns="policy") for policy in ("random", "bts"))
+        uniform = dict.fromkeys(other["arm"].unique().tolist(), 1 / random["arm"].nunique())
+        frontier = tb.evaluate(other, policy=lambda _, chances=uniform: chances, progress=False).frontier
+        found = frontier.set_index("policy").loc["given"]
+        estimates = f"{found.reward:.0f}", f"{found.reward_low:.0f} to {found.reward_high:.0f}"
+        checks = f"{found.self_normalised:.0f}", f"{found.effective_rows:,.0f}", f"{found.unsupported:.0%}"
+        row(campaign, random["reward"].sum(), *estimates, *checks, other["reward"].sum())
+
+
+def long_log(_: Path) -> None:
+    """The whole command, from reading the CSV to saving the deployment."""
+    random = np.random.default_rng(0)
+    heading("A million rows, 50 arms and 10 features", "propensities", "seconds", "most memory so far")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "log.csv")
+        for part in range(20):  # in pieces, since a child's peak memory counts its parent's
+            log = logs.draw(logs.clicks(random, 50_000, arms=50, width=10, rate=0.1), random, skewed=True)
+            log.to_csv(path, mode="a", header=not part, index=False, float_format="%.6g")
+        for source, flags in (("logged", []), ("estimated", ["--ignore", "propensity"])):
+            command = ["evaluate", path, "--budget-share", "0.5", "--out", Path(folder, source), *flags]
+            started = time.perf_counter()
+            subprocess.run([sys.executable, "-m", "torchbandit", *command], check=True, capture_output=True)
+            seconds, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+            row(source, f"{seconds:.0f}", f"{peak * 1024 / 1e9:.2f} GB")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", UserWarning)
+    main(__doc__, coverage, shuffled, open_bandit, long_log)
