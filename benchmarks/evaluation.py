@@ -10,6 +10,8 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,17 +23,29 @@ from benchmarks import logs
 from benchmarks.markdown import heading, row
 from benchmarks.quality import main
 
-LOGS = 200
+LOGS, WORLDS = 200, ("zeroeval", "bfcl", "1% clicks")
 SHARES = (0.25, 0.5)  # of what a log spent, in turns
+cached_table = cache(logs.table)
 
 
-def worlds(data: Path) -> dict[str, Callable[[np.random.Generator], logs.World]]:
-    tables = {name: logs.table(data / name) for name in ("zeroeval", "bfcl")}
-    return {name: lambda _, world=world: world for name, world in tables.items()} | {"1% clicks": logs.clicks}
+def drawn(data: Path, name: str, skewed: bool, seed: int) -> tuple[logs.World, pd.DataFrame]:
+    random = np.random.default_rng(seed)
+    world = logs.clicks(random) if name == "1% clicks" else cached_table(data / name)
+    return world, logs.draw(world, random, skewed)
 
 
-def measured(world: logs.World, random: np.random.Generator, skewed: bool, seed: int) -> dict[str, float]:
-    log = logs.draw(world, random, skewed)
+def for_every_seed(function: Callable, *arguments: object) -> list:
+    with ProcessPoolExecutor(initializer=prepare) as pool:
+        return list(pool.map(partial(function, *arguments), range(LOGS)))
+
+
+def prepare() -> None:
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", UserWarning)
+
+
+def measured(data: Path, name: str, skewed: bool, seed: int) -> dict[str, float]:
+    world, log = drawn(data, name, skewed, seed)
     found = tb.evaluate(log, budget_share=SHARES[seed % 2], scales=[1], seed=seed, progress=False)
     (reward, *costs), (value, low, high) = logs.truth(world, found.decisions), found.reward
     budget, means = np.array([found.budget[name] for name in world.resources]), world.expected.sum(0)
@@ -51,25 +65,25 @@ def measured(world: logs.World, random: np.random.Generator, skewed: bool, seed:
 def coverage(data: Path) -> None:
     columns = "covered", "estimate / truth", "interval's width / truth", "spent / budget", "effective rows"
     heading("The learned policy", "world", "log", *columns, "reward / one arm's")
-    for name, make in worlds(data).items():
+    for name in WORLDS:
         for skewed in (False, True):
-            randoms = map(np.random.default_rng, range(LOGS))
-            runs = pd.DataFrame([measured(make(random), random, skewed, seed) for seed, random in enumerate(randoms)])
+            runs = pd.DataFrame(for_every_seed(measured, data, name, skewed))
             mean, spent = runs.mean(), f"{runs['spent'].mean():.3f} (sd {runs['spent'].std():.2f})"
             shares = f"{mean['covered']:.1%}", f"{mean['estimate']:.3f}", f"{mean['width']:.2f}", spent
             row(name, "skewed" if skewed else "uniform", *shares, f"{mean['rows']:.0f}", f"{mean['over one arm']:.2f}")
 
 
-def shuffled(data: Path) -> None:
+def claims_a_gain(data: Path, name: str, seed: int) -> bool:
     """The budget is what the log spent. Uniform and skewed logs take turns."""
+    log = drawn(data, name, seed % 2 == 1, seed)[1]
+    log["reward"] = np.random.default_rng([seed, 1]).permutation(log["reward"].to_numpy())
+    return tb.evaluate(log, budget_share=1, scales=[1], seed=seed, progress=False).gain.low > 0
+
+
+def shuffled(data: Path) -> None:
     heading("Shuffled rewards", "world", "logs in which a gain is claimed")
-    for name, make in worlds(data).items():
-        claims = []
-        for seed, random in enumerate(map(np.random.default_rng, range(LOGS))):
-            log = logs.draw(make(random), random, skewed=seed % 2 == 1)
-            log["reward"] = random.permutation(log["reward"].to_numpy())
-            claims.append(tb.evaluate(log, budget_share=1, scales=[1], seed=seed, progress=False).gain.low > 0)
-        row(name, f"{np.mean(claims):.1%}")
+    for name in WORLDS:
+        row(name, f"{np.mean(for_every_seed(claims_a_gain, data, name)):.1%}")
 
 
 def open_bandit(data: Path) -> None:
@@ -104,6 +118,5 @@ def long_log(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore", UserWarning)
+    prepare()
     main(__doc__, coverage, shuffled, open_bandit, long_log)

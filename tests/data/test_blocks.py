@@ -200,8 +200,9 @@ def test_a_deployment_takes_a_block_and_keeps_it(tmp_path):
     router.save(tmp_path / "router.pt")
     router = tb.Deployment.load(tmp_path / "router.pt")
     assert router._replica.learner.problem.blocks == ((1, 4),)
+    features, names = router._replica.features, router._replica.books.terms.names
     for context in ({"text": VECTORS[1]}, {"Text": "[1, 0.5, 2]"}, pd.DataFrame({"text": [VECTORS[1]]}), VECTORS[1]):
-        assert router._features.encode(context, router._names, np.ones(3, bool)).tolist() == [[1, *SCALED[1]]]
+        assert features.encode(context, names, np.ones(3, bool))[0].tolist() == [[1, *SCALED[1]]]
         assert router.act(context).id in router.pending
     for bad in (None, [1, np.nan, 2], [1, 2], "soon"):
         with pytest.raises(InputError, match="feature 'text' must be a list of 3 numbers"):

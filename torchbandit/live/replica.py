@@ -86,8 +86,8 @@ class Replica:
     def start_at(self, prices: Mapping[str, float], samples: Sequence[np.ndarray]) -> None:
         """Before the first decision, take prices that were solved on a log. `samples` are some of its rows."""
         if not self.books.decisions and (resources := self.books.terms.names.resources):
-            self.prices = [prices.get(name, 0.0) for name in resources]
-            self.learner.start_at(self.prices, samples)
+            self.learner.start_at([prices.get(name, 0.0) for name in resources], samples)
+            self.prices = self.learner.prices[0].tolist()
 
     def reading(self) -> Reading:
         books, names = self.books, self.books.terms.names

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from torchbandit.core import checks
+from torchbandit.core.feedback import Plays
+from torchbandit.core.ledger import Ledger
 from torchbandit.pricers.base import Pricer
 
 
@@ -21,3 +24,6 @@ class FixedPrices(Pricer):
         super().setup()
         checks.shape("prices", self.given, resources=(self.problem.resources, 1))
         self.prices += self.given
+
+    def start_at(self, prices: Tensor, plays: Plays, ledger: Ledger) -> None:
+        """It keeps its own."""

@@ -9,7 +9,7 @@ from benchmarks import logs
 from torchbandit.offline.evaluation.crossfit import split
 
 COSTS = {"usd": {"none": 0, "coupon": 2}}
-pytestmark = pytest.mark.filterwarnings("error:The (log|estimate|learned|self)")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # they are read from `warnings`
 
 
 def trial(rows=2000, seed=0, chance=lambda keenness: 0.5 + 0 * keenness):
@@ -41,6 +41,7 @@ def coupons():
 
 def test_the_budget_goes_to_the_keenest_quarter(coupons):
     """So a coupon of 2 adds 6 at the margin, and 100 more add 5.8 each."""
+    assert coupons.warnings == []
     log, chosen = trial(), coupons.decisions["arm"] == "coupon"
     assert coupons.decisions["row"].tolist() == list(range(2000))
     assert (chosen == (log["keenness"] > 0.75)).mean() > 0.97
@@ -56,9 +57,10 @@ def test_the_frontier_has_the_simple_rules_beside_it(coupons):
     assert at(coupons, "logged")[["reward", "cost_usd"]].tolist() == pytest.approx(
         [log["reward"].sum(), 2 * (log["arm"] == "coupon").sum()]
     )
-    for scale, arm in ((1, "none"), (5, "coupon")):
+    for scale, share in ((1, 0.25), (5, 1)):  # the other customers get the free arm
         single = at(coupons, "best_single_arm", scale)
-        assert single["arm"] == arm and single["reward_low"] < worth(log, arm == "coupon") < single["reward_high"]
+        assert (single["arm"], single["arm_share"]) == ("coupon", pytest.approx(share))
+        assert single["reward_low"] < worth(log, share) < single["reward_high"]
     assert at(coupons, "learned", 5)["price_usd"] == 0
     assert coupons.frontier.query("policy == 'learned'")["reward"].is_monotonic_increasing
 
@@ -89,6 +91,43 @@ def test_two_budgets_are_both_kept():
     found = tb.evaluate(log, {"a": 200, "b": 600}, randomised=True, scales=[1])
     assert at(found, "learned")[["cost_a", "cost_b"]].tolist() == pytest.approx([200, 600], rel=0.1)
     assert found.prices == pytest.approx({"a": 0.9, "b": 0.7}, abs=0.05)
+
+
+def test_two_budgets_are_both_spent_beside_a_large_reward_that_comes_anyway():
+    random = np.random.default_rng(0)
+    (x, z), arm = random.random((2, 2000)), random.integers(3, size=2000)
+    log = pd.DataFrame({"x": x, "z": z, "arm": arm, "reward": 1000 + np.choose(arm, [0, x, 2 * z])})
+    costs = {"usd": {0: 0, 1: 1, 2: 2}, "calls": {0: 0, 1: 0, 2: 1}}
+    found = tb.evaluate(log, {"usd": 1200, "calls": 300}, consumption=costs, randomised=True, scales=[1])
+    assert at(found, "learned")[["cost_usd", "cost_calls"]].tolist() == pytest.approx([1200, 300], rel=0.05)
+
+
+def test_an_arm_with_a_stray_row_is_not_played():
+    (log := trial(600)).loc[0, ["arm", "reward"]] = "typo", 30
+    found = evaluated(log, consumption={"usd": COSTS["usd"] | {"typo": 0}}, budget=300)
+    assert "typo" not in set(found.decisions["arm"]) and any("['typo']: too few rows" in note for note in found.notes)
+
+
+@pytest.mark.parametrize(
+    ("log", "options", "message"),
+    [
+        (pd.concat([trial(300), trial(300, 1, lambda k: 0.1 + 0 * k)]), {}, "shares change from one part"),
+        (trial(600, chance=lambda k: 0.2 + 0.6 * k), {}, "since the arm goes with ['keenness']"),
+        (trial(600, chance=lambda k: 1.0 * (abs(k - 0.5) > 0.25)), {"randomised": False}, "could never have made"),
+        (trial(200).eval("reward = reward - 14"), {}, "skips rounds in which it expects a loss"),
+        (trial(600).eval("cost_usd = 400 * (index % 40 == 0)"), {"consumption": None}, "may pass the budget"),
+        (trial(200).assign(reward=0), {}, "Every reward in the log is the same"),
+        (trial(200), {"consumption": {"usd": 6}, "explorer": tb.explorers.LightStart(no_op=False)}, "uses 120%"),
+    ],
+)
+def test_what_would_mislead_is_warned_of(log, options, message):
+    assert message in " ".join(evaluated(log, **options).warnings)
+
+
+def test_a_deployment_with_other_terms_starts_at_their_prices(coupons):
+    halved = coupons.deployment(budget={"USD": 50}, horizon=200)
+    assert halved.prices == {"USD": at(coupons, "learned", 0.5)["price_usd"]}
+    assert coupons.deployment(pricer=tb.pricers.FixedPrices(9)).prices == {"usd": 9}
 
 
 def test_a_policy_of_ones_own_is_the_same_as_a_column_and_as_a_function():
@@ -122,7 +161,7 @@ def test_estimated_propensities_undo_a_bias_that_the_model_cannot():
     found = evaluated(log, randomised=False, policy=lambda row: "coupon", feature_map=Blind(), budget=None)
     assert at(found, "given")["reward_low"] < worth(log, 1) < at(found, "given")["reward_high"]
     assert at(found, "given")["reward_high"] < 3000 * log.query("arm == 'coupon'")["reward"].mean()
-    assert "assumes" in str(found)
+    assert "assumes" in str(found) and found.warnings == []
 
 
 @pytest.mark.parametrize("logged", [True, False])
@@ -136,13 +175,12 @@ def test_a_log_that_followed_a_rule_cannot_speak_for_another(logged):
 
 
 def test_few_rows_and_propensities_that_are_too_small_are_warned_of():
-    with pytest.warns(UserWarning, match="rests on 1. effective rows"):
+    with pytest.warns(UserWarning, match="sample size of only 1."):
         evaluated(trial(30), 15)
     with pytest.warns(UserWarning, match="times as often as its propensities say"):
         evaluated(trial(400).assign(propensity=0.05), None)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_intervals_cover_spending_is_on_budget_and_shuffled_rewards_show_no_gain():
     covered, spent, claimed = [], [], []
     for seed in range(20):

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
+from torchbandit.clusterers import OneCluster
 from torchbandit.data import Log
+from torchbandit.offline.evaluation.bills import Bills
 from torchbandit.offline.evaluation.estimates import Choices, Estimate, Evidence
 from torchbandit.offline.evaluation.model import Model, fitted
 from torchbandit.offline.evaluation.policies import Batch, Given, Priced, Single
@@ -16,7 +19,8 @@ from torchbandit.offline.evaluation.pricing import Market
 
 _CELLS = 2_000_000  # rows times arms, predicted at once
 _LONG = 200_000  # rows, from which three folds lose little to five
-_SHORT = 300  # rows for each arm and feature, below which a model fits its own rows much better than others
+_SHORT = 100_000  # rows, below which a model may fit its own rows much better than others
+_FEW_PLAYS = 10
 _PROBES = 1000  # rows, on which the folds' policies are compared
 
 Key = tuple[str, float]  # a policy's name and its budget's scale
@@ -25,6 +29,12 @@ Key = tuple[str, float]  # a policy's name and its budget's scale
 def split(rows: int, seed: int) -> list[np.ndarray]:
     """Each fold's rows, in random order."""
     return np.array_split(np.random.default_rng(seed).permutation(rows), 5 if rows < _LONG else 3)
+
+
+def well_tried(log: Log) -> np.ndarray:
+    """Bool [arms]. One with a stray row or two would often look best by luck, and could not be evaluated."""
+    plays = np.bincount(log.played)
+    return plays >= min(_FEW_PLAYS, np.median(plays) / 4)
 
 
 @dataclass
@@ -69,37 +79,40 @@ def cross_fit(
     """It fills in `evidence.predicted`. `budget` is [resources], and inf where there is none."""
     count, size = len(log.played), max(_CELLS // len(log.arms), 1)
     found = CrossFit(evidence, np.empty(count, int))
-    pairs = list(combinations(range(len(folds)), 2)) if count < _SHORT * log.contexts.shape[1] * len(log.arms) else []
-    left_out = [*pairs, *((fold,) for fold in range(len(folds)))]
-    subsets = [np.concatenate([rows for i, rows in enumerate(folds) if i not in some]) for some in left_out]
-    bar.total = len(subsets)
+    pairs = list(combinations(range(len(folds)), 2)) if count < _SHORT else []
+    bar.total = len(pairs) + len(folds)
     bar.update(0)
-    models = fitted(log, subsets, budget, parts, seed)
+
+    def without(*left_out: int) -> np.ndarray:
+        return np.concatenate([rows for fold, rows in enumerate(folds) if fold not in left_out])
 
     # A policy picks the rows on which its model was lucky, so its bills are checked by models that did not see them.
     checks: list[list[Batch]] = [[] for _ in folds]
-    for pair, model in zip(pairs, models, strict=False):
+    quick = {**parts, "clusterer": parts.get("clusterer") or OneCluster()}  # the default's takes most of a fit's time
+    for pair, model in zip(pairs, fitted(log, [without(*pair) for pair in pairs], budget, quick, seed), strict=True):
         for fold, other in (pair, pair[::-1]):
             checks[fold].append(next(_batches(log, model, folds[other], size // len(folds) + 1)))
         bar.update()
 
-    for held_out, seen, check, model in zip(folds, subsets[len(pairs) :], checks, models, strict=True):
+    subsets = [without(fold) for fold in range(len(folds))]
+    models = fitted(log, subsets, budget, parts, seed)
+    for held_out, seen, check, model in zip(folds, subsets, checks, models, strict=True):
         sample, probes = (next(_batches(log, model, rows, size)) for rows in (seen, folds[0][:_PROBES]))
-        billed = Batch(*map(np.concatenate, zip(*check, strict=True))) if check else sample
-        market = Market(sample, billed, evidence, model.no_op_score)
+        bills = Bills(Batch(*map(np.concatenate, zip(*check, strict=True))) if check else sample, evidence)
+        temper = partial(bills.tempered, means=sample.expected[..., 1:].mean(0))
+        market = Market(temper(sample), bills, well_tried(log), model.no_op_score)
         policies: dict[Key, Priced | Single] = {}
         for name, find in (("learned", market.priced), ("best_single_arm", market.single)):
             policies |= {(name, scale): find(scale * budget / count) for scale in scales}
         for key, policy in policies.items():
             found.policies.setdefault(key, []).append(policy)
-            found.probed.setdefault(key, []).append(policy.arms(probes))
+            found.probed.setdefault(key, []).append(policy.arms(temper(probes)))
 
-        for batch in _batches(log, model, held_out, size):
+        for batch in map(temper, _batches(log, model, held_out, size)):
             evidence.predicted[batch.rows] = batch.of_arms(batch.played)
             for key, policy in policies.items():
-                found.note(key, batch.rows, batch.choices(arms := policy.arms(batch), policy.share))
-                if key == ("learned", 1):
-                    found.decisions[batch.rows] = arms
+                found.note(key, batch.rows, policy.choices(batch))
+            found.decisions[batch.rows] = policies["learned", 1].arms(batch)
             if given:
                 found.note(("given", 1), batch.rows, given.choices(batch))
         bar.update()

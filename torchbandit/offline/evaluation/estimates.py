@@ -68,6 +68,8 @@ class Estimate:
         shortfall = self.plays - weights.sum()
         slight = _SLIGHT_IF_ESTIMATED if evidence.estimated else _SLIGHT
         shortfall *= abs(shortfall) > max(_CLEARLY * error, slight * self.plays)
+        if certain := (choices.plays - choices.agreement)[evidence.propensities == 1].sum(dtype=float):
+            shortfall = max(shortfall, certain)  # the log had no choice in those rows
         self.unsupported, self.excess = (max(0, side) / (self.plays or 1) for side in (shortfall, -shortfall))
         # A log that happens to have few of the policy's rows also shows too little of their noise.
         thinness = (self.plays - max(shortfall, 0)) / (weights.sum() or 1)
@@ -87,6 +89,11 @@ class Estimate:
     @property
     def costs(self) -> np.ndarray:
         return self.terms[:, 1:].sum(0).clip(min=0)
+
+    @property
+    def cost_margins(self) -> np.ndarray:
+        """Two standard errors of each cost."""
+        return 2 * np.sqrt(self.inflation * len(self.terms) * self.terms[:, 1:].var(0, ddof=1))
 
     def reward(self) -> Interval:
         found = self._interval(self.terms[:, 0], self.weights, self.inflation, self.unsupported)
@@ -113,7 +120,7 @@ class Estimate:
         quantile = stdtrit(max(self.effective_rows - 1, 2), 0.975)
         reach = quantile * math.sqrt(inflation * len(terms) * terms.var(ddof=1))
         # Near the end of its range a reward varies more if it is truly further in, as in Wilson's interval. So a few
-        # rare clicks leave more room above than below, and no clicks at all still leave some.
+        # rare clicks leave more room above than below, and a policy whose rows had none still has some.
         usual_weight = weights @ abs(weights) / (max(weights.clip(min=0).sum(), -weights.clip(max=0).sum()) or 1)
         lean = quantile**2 * usual_weight * ((self.least + self.most) / 2 - self._mean)
         far = abs(lean) + math.hypot(reach, lean)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torchbandit.core import checks
 from torchbandit.data.column import label
@@ -30,39 +31,45 @@ class Batch(NamedTuple):
         """[n] -> [n, outputs], with zeros for the no-op."""
         return self.expected[np.arange(len(arms)), arms] * (arms >= 0)[:, None]
 
-    def choices(self, arms: np.ndarray, share: float = 1.0) -> Choices:
-        """Those of playing `arms` [n], each with the chance `share`."""
-        return Choices(share * self.of_arms(arms), share * (arms == self.played), share * (arms >= 0))
+    def choices(self, arms: np.ndarray) -> Choices:
+        return Choices(self.of_arms(arms), arms == self.played, arms >= 0)
 
 
 class Priced(NamedTuple):
-    """Plays the arm with the best expected reward less priced cost, if that is as good as playing none.
-
-    Prices vary a little from row to row, so that a budget can fall between two arms that tie in many rows.
-    """
+    """Plays the allowed arm with the best expected reward less priced cost, if that is as good as playing none."""
 
     prices: np.ndarray  # [resources]
+    allowed: np.ndarray  # bool [arms]
     no_op_score: float
-    share: float = 1.0
+    feasible: bool  # whether any prices kept the budget
 
     def arms(self, batch: Batch) -> np.ndarray:
-        return best_arms(batch.expected[..., 0] - bills(batch, self.prices), self.no_op_score)
+        scores = batch.expected[..., 0] - np.einsum("nar,r->na", batch.expected[..., 1:], self.prices) * dither(batch)
+        scores[:, ~self.allowed] = -np.inf
+        return best_arms(scores, self.no_op_score)
+
+    def choices(self, batch: Batch) -> Choices:
+        return batch.choices(self.arms(batch))
 
 
 class Single(NamedTuple):
-    """Plays one arm in a random `share` of the rounds."""
+    """Plays one arm in a random `share` of the rounds, and the `other` arm, or -1 for none, in the rest."""
 
     arm: int
     share: float
+    other: int
 
     def arms(self, batch: Batch) -> np.ndarray:
         return np.full(len(batch.rows), self.arm)
 
+    def choices(self, batch: Batch) -> Choices:
+        sides = (batch.choices(np.full(len(batch.rows), arm)) for arm in (self.arm, self.other))
+        return Choices(*(self.share * own + (1 - self.share) * other for own, other in zip(*sides, strict=True)))
 
-def bills(batch: Batch, prices: np.ndarray) -> np.ndarray:
-    """[n, arms]."""
-    factors = 1 + _DITHER * (2 * (batch.rows * GOLDEN % 1) - 1)
-    return np.einsum("nar,r->na", batch.expected[..., 1:], prices) * factors[:, None]
+
+def dither(batch: Batch) -> np.ndarray:
+    """A factor on each row's prices, [n, 1], so that a budget can fall between two arms that tie in many rows."""
+    return 1 + _DITHER * (2 * (batch.rows[:, None] * GOLDEN % 1) - 1)
 
 
 def best_arms(scores: np.ndarray, no_op_score: float) -> np.ndarray:
@@ -113,4 +120,4 @@ def _entries(trial: Trial, function: Callable[[dict[str, Any]], Any]) -> Iterato
 def _is_name(answer: Any) -> bool:
     if answer is not None and not np.isscalar(answer):
         raise InputError(f"the policy must give an arm, None or a mapping from arms to chances, got {answer!r:.80}")
-    return answer is not None
+    return not pd.isna(answer)

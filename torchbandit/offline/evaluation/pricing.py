@@ -1,89 +1,98 @@
 """The policies that spend a budget, found without the rows that they are to be judged on."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
 from torchbandit import knapsack
-from torchbandit.offline.evaluation.estimates import Evidence
-from torchbandit.offline.evaluation.policies import Batch, Priced, Single, best_arms, bills
+from torchbandit.offline.evaluation.bills import Bills
+from torchbandit.offline.evaluation.policies import Batch, Priced, Single, best_arms, dither
 
 _SOLVED_CELLS = 400_000  # rows times arms, on which prices are searched for
 _LOWEST, _HIGHEST = -14.0, 10.0  # logarithms of a level; at 0, spending at the pace costs all that a round can earn
 _HALVINGS, _CORRECTIONS = 18, 2
 _LEAST_SHARE = 1e-4  # of the bill, so that a high enough level meets every budget
-_FEW = 10  # effective rows, at which a policy's own bills count for half in the correction of its costs
 
 
 class Market:
-    """Predicted costs are corrected by the bills of the rows in which a policy agrees with the log.
+    """Each `pace` is [resources], the budget of a round, and inf where there is none.
 
     Args:
         batch: a random sample of the rows.
-        billed: another, on which predicted costs are set beside the logged ones.
+        allowed: bool [arms], those that a policy may play.
     """
 
-    def __init__(self, batch: Batch, billed: Batch, evidence: Evidence, no_op_score: float) -> None:
-        self.batch, self.billed, self.no_op_score = batch, billed, no_op_score
-        self.costs, self.propensities = evidence.outcomes[billed.rows, 1:], evidence.propensities[billed.rows]
-        self.sample = batch.head(max(_SOLVED_CELLS // batch.expected.shape[1], 1))
-        self.predicted = billed.of_arms(billed.played)[:, 1:]
+    def __init__(self, batch: Batch, bills: Bills, allowed: np.ndarray, no_op_score: float) -> None:
+        self.batch, self.bills, self.allowed, self.no_op_score = batch, bills, allowed, no_op_score
+        self.sample = sample = batch.head(max(_SOLVED_CELLS // len(allowed), 1))
+        self.rewards = np.where(allowed, sample.expected[..., 0], -np.inf)
+        self.costs = np.ascontiguousarray(np.moveaxis(sample.expected[..., 1:], 2, 0) * dither(sample))
+        self.worth = np.abs(sample.expected[..., 0]).max(1).mean() or 1.0
 
     def priced(self, pace: np.ndarray) -> Priced:
-        """`pace` is [resources], the budget of a round, and inf where there is none."""
         policy = self._solve(pace)
         for _ in range(_CORRECTIONS):
             arms = policy.arms(self.batch)
-            spent = self.batch.of_arms(arms)[:, 1:].mean(0) * self._bias(policy)
+            spent = self.batch.of_arms(arms)[:, 1:].mean(0) * self.bills.factor(policy.arms(self.bills.batch))
             planned = self.sample.of_arms(arms[: len(self.sample.rows)])[:, 1:].mean(0)
-            policy = self._solve(pace / _ratio(spent, planned))
+            policy = self._solve(pace * np.divide(planned, spent, out=np.ones_like(pace), where=planned * spent > 0))
         return policy
 
     def single(self, pace: np.ndarray) -> Single:
+        """The rounds that it cannot pay for go to the best free arm, or to none, or if they must to the cheapest."""
         means = self.batch.expected.mean(0)
-        arm = int((means[:, 0] * _affordable(means[:, 1:], pace)).argmax())
-        costs = means[arm, 1:] * self._bias(Single(arm, 1.0))
-        return Single(arm, float(_affordable(costs, pace)))
+        rewards, loads = np.where(self.allowed, means[:, 0], -np.inf), means[:, 1:] / pace
+        heaviest = np.where(self.allowed, loads.max(1, initial=0), np.inf)
+        other = int(np.where(heaviest == heaviest.min(), rewards, -np.inf).argmax())
+        if self.no_op_score == 0 and (heaviest[other] > 0 or rewards[other] < 0):
+            other = -1
+        base, base_load = (0.0, np.zeros(len(pace))) if other < 0 else (rewards[other], loads[other])
 
-    def _bias(self, policy: Priced | Single) -> np.ndarray:
-        """[resources], what a policy's plays cost over what the model says."""
-        weights = (policy.arms(self.billed) == self.billed.played) / self.propensities
-        rows = weights.sum() ** 2 / (weights @ weights or 1)
-        own = _ratio(weights @ self.costs, weights @ self.predicted)
-        return (rows * own + _FEW) / (rows + _FEW)
+        def share(load: np.ndarray) -> np.ndarray:
+            return 1 / ((load - base_load) / np.maximum(1 - base_load, 1e-12)).max(-1, initial=1)
+
+        arm = int(((rewards - base) * share(loads)).argmax())
+        factor = self.bills.factor(np.full(len(self.bills.batch.rows), arm))
+        return Single(arm, float(share(loads[arm] * factor)), other)
 
     def _solve(self, pace: np.ndarray) -> Priced:
-        sample, rewards = self.sample, np.ascontiguousarray(self.sample.expected[..., 0])
+        """One level for the shares of the linear program, and then each price on its own."""
+        prices, limited = np.zeros(len(pace)), np.flatnonzero(np.isfinite(pace))
+        if not self._fits(prices, pace).all():
+            units = self.worth / pace
+            prices = self._least(lambda prices: self._fits(prices, pace).all(), prices, units * self._shares(pace))
+        if len(limited) > 1 and prices.any():
+            for resource in (*limited, *limited):
+                step = np.where(np.arange(len(pace)) == resource, units, 0)
+                prices = self._least(lambda p, r=resource: self._fits(p, pace)[r], prices * (step == 0), step)
+            prices = self._least(lambda p: self._fits(p, pace).all(), prices, prices + _LEAST_SHARE * units)
+        return Priced(prices, self.allowed, self.no_op_score, bool(self._fits(prices, pace).all()))
 
-        def fits(scores: np.ndarray) -> bool:
-            return bool((sample.of_arms(best_arms(scores, self.no_op_score))[:, 1:].mean(0) <= pace).all())
+    def _fits(self, prices: np.ndarray, pace: np.ndarray) -> np.ndarray:
+        arms = best_arms(self.rewards - np.tensordot(prices, self.costs, 1), self.no_op_score)
+        return self.sample.of_arms(arms)[:, 1:].mean(0) <= pace
 
-        if fits(rewards):
-            return Priced(np.zeros(len(pace)), self.no_op_score)
-        unit = self._shares(pace) * (np.abs(rewards).max(1).mean() or 1.0) / pace
-        bill, low, high = bills(sample, unit), _LOWEST, _HIGHEST
+    @staticmethod
+    def _least(suffice: Callable[..., bool | np.bool_], start: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The lowest prices that `suffice`, among `start` plus any multiple of `step`."""
+        if suffice(start):
+            return start
+        low, high = _LOWEST, _HIGHEST
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            low, high = (low, middle) if fits(rewards - np.exp(middle) * bill) else (middle, high)
-        return Priced(unit * np.exp(high), self.no_op_score)
+            low, high = (low, middle) if suffice(start + np.exp(middle) * step) else (middle, high)
+        return start + np.exp(high) * step
 
     def _shares(self, pace: np.ndarray) -> np.ndarray:
         """Each resource's part of the bill, from the dual of the linear program."""
         limited = np.isfinite(pace)
         shares = limited.astype(float)
         if limited.sum() > 1:
-            outcomes = self.sample.expected[..., np.append(True, limited)]
+            outcomes = self.sample.expected[:, self.allowed][..., np.append(True, limited)]
             if self.no_op_score < 0:
-                outcomes[..., 0] -= min(outcomes[..., 0].min(), 0)
-            solution = knapsack.solve(torch.from_numpy(outcomes)[None], torch.from_numpy(pace[limited]))
+                outcomes[..., 0] += self.worth - outcomes[..., 0].min()
+            solution = knapsack.solve(torch.from_numpy(outcomes)[None], torch.from_numpy(pace[limited]), 1e-6)
             worth = solution.prices[0].numpy() * pace[limited]
             shares[limited] = worth / (worth.sum() or 1) + _LEAST_SHARE
         return shares / shares.sum()
-
-
-def _affordable(costs: np.ndarray, pace: np.ndarray) -> np.ndarray:
-    """The share of the rounds in which plays with `costs` [..., resources] can be made."""
-    return 1 / (costs / pace).max(-1, initial=1)
-
-
-def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    return np.divide(above, below, out=np.ones_like(above), where=(above > 0) & (below > 0))

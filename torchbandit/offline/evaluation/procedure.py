@@ -19,8 +19,9 @@ from torchbandit.data.sheet import Source
 from torchbandit.data.trial import Trial, read_trial
 from torchbandit.errors import InputError
 from torchbandit.live.names import as_dict, as_list, listing, per_arm, refuse_unknown
-from torchbandit.offline.evaluation import frontier, propensities, wording
-from torchbandit.offline.evaluation.crossfit import cross_fit, split
+from torchbandit.offline.evaluation import frontier, propensities
+from torchbandit.offline.evaluation.crossfit import cross_fit, split, well_tried
+from torchbandit.offline.evaluation.doubts import of_the_estimates, of_the_log
 from torchbandit.offline.evaluation.estimates import Evidence
 from torchbandit.offline.evaluation.policies import Given
 from torchbandit.offline.evaluation.result import Evaluation
@@ -81,6 +82,8 @@ def evaluate(
         plays = _with_costs(trial.log, consumption)
         if len(plays.played) < _FEWEST_ROWS:
             raise InputError(f"the log has {len(plays.played)} rows, and no estimate is made from under {_FEWEST_ROWS}")
+        rare = [arm for arm, tried in zip(plays.arms, well_tried(plays), strict=True) if not tried]
+        plays.notes.extend([f"arms {listing(rare)}: too few rows for a learned policy to play them"] * bool(rare))
         amounts, folds = _budget(plays, budget, budget_share), split(len(plays.played), seed)
         scales = scales if np.isfinite(amounts).any() else [1.0]
         source, chances = _propensities(trial, randomised, folds)
@@ -94,7 +97,7 @@ def evaluate(
     limits = {name: amount for name, amount in zip(plays.resources, amounts.tolist(), strict=True) if amount < np.inf}
     arms = pd.Series(np.array([*plays.arms, None], object)[fit.decisions], dtype=object)
     decisions = pd.DataFrame({"row": arms.index, "arm": arms})
-    doubts = wording.doubts(table, limits, plays)
+    doubts = of_the_log(plays, source) + of_the_estimates(table, limits, plays)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return Evaluation(table.drop(columns="excess"), decisions, limits, more, source, doubts, plays, parts, seed)

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.data import Log
+from torchbandit.data.column import column_name
 from torchbandit.errors import InputError
 from torchbandit.live import Deployment
+from torchbandit.live.names import as_dict
 from torchbandit.offline.evaluation import wording
 from torchbandit.offline.evaluation.estimates import Interval
 from torchbandit.offline.evaluation.model import fixed_costs, largest_costs
@@ -66,20 +68,21 @@ class Evaluation:
 
         Args:
             options: any of a `Deployment`'s. Without them, the budget is the evaluated one, the horizon is the log's
-                length, and an arm's `max_consumption` is its largest cost in the log.
+                length, and an arm's `max_consumption` is its largest cost in the log. Under another budget for
+                each round, it starts at the prices of the nearest one that was evaluated.
         """
         log, budget = self._log, options.get("budget", self.budget) or {}
         largest = largest_costs(log)
         largest = np.where((largest == 0) & np.isnan(fixed_costs(log)), largest.max(0), largest)  # not billed yet
-        bounds = {
-            name: dict(zip(log.arms, costs, strict=True))
-            for name, costs in zip(log.resources, largest.T.tolist(), strict=True)
-            if name in budget
-        }
+        columns = dict(zip(log.resources, largest.T.tolist(), strict=True))
+        logged = {name: column_name(name) for name in as_dict("budget", budget) if column_name(name) in columns}
+        bounds = {name: dict(zip(log.arms, columns[ours], strict=True)) for name, ours in logged.items()}
         horizon = len(log.played) if budget and not options.get("period") else None
         terms: dict[str, Any] = {"budget": budget, "max_consumption": bounds, "horizon": horizon, "seed": self._seed}
-        deployment = Deployment(log.arms, log.encoder, **{**terms, **self._parts, **options})
-        deployment._start_from(log, self.prices)
+        deployment = Deployment(log.arms, log.encoder, **(terms := {**terms, **self._parts, **options}))
+        rounds = terms["horizon"]
+        paces = {ours: budget[name] / rounds if rounds else None for name, ours in logged.items()}
+        deployment._start_from(log, {name: self._price(ours, paces[ours]) for name, ours in logged.items()})
         return deployment
 
     def save(self, folder: FilePath) -> None:
@@ -98,6 +101,12 @@ class Evaluation:
     def __str__(self) -> str:
         paragraphs = (textwrap.fill(sentence, 100) for sentence in wording.sentences(self))
         return "\n\n".join([*paragraphs, wording.table(self.frontier).to_string(index=False)])
+
+    def _price(self, resource: str, pace: float | None) -> float:
+        """The frontier's, at the budget that is nearest to `pace` a round."""
+        learned = self.frontier[self.frontier["policy"] == "learned"]
+        scale = 1 if pace is None else pace * len(self.decisions) / self.budget.get(resource, np.inf)
+        return float(np.nan_to_num(learned[f"price_{resource}"][(learned["budget_scale"] - scale).abs().idxmin()]))
 
     @property
     def _learned(self) -> dict[str, Any]:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from torchbandit.data import Log
 from torchbandit.offline.evaluation.frontier import MORE
 
 if TYPE_CHECKING:
@@ -23,14 +22,12 @@ _SOURCES = {
     "column": "The propensities are the log's own.",
     "randomised": "The log is taken for a randomised trial, in which an arm's chance was its share of the rows.",
     "estimated": (
-        "The log has no propensities, so they are estimated from its features. That assumes that those features hold "
+        "The log has no column called propensity, so propensities are estimated. That assumes that the features hold "
         "everything that decided which arm was played. If anything else did, every figure may be wrong, by more than "
         "its interval shows."
     ),
 }
-_FEW_ROWS, _TOO_FEW_ROWS = 30, 5
-_SOME_UNSUPPORTED, _TOO_UNSUPPORTED = 0.02, 0.25
-_OVERSPENT = 1.25
+_TOO_FEW_ROWS, _TOO_UNSUPPORTED = 5, 0.25
 
 
 def at_the_budget(frontier: pd.DataFrame) -> dict[str, Any]:
@@ -40,36 +37,14 @@ def at_the_budget(frontier: pd.DataFrame) -> dict[str, Any]:
 
 def is_answered(row: Any) -> bool:
     """Whether the log says enough of a policy for its estimate to be shown."""
-    return not row["played"] or (row["effective_rows"] >= _TOO_FEW_ROWS and row["unsupported"] <= _TOO_UNSUPPORTED)
+    supported = row["effective_rows"] >= _TOO_FEW_ROWS and row["unsupported"] <= _TOO_UNSUPPORTED
+    return not row["played"] or (supported and discord(row) <= row["reward_high"] - row["reward_low"])
 
 
-def doubts(frontier: pd.DataFrame, budget: Mapping[str, float], log: Log) -> list[str]:
-    found, rows = [], at_the_budget(frontier)
-    for policy in (name for name in ("learned", "given") if name in rows):
-        row, name = rows[policy], NAMES[policy]
-        if row["unsupported"] > _SOME_UNSUPPORTED:
-            found.append(
-                f"The log could never have made about {row['unsupported']:.0%} of {name}'s choices, or made them too "
-                "seldom to show. The interval allows them any reward that the log has. Log with a chance for every arm."
-            )
-        if row["played"] and row["effective_rows"] < _FEW_ROWS:
-            found.append(f"The estimate of {name} rests on {row['effective_rows']:.0f} effective rows. It needs more.")
-        if row["excess"] and row["effective_rows"] >= _FEW_ROWS:
-            found.append(
-                f"The log agrees with {name} {1 + row['excess']:.1f} times as often as its propensities say. "
-                "They may be wrong, or a feature may have been recorded after the play."
-            )
-        if row["played"] and not row["reward_low"] - 1e-9 <= row["self_normalised"] <= row["reward_high"] + 1e-9:
-            found.append(f"The self-normalised estimate of {name} is outside the interval, so trust neither.")
-    for resource, amount in budget.items():
-        if (cost := rows["learned"][f"cost_{resource}"]) > _OVERSPENT * amount:
-            found.append(f"The learned policy seems to use {cost / amount:.0%} of the budget of {resource}.")
-    if rows["learned"]["played"] < 1 and log.outcomes[:, 0].max() <= 0 > log.outcomes[:, 0].min():
-        found.append(
-            "No reward is above 0, which is what playing nothing earns, so the learned policy skips rounds. If every "
-            "round needs an arm, add a constant to the rewards, or give the explorer LightStart(no_op=False)."
-        )
-    return found
+def discord(row: Any) -> float:
+    """How far the self-normalised estimate lies outside the interval, rounding aside."""
+    check = row["self_normalised"]
+    return max(0, max(row["reward_low"] - check, check - row["reward_high"]) - 1e-6 * abs(check))
 
 
 def sentences(evaluation: "Evaluation") -> list[str]:
@@ -81,11 +56,13 @@ def sentences(evaluation: "Evaluation") -> list[str]:
         f"{_SOURCES[evaluation.propensities]}",
         f"Over as many rounds with {terms}, {_verdict(rows['learned'])}",
     ]
-    if budget and is_answered(rows["learned"]):
+    if budget and is_answered(rows["learned"]) and not any(map(math.isnan, evaluation.prices.values())):
         said.append(_worth(evaluation))
     if is_answered(single):
-        share = f", in the {single['played']:.0%} of the rounds that it could pay for," * (single["played"] < 0.995)
-        said.append(f"The best single arm, {single['arm']},{share[1:]} would earn {_with_interval(single, 'reward')}.")
+        share = f" in the {single['arm_share']:.0%} of the rounds that it could pay for," * (
+            single["arm_share"] < 0.995
+        )
+        said.append(f"The best single arm, {single['arm']},{share} would earn {_with_interval(single, 'reward')}.")
     if "given" in rows:
         said.append((verdict := _verdict(rows["given"]))[0].upper() + verdict[1:])
     return said + [f"Warning: {doubt}" for doubt in evaluation.warnings]
@@ -123,9 +100,9 @@ def figure(number: float) -> str:
 
 def _verdict(row: Any) -> str:
     name = NAMES[row["policy"]]
+    beyond = f"{row['unsupported']:.0%} of its choices are" if row["unsupported"] else "none of its choices seems"
     support = (
-        f"{row['effective_rows']:,.0f} effective rows, and the log could never have made "
-        f"{row['unsupported']:.0%} of its choices."
+        f"an effective sample size of {row['effective_rows']:,.0f}, and {beyond} beyond what the log could have made."
     )
     if not is_answered(row):
         return f"the log cannot say what {name} would earn. It has {support}"
@@ -141,7 +118,8 @@ def _verdict(row: Any) -> str:
 
 
 def _worth(evaluation: "Evaluation") -> str:
-    if not any(evaluation.prices.values()):
+    learned = at_the_budget(evaluation.frontier)["learned"]
+    if not any(price and learned[f"cost_{name}"] for name, price in evaluation.prices.items()):
         return "The budget does not bind, so more would buy nothing."
     worths = " and ".join(
         f"one more unit of {name} is worth {figure(price)}" for name, price in evaluation.prices.items()
