@@ -50,6 +50,8 @@ def decide(journal: Journal, request: Request, watcher: Watcher) -> Choice:
         if journal.commit(events.draw(draw, draft.prices, books.period)):
             if replica.finished:  # by this decision, so each point has one writer
                 watcher.show(replica.finished, replica.reading(), now or time.time())
+            if draw.reason == "unprofitable" and max(draft.account["columns"]["reward"]) < 0:
+                watcher.note_losing_round()
             return choice_of(draw, draft.account)
 
 

@@ -1,13 +1,11 @@
 """One learner in live use."""
 
 import hashlib
-import logging
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import timedelta
 from functools import wraps
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
@@ -19,16 +17,16 @@ from torchbandit.data import FeatureEncoder, Log
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.learner import ROLES
-from torchbandit.live import deciding, events, history, joining, plays
+from torchbandit.live import changing, deciding, events, history, joining
 from torchbandit.live.books import Books
 from torchbandit.live.choice import Choice
 from torchbandit.live.contexts import Features
 from torchbandit.live.journal import FORMAT_VERSION as FORMAT_VERSION
-from torchbandit.live.journal import MOST_LAG, Clock, Journal, read_clock
+from torchbandit.live.journal import Clock, Journal, read_clock
 from torchbandit.live.logs import as_log, samples_for
 from torchbandit.live.monitor import Watcher
 from torchbandit.live.names import as_list, refuse_unknown
-from torchbandit.live.plays import Id, Play, Receipt
+from torchbandit.live.plays import Id, Receipt
 from torchbandit.live.replica import Replica
 from torchbandit.live.terms import Terms
 from torchbandit.state import storage
@@ -36,9 +34,7 @@ from torchbandit.state import storage
 if TYPE_CHECKING:
     from torchbandit.live.store import Store
 
-_LOSING_ROUNDS = 50  # before a warning
 _PRICED_ROWS = 500  # of a log, that a pricer is shown
-_logger = logging.getLogger("torchbandit")
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -128,11 +124,7 @@ class Deployment:
         """
         available = None if available is None else as_list("available", available)
         id = None if id is None else deciding.own_id(id)
-        choice = deciding.decide(
-            self._journal, deciding.Request(context, available, id, max_consumption), self._watcher
-        )
-        self._warn_of_negative_rewards(choice)
-        return choice
+        return deciding.decide(self._journal, deciding.Request(context, available, id, max_consumption), self._watcher)
 
     @_locked
     def observe(self, id: Id, reward: float | None = None, consumption: Mapping[str, float] | None = None) -> Receipt:
@@ -145,7 +137,7 @@ class Deployment:
             raise InputError(f"the feedback for decision {id!r:.80} has neither a reward nor a consumption")
         if 0 in values:
             self._replica.learner.check_reward(values[0])
-        return self._report(id, lambda play: play.news_in(values, names))
+        return changing.report(self._journal, id, self._watcher, lambda play: play.news_in(values, names))
 
     @_locked
     def amend(self, id: Id, consumption: Mapping[str, float]) -> Receipt:
@@ -153,12 +145,12 @@ class Deployment:
         names = self._replica.books.terms.names
         if not (values := names.outcomes(None, consumption)):
             raise InputError(f"the amendment of decision {id!r:.80} has no consumption")
-        return self._report(id, lambda play: play.corrections_in(values, names))
+        return changing.report(self._journal, id, self._watcher, lambda play: play.corrections_in(values, names))
 
     @_locked
     def cancel(self, id: Id) -> None:
         """The play never happened: release its reservation, charge nothing and learn nothing."""
-        self._end(id, "cancelled")
+        changing.end(self._journal, id, "cancelled")
 
     @_locked
     def expire(self, id: Id) -> None:
@@ -167,7 +159,7 @@ class Deployment:
         If the play has a reward, or there is a `default_reward`, it is learned from as charged. Otherwise only
         what was reported is.
         """
-        self._end(id, "expired")
+        changing.end(self._journal, id, "expired")
 
     @_locked
     def add_arm(self, name: str, max_consumption: Mapping[str, float] | None = None) -> None:
@@ -175,17 +167,17 @@ class Deployment:
 
         `max_consumption` may be left out for a retired arm, or if all arms have the same.
         """
-        self._revise(lambda books: books.terms.with_arm(name, max_consumption))
+        changing.revise(self._journal, lambda books: books.terms.with_arm(name, max_consumption))
 
     @_locked
     def retire_arm(self, name: str) -> None:
         """Play an arm no more. Its pending plays still take feedback, and its data still informs its cluster."""
-        self._revise(lambda books: books.terms.without_arm(name))
+        changing.revise(self._journal, lambda books: books.terms.without_arm(name))
 
     @_locked
     def top_up(self, amounts: Mapping[str, float], rounds: int = 0) -> None:
         """Add to this period's budget, and make it last `rounds` more decisions. `set_budget` cuts one."""
-        self._revise(lambda books: books.terms.topped_up(amounts, rounds))
+        changing.revise(self._journal, lambda books: books.terms.topped_up(amounts, rounds))
 
     @_locked
     def set_budget(self, budget: Mapping[str, float]) -> None:
@@ -193,7 +185,7 @@ class Deployment:
 
         If it is 0, or no more than is spent, only the arms that use none of that resource are played.
         """
-        self._revise(lambda books: books.terms.with_budget(budget))
+        changing.revise(self._journal, lambda books: books.terms.with_budget(budget))
 
     @_locked
     def new_period(self, budget: Mapping[str, float] | None = None, horizon: int | None = None) -> None:
@@ -202,7 +194,11 @@ class Deployment:
         What is not given is as at the start of the last period, before any top-up. With a `period`, the next
         renewal comes when it would have. If a wrong clock has left the books in the future, this brings them back.
         """
-        self._revise(lambda books: books.terms.started_anew(budget, horizon, books.decisions, books.reserved), True)
+        changing.revise(
+            self._journal,
+            lambda books: books.terms.started_anew(budget, horizon, books.decisions, books.reserved),
+            new_period=True,
+        )
 
     def warm_start(self, log: Log | Source, consumption: Mapping[str, Any] | None = None, **reading: Any) -> None:
         """Learn from a log with one played arm a row. It costs no budget. A store takes the same log only once.
@@ -263,7 +259,8 @@ class Deployment:
     @_locked
     def labels(self) -> dict[str, int]:
         """Each arm's cluster as of the last refit; -1 is unassigned."""
-        self._learn(self._journal.level())
+        now = self._journal.level()
+        self._replica.learner.learn_if_due(now)
         return self._replica.labels()
 
     @property
@@ -339,7 +336,7 @@ class Deployment:
     def _start(self, replica: Replica, clock: Clock, store: Any, log_dir: Any) -> None:
         shared = None if store is None else joining.store_at(store)
         self._journal, self._watcher = Journal(replica, clock), Watcher(log_dir)
-        self._lock, self._losing_rounds, self._warned_of_lateness = threading.RLock(), 0, False
+        self._lock = threading.RLock()
         if shared:
             joining.join(self._journal, shared)
 
@@ -365,68 +362,3 @@ class Deployment:
         if self._journal.store is None:
             raise InputError(f"{method} needs a store, as in Deployment(..., store='router.db')")
         return self._journal.store
-
-    def _find(self, id: Any) -> Play:
-        if isinstance(id, bool) or not isinstance(id, Integral | str):
-            raise InputError(f"id must be a choice's id, which is your own text or an integer, got {id!r:.80}")
-        id = str.__str__(id) if isinstance(id, str) else int(id)
-        if play := self._journal.find(id):
-            return play
-        raise plays.not_found(id, self._replica.books.decisions)
-
-    def _report(self, id: Id, news_in: Callable[[Play], dict[int, float]]) -> Receipt:
-        play, news, late = None, {}, False
-
-        def event(now: float) -> events.Event | None:
-            nonlocal play, news, late
-            news = news_in(play := self._find(id))
-            late = play.status == "lapsed"
-            return events.report(play, news, now, self._replica.books.period) if news else None
-
-        now = self._journal.enter(event)
-        assert play
-        play, names = self._replica.find(play.draw.id) or play, self._replica.books.terms.names
-        for i, (name, bound) in enumerate(names.named(play.draw.bounds).items(), 1):
-            if news.get(i, 0) > bound:
-                message = "decision %r: arm %r used %g of %r, above its max_consumption of %g"
-                _logger.warning(message, play.draw.id, names.arms[play.draw.arm], news[i], name, bound)
-        if late and not self._warned_of_lateness:
-            self._warned_of_lateness = True
-            _logger.warning("decision %r had expired before its feedback came; give a longer expire_after", id)
-        if play.closed:  # a piece waits for the next call, in case the rest is right behind it
-            self._learn(now)
-        return play.receipt(names)
-
-    def _end(self, id: Id, status: str) -> None:
-        def event(now: float) -> events.Event | None:
-            play, books = self._find(id), self._replica.books
-            default_reward = books.terms.default_reward if status == "expired" else None
-            return events.end(play, status, now, books.period, default_reward) if play.can_end(status) else None
-
-        self._learn(self._journal.enter(event))
-
-    def _learn(self, now: float) -> None:
-        self._replica.learner.learn_if_due(now)
-
-    def _revise(self, revised: Callable[[Books], Terms], new_period: bool = False) -> None:
-        rehearsed = []  # it is slow, and other workers may force many attempts
-
-        def event(now: float) -> events.Event:
-            terms = revised(self._replica.books)
-            if (terms.bounds, terms.budget) not in rehearsed:
-                (twin := self._replica.learner.twin()).adopt(terms, twin.problem.horizon, False)
-                rehearsed.append((terms.bounds, terms.budget))
-            if new_period and terms.is_timed and (clock := read_clock(self._journal.clock)) < now - MOST_LAG:
-                terms, now = terms.at(clock), clock
-            return events.terms(terms, now, new_period)
-
-        self._journal.enter(event)
-
-    def _warn_of_negative_rewards(self, choice: Choice) -> None:
-        if choice.reason == "unprofitable" and max(choice._columns["reward"]) < 0:
-            self._losing_rounds += 1
-            if self._losing_rounds == _LOSING_ROUNDS:
-                _logger.warning(
-                    "every arm's expected reward is below 0, so decisions are no-ops. To play the least bad arm, add "
-                    "a constant to the rewards, or pass explorer=tb.explorers.LightStart(no_op=False)"
-                )

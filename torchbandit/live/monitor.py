@@ -1,4 +1,4 @@
-"""What is watched while decisions are made, and when a budget is cause for a warning."""
+"""What is watched while decisions are made, and what is cause for a warning."""
 
 import logging
 from collections import Counter
@@ -10,6 +10,7 @@ from torchbandit.live.sentences import REASONS
 _FEWEST, _MOST, _GROWTH = 10, 1000, 40  # a point covers a 40th of the decisions so far, within these bounds
 _LONGEST = 900  # seconds
 _LEAD, _LEAST_LEAD = 0.12, 0.03  # shares of a budget by which spending may be ahead, at a period's start and end
+_LOSING_ROUNDS = 50  # before a warning
 _logger = logging.getLogger("torchbandit")
 
 
@@ -68,10 +69,11 @@ class Reading(NamedTuple):
 
 
 class Watcher:
-    """Draws each point if it has a `log_dir`, and warns once a period of each budget that will not last."""
+    """Draws each point if it has a `log_dir`, and gives the warnings that must not come again and again."""
 
     def __init__(self, log_dir: Any) -> None:
         self.charts, self.warned = None, dict[str, int]()
+        self.losing_rounds = self.late_reports = 0
         if log_dir is not None:
             from torchbandit.live.charts import Charts  # TensorBoard is slow to import
 
@@ -86,7 +88,21 @@ class Watcher:
             if budget and sure / budget - pace > max(_LEAD * (1 - pace), _LEAST_LEAD) and pace < 1:
                 self._warn(name, min(reading.spent[name] / budget, 1e9), reading)
 
+    def note_losing_round(self) -> None:
+        self.losing_rounds += 1
+        if self.losing_rounds == _LOSING_ROUNDS:
+            _logger.warning(
+                "every arm's expected reward is below 0, so decisions are no-ops. To play the least bad arm, add "
+                "a constant to the rewards, or pass explorer=tb.explorers.LightStart(no_op=False)"
+            )
+
+    def note_late_report(self, id: object) -> None:
+        self.late_reports += 1
+        if self.late_reports == 1:
+            _logger.warning("decision %r had expired before its feedback came; give a longer expire_after", id)
+
     def _warn(self, name: str, used: float, reading: Reading) -> None:
+        """Once a period."""
         if self.warned.get(name) != reading.period:
             self.warned[name] = reading.period
             message = (
