@@ -10,7 +10,7 @@ from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.ledger import Ledger
 from torchbandit.core.stateful import lasting
 from torchbandit.numerics.linalg import ratio
-from torchbandit.numerics.sequences import SILVER, evenly
+from torchbandit.numerics.sequences import SILVER, dithered, evenly
 from torchbandit.pricers.base import Outlook, Pricer
 from torchbandit.pricers.window import Window
 from torchbandit.problem import Problem
@@ -22,7 +22,6 @@ _SHUT = 10.0  # the factor on the prices in a round that is held back
 _WINDOW, _WINDOW_SCORES = 192, 3200  # rounds on which prices are solved; fewer, down to 32, with many arms
 _MOST_AHEAD = 1.15  # of any one resource's use over its target
 _LEAST_SHARE = 0.003  # of the bill, so that an idle resource can come back
-_DITHER = 0.03
 _BIAS_MEMORY = 0.3  # the share of the bills so far that the correction remembers
 _BIAS_PRIOR, _MOST_BIAS = 100, 4.0  # rounds that are taken as planned well, and a factor
 _MOST_QUOTED = 2.0  # times what a round earns
@@ -110,7 +109,7 @@ class Solved(Pricer):
             self._solve(*sample, outlook)
         self.plans = self.plans + self.planned * rounds
         shut = evenly(round, rounds, scores.device, SILVER) < self.held_back
-        factors = _dithered(evenly(round, rounds, scores.device)) * torch.where(shut, _SHUT, 1.0)
+        factors = dithered(evenly(round, rounds, scores.device)) * torch.where(shut, _SHUT, 1.0)
         return worth - _bill(expected[..., 1:], self.prices, factors), self.prices.clone()
 
     def _remember(self, features: Tensor, available: Tensor | None) -> None:
@@ -127,7 +126,7 @@ class Solved(Pricer):
         worth = worth.masked_fill(~allowed, -math.inf).contiguous()
         unit = self.shares * worth.amax(-1).relu_().mean(-1, keepdim=True) / target
         rounds = worth.shape[1]
-        bill = _bill(costs, unit, _dithered(torch.linspace(0, 1, rounds, device=worth.device))).contiguous()
+        bill = _bill(costs, unit, dithered(torch.linspace(0, 1, rounds, device=worth.device))).contiguous()
         enough, fewest = max(outlook.no_op_score, torch.finfo(worth.dtype).min), min(_FEWEST_PLAYS, rounds // 32)
 
         def use(level: Tensor) -> tuple[Tensor, Tensor]:
@@ -201,8 +200,3 @@ def _bill(costs: Tensor, prices: Tensor, factors: Tensor | None = None) -> Tenso
     for resource in range(1, costs.shape[-1]):
         bill.addcmul_(costs[..., resource], prices[..., resource])
     return bill if factors is None else bill.mul_(factors.to(bill.dtype).unsqueeze(-1))
-
-
-def _dithered(phases: Tensor) -> Tensor:
-    """From a little below 1 to a little above, as `phases` go from 0 to 1."""
-    return 1 + _DITHER * (2 * phases - 1)

@@ -95,18 +95,19 @@ def cross_fit(
         bar.update()
 
     subsets = [without(fold) for fold in range(len(folds))]
-    models = fitted(log, subsets, budget, parts, seed)
+    models, allowed = fitted(log, subsets, budget, parts, seed), well_tried(log)
     for held_out, seen, check, model in zip(folds, subsets, checks, models, strict=True):
         sample, probes = (next(_batches(log, model, rows, size)) for rows in (seen, folds[0][:_PROBES]))
         bills = Bills(Batch(*map(np.concatenate, zip(*check, strict=True))) if check else sample, evidence)
         temper = partial(bills.tempered, means=sample.expected[..., 1:].mean(0))
-        market = Market(temper(sample), bills, well_tried(log), model.no_op_score)
+        market = Market(temper(sample), bills, allowed, model.no_op_score)
+        probes = temper(probes)
         policies: dict[Key, Priced | Single] = {}
         for name, find in (("learned", market.priced), ("best_single_arm", market.single)):
             policies |= {(name, scale): find(scale * budget / count) for scale in scales}
         for key, policy in policies.items():
             found.policies.setdefault(key, []).append(policy)
-            found.probed.setdefault(key, []).append(policy.arms(temper(probes)))
+            found.probed.setdefault(key, []).append(policy.arms(probes))
 
         for batch in map(temper, _batches(log, model, held_out, size)):
             evidence.predicted[batch.rows] = batch.of_arms(batch.played)

@@ -11,10 +11,8 @@ from torchbandit.data.column import label
 from torchbandit.data.trial import Trial
 from torchbandit.errors import InputError
 from torchbandit.live.names import listing
-from torchbandit.numerics.sequences import GOLDEN
+from torchbandit.numerics.sequences import GOLDEN, dithered
 from torchbandit.offline.evaluation.estimates import Choices
-
-_DITHER = 0.03
 
 
 class Batch(NamedTuple):
@@ -69,7 +67,7 @@ class Single(NamedTuple):
 
 def dither(batch: Batch) -> np.ndarray:
     """A factor on each row's prices, [n, 1], so that a budget can fall between two arms that tie in many rows."""
-    return 1 + _DITHER * (2 * (batch.rows[:, None] * GOLDEN % 1) - 1)
+    return dithered(batch.rows[:, None] * GOLDEN % 1)
 
 
 def best_arms(scores: np.ndarray, no_op_score: float) -> np.ndarray:
