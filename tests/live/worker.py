@@ -4,6 +4,7 @@ import itertools
 import json
 import random
 import time
+from contextlib import suppress
 from datetime import timedelta
 
 import torchbandit as tb
@@ -32,6 +33,9 @@ def work(name, store, now, record):
             note(call="act", id=id, cost=cost, reason=choice.reason, before=before)
             time.sleep(luck.random() / 50)
             if choice.arm:
+                with suppress(FileExistsError):  # one play waits for its worker's death, which luck alone may not bring
+                    record.with_name("stuck").touch(exist_ok=False)
+                    time.sleep(3600)
                 reward, before = luck.random(), now.value
                 patiently(deployment.observe, id, reward, {"usd": cost})
                 note(call="observe", id=id, cost=cost, reward=reward, before=before)
