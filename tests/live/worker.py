@@ -10,7 +10,7 @@ from datetime import timedelta
 import torchbandit as tb
 from tests.live.common import ROW, spender
 
-BUDGET, PERIOD, BOUNDS = 40, 60, {"small": 1, "large": 4}
+BUDGET, PERIOD, BOUNDS = 40, 60, {"small": 3, "large": 4}
 
 
 def join(store, now):
