@@ -11,8 +11,9 @@ from torch import Tensor
 from torchbandit import limits
 from torchbandit.choosers import Chooser
 from torchbandit.clusterers import Clusterer
-from torchbandit.core import checks, diagnosis, roles
+from torchbandit.core import diagnosis, roles
 from torchbandit.core.belief import Belief
+from torchbandit.core.devices import usable_device
 from torchbandit.core.ledger import Ledger
 from torchbandit.core.luck import Luck
 from torchbandit.core.opening import Opening
@@ -82,7 +83,7 @@ class Assembly(Stateful):
         self.register_buffer("labels", torch.full((self.runs, problem.arms), -1))
         self._call: Callable[..., Tensor] = _call
         vars(self).update(self._modules)  # `nn.Module`'s own lookup is slow. Setting a part anew drops its entry.
-        self.to(checks.device(device))
+        self.to(usable_device(device))
         diagnosis.check_pair(self.oracle, self.estimator)
 
     @property

@@ -37,14 +37,6 @@ def choice(name: str, value: Any, *options: str) -> str:
     return str(value)
 
 
-def device(name: str | torch.device) -> torch.device:
-    """A torch device that this machine has."""
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(f"device {str(name)!r} is not available: {str(error).splitlines()[0]}") from None
-
-
 def tensor(name: str, value: Any, device: torch.device | str | None = None) -> Tensor:
     """Real numbers as a tensor without gradient. Python floats keep their double precision."""
     if not isinstance(value, Tensor):

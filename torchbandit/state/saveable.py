@@ -5,8 +5,9 @@ from typing import Any, Self
 
 import torch
 
-from torchbandit.core import checks, registry
+from torchbandit.core import registry
 from torchbandit.core.assembly import Assembly
+from torchbandit.core.devices import usable_device
 from torchbandit.core.roles import FORMER, ROLES
 from torchbandit.core.stateful import lasting
 from torchbandit.errors import InputError
@@ -38,7 +39,7 @@ class Saveable(Assembly):
         snapshot = migrations.upgrade("learner", snapshot, snapshot["version"])
         learner = cls(Problem(**snapshot["problem"]), snapshot["runs"], **from_recipe(snapshot["parts"]))
         load_state(learner, snapshot["state"])
-        return learner.to(checks.device(device))
+        return learner.to(usable_device(device))
 
     def save(self, path: storage.FilePath) -> None:
         """Write the learner, pending decisions included, to one file."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed
 
-from torchbandit.core import checks
+from torchbandit.core.devices import usable_device
 from torchbandit.errors import InputError
 
 T = TypeVar("T")
@@ -60,12 +60,12 @@ def launch(work: Callable[[Processes], T], device: str, devices: int) -> T:
     if devices not in (1, started):
         raise InputError(f"devices is {devices}, but the launcher started {started} on this node")
     if started * nodes == 1:
-        return work(Processes(checks.device(device)))
+        return work(Processes(usable_device(device)))
 
     if (kind := torch.device(device)).index is not None:
         raise InputError(f"with several processes, device must be {kind.type!r} and not {device!r}")
     if kind.type != "cpu":
-        checks.device(f"{kind.type}:{started - 1}")
+        usable_device(f"{kind.type}:{started - 1}")
 
     from lightning.fabric import Fabric  # takes seconds to import, and one process has no need of it
 
