@@ -13,6 +13,8 @@ from torch.optim.lr_scheduler import LRScheduler
 # For methods that allocate state: a tensor made under inference mode could not be updated outside it.
 lasting = torch.inference_mode(False)
 
+PLAIN_TYPES: tuple[type, ...] = (bool, int, float, str, Tensor)
+
 
 def is_plain(value: Any) -> bool:
     """Whether `torch.load(weights_only=True)` reads `value` back."""
@@ -20,7 +22,7 @@ def is_plain(value: Any) -> bool:
         return is_plain(list(value)) and is_plain(list(value.values()))
     if type(value) in (list, tuple):
         return all(map(is_plain, value))
-    return value is None or type(value) in (bool, int, float, str, Tensor)
+    return value is None or type(value) in PLAIN_TYPES
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:

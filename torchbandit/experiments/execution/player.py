@@ -14,8 +14,9 @@ from torchbandit.core.stateful import map_tensors
 from torchbandit.environments import Optimum
 from torchbandit.experiments.execution.processes import Processes
 from torchbandit.experiments.execution.record import Record
-from torchbandit.experiments.execution.shard import Shard, Stopwatch
+from torchbandit.experiments.execution.shard import Shard
 from torchbandit.experiments.execution.stopping import Stopped
+from torchbandit.experiments.execution.stopwatch import Stopwatch
 from torchbandit.experiments.output.loggers import scalars
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.experiments.planning.config import Config
@@ -53,7 +54,7 @@ class Player:
 
     def play(self, cell: Cell, record: Record) -> None:
         """Bring `record` to the horizon in every run."""
-        self.stopwatch, self.saved_at = Stopwatch(record.seconds), time.monotonic()
+        self.stopwatch, self.saved_at = Stopwatch(record.seconds, self.processes.device), time.monotonic()
         runs, count, problem = self.config.runs, self.processes.count, cell.environment.problem
         fitting = limits.runs_in_a_wave(problem.arms, problem.features, problem.outputs, **cell.sizes)
         most = count * (self.config.wave or fitting)

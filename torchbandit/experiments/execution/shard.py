@@ -1,8 +1,6 @@
 """The runs of a cell that one process plays at once."""
 
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -12,28 +10,13 @@ from torchbandit.core.stateful import Stateful
 from torchbandit.environments import Environment, Optimum
 from torchbandit.errors import InputError
 from torchbandit.experiments.execution.metrics import describe_clusters
+from torchbandit.experiments.execution.stopwatch import Stopwatch
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.learner import Learner
 from torchbandit.numerics.generators import all_seeded
 from torchbandit.simulation import Tally, play_block
 
 _BLOCKS_AT_ONCE = 64  # so that a signal or a due checkpoint never waits long
-
-
-class Stopwatch:
-    """Seconds by activity. An activity inside another is not counted twice."""
-
-    def __init__(self, seconds: dict[str, float]) -> None:
-        self.seconds = seconds
-
-    @contextmanager
-    def __call__(self, activity: str) -> Iterator[None]:
-        start, counted = time.perf_counter(), sum(self.seconds.values())
-        try:
-            yield
-        finally:
-            inner = sum(self.seconds.values()) - counted
-            self.seconds[activity] = self.seconds.get(activity, 0.0) + time.perf_counter() - start - inner
 
 
 class Shard(Stateful):
@@ -58,7 +41,7 @@ class Shard(Stateful):
         self._clusters: tuple[Tensor, dict[str, Tensor]] | None = None
 
     def advance(self, until: int) -> int:
-        """Play whole blocks toward the round `until`, without a host sync. Gives the round reached."""
+        """Play whole blocks toward the round `until`, and read no value. Gives the round reached."""
         learner, block = self.learner, self.cell.block
         environment: Any = _Timed(self.cell.environment, self.stopwatch)
         # Only code from outside draws from the global generators. A seed for each block keeps logging out of it.
