@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Callable
 from copy import deepcopy
+from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -42,7 +44,8 @@ class Stateful(nn.Module):
     """Differs from `nn.Module` in three ways.
 
     - Tensors keep their dtype under `.float()` and `.half()`: sums of a million plays need float64.
-    - A loaded buffer takes the shape and dtype that it was saved with, or None.
+    - A loaded buffer takes the shape and dtype that it was saved with, or None. All that is loaded ends up on
+      the module's device, wherever it was saved.
     - Attributes that hold plain values or a torch optimizer are saved and moved along with the buffers.
     """
 
@@ -71,6 +74,11 @@ class Stateful(nn.Module):
     def _trainers(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Optimizer | LRScheduler)}
 
+    def _home(self) -> torch.device | None:
+        """The device of its tensors, or None if it has none or keeps them on several."""
+        devices = {tensor.device for tensor in chain(self.buffers(), self.parameters())}
+        return devices.pop() if len(devices) == 1 else None
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def move_only(value: Tensor) -> Tensor:
             moved = fn(value)
@@ -85,6 +93,8 @@ class Stateful(nn.Module):
         return self
 
     def _load_from_state_dict(self, state_dict: Any, prefix: Any, *args: Any, **kwargs: Any) -> None:
+        # Some state has no tensor yet to be copied into, and only `to` knows all of it. So that follows the children.
+        self._load_state_dict_post_hooks[_GOING_HOME] = partial(_go_home, self._home())
         plain = state_dict.get(prefix + "_extra_state", {})
         for name, buffer in self._buffers.items():
             if (saved := state_dict.get(prefix + name)) is not None:
@@ -109,6 +119,11 @@ class Stateful(nn.Module):
         vars(self).update({name: value for name, value in state.items() if name not in self._buffers})
 
 
+def _go_home(device: torch.device | None, module: nn.Module, keys: Any) -> None:
+    if device is not None:
+        module.to(device)
+
+
 def _follow(optimizer: Optimizer, successors: dict[nn.Parameter, nn.Parameter]) -> None:
     """Point `optimizer` at its parameters after a move, which may have replaced them, and take its moments along."""
     state = optimizer.state_dict()
@@ -117,5 +132,6 @@ def _follow(optimizer: Optimizer, successors: dict[nn.Parameter, nn.Parameter]) 
     optimizer.load_state_dict(state)
 
 
+_GOING_HOME = -1  # torch numbers its own hooks from 0
 _TRAINERS = "(trainers)"  # no attribute can have this name
 _NO_STATE = {*vars(nn.Module()), "_arguments", "_as_built", "_changes"}

@@ -145,35 +145,38 @@ class Drifting(Synthetic):
         It is kept, since every point of every learner's curve asks for it.
         """
         if self._solved is None or not torch.equal(self._solved[0], self.stream.keys):
-            optima, accrued = zip(*map(self._solve_run, range(self.stream.runs)), strict=True)
-            self._solved = self.stream.keys, torch.stack(optima, 1), torch.stack(accrued)
+            optima, accrued = zip(*map(self._solve_runs, self._batches(8)), strict=True)
+            self._solved = self.stream.keys, torch.cat(optima, 1), torch.cat(accrued)
         return self._solved[1:]
 
-    def _solve_run(self, run: int) -> tuple[Tensor, Tensor]:
-        problem, stream = self.problem, self.stream.child("optimum").select(slice(run, run + 1))
+    def _solve_runs(self, runs: slice) -> tuple[Tensor, Tensor]:
+        problem, stream = self.problem, self.stream.child("optimum").select(runs)
         pace = problem.budget.to(stream.device) / problem.horizon
 
         def spaced(count: int) -> Tensor:
             return (2 * torch.arange(count, device=stream.device) + 1) * problem.horizon // (2 * count)
 
         def sample(index: int, rounds: Tensor) -> Tensor:
-            """Mean outcomes [rounds, arms, outputs] under fresh contexts."""
+            """Mean outcomes [runs, rounds, arms, outputs] under fresh contexts."""
             contexts = stream.coarse(1, problem.arms, problem.features, len(rounds), start=index, dtype=torch.float64)
-            means = (self.coefficients[run] @ contexts[0, 0]).permute(2, 0, 1)
-            means[..., 0] *= self._level(self.dips[run], rounds.unsqueeze(-1))
+            means = (self.coefficients[runs] @ contexts[:, 0]).permute(0, 3, 1, 2)
+            means[..., 0] *= self._level(self.dips[runs].unsqueeze(1), rounds.unsqueeze(-1))
             return means
 
-        prices = knapsack.solve(sample(0, spaced(_ROUNDS_AT_ONCE))[None], pace).prices[0]
-        plays = []
-        for index, rounds in enumerate(spaced(_SAMPLES).split(_ROUNDS_AT_ONCE), 1):
-            means = sample(index, rounds)
-            best, arm = (means[..., 0] - means[..., 1:] @ prices).max(1, keepdim=True)
-            plays.append(torch.cat([best, means[..., 0].gather(1, arm)], 1))
-        net, reward = torch.cat(plays).T
-        value, error = net.clamp(min=0).mean() + prices @ pace, net.clamp(min=0).std() / math.sqrt(_SAMPLES)
+        def best_plays(means: Tensor) -> Tensor:
+            """The best arm's net gain and its reward, [2, runs, rounds]."""
+            bills = (prices[:, None, None] @ means.permute(0, 2, 3, 1)[:, :, 1:]).squeeze(2).mT
+            best, arm = (means[..., 0] - bills).max(2, keepdim=True)
+            return torch.stack([best, means[..., 0].gather(2, arm)]).squeeze(-1)
+
+        prices = knapsack.solve(sample(0, spaced(_ROUNDS_AT_ONCE)), pace).prices
+        stretches = enumerate(spaced(_SAMPLES).split(_ROUNDS_AT_ONCE), 1)
+        net, reward = torch.cat([best_plays(sample(index, rounds)) for index, rounds in stretches], -1)
+        gains = net.clamp(min=0)
+        value, error = gains.mean(1) + prices @ pace, gains.std(1) / math.sqrt(_SAMPLES)
 
         # The optimum makes every play that clearly pays, and of those that tie as many as bring it to its value.
         sure, tied = reward * (net > _TIE * reward), reward * (net.abs() <= _TIE * reward)
-        earned = sure + tied * ((value - sure.mean()) / tied.mean().clamp(min=1e-300)).clamp(0, 1)
-        accrued = torch.nn.functional.pad((earned + 1e-300).cumsum(0), (1, 0))
-        return problem.horizon * torch.stack([value, error]), accrued / accrued[-1]
+        earned = sure + tied * ((value - sure.mean(1)) / tied.mean(1).clamp(min=1e-300)).clamp(0, 1).unsqueeze(1)
+        accrued = torch.nn.functional.pad((earned + 1e-300).cumsum(1), (1, 0))
+        return problem.horizon * torch.stack([value, error]), accrued / accrued[:, -1:]

@@ -1,14 +1,16 @@
 """The paper's model, with clusters that can be blurred."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
-from torchbandit import knapsack
+from torchbandit import knapsack, limits
 from torchbandit.core import checks
+from torchbandit.core.devices import free_bytes
+from torchbandit.environments.ahead import Ahead
 from torchbandit.environments.base import Environment, Optimum
 from torchbandit.errors import InputError
 from torchbandit.numerics.stream import Stream
@@ -26,7 +28,8 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     "many": {"arms": 1_000, "clusters": 8, "features": 10, "budget_rate": 0.25},
 }
 _PRICING_ROUNDS, _VALUING_ROUNDS = 1024, 16_384
-_CELLS_AT_ONCE = 2**21
+_CELLS_AT_ONCE = 2**23  # of contexts, on the CPU
+_NOISE_AHEAD = 2048  # rounds
 
 
 class Synthetic(Environment):
@@ -66,7 +69,8 @@ class Synthetic(Environment):
     ) -> None:
         super().__init__()
         budget = checks.number("budget_rate", budget_rate, strict=True) * checks.whole("horizon", horizon)
-        self.problem = Problem(arms, features, horizon, [budget] * checks.whole("resources", resources, 0) or None)
+        problem = Problem(arms, features, horizon, [budget] * checks.whole("resources", resources, 0) or None)
+        self.problem = problem
         self.clusters = checks.whole("clusters", clusters)
         self.shares = [1 / self.clusters] * self.clusters if shares is None else list(shares)
         total = sum(checks.number("shares", share, strict=True) for share in self.shares)
@@ -76,6 +80,8 @@ class Synthetic(Environment):
         self.noise = checks.number("noise", noise)
         self.distribution = checks.choice("distribution", distribution, "uniform", "bernoulli")
         self.dtype = getattr(torch, checks.choice("dtype", dtype, "float32", "float64"))
+        self._contexts_ahead = Ahead(min(2 * limits.longest_block(problem.arms, problem.features), problem.horizon))
+        self._luck_ahead = Ahead(min(_NOISE_AHEAD, problem.horizon))
 
     def setup(self) -> None:
         arms = self.problem.arms
@@ -87,16 +93,16 @@ class Synthetic(Environment):
         self.context_stream, self.noise_stream = self.stream.child("contexts"), self.stream.child("noise")
 
     def contexts(self, round: int, rounds: int) -> tuple[Tensor, None]:
-        problem = self.problem
-        return self.context_stream.coarse(rounds, problem.arms, problem.features, start=round, dtype=self.dtype), None
+        contexts = self._contexts_ahead.read(self.context_stream, self._draw_contexts, round, rounds)
+        return contexts if contexts.is_cpu else contexts.clone(), None
 
     def outcomes(self, round: int, arms: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
         means = self._means(round, arms, contexts)
-        luck = self.noise_stream.uniform(*means.shape[1:], start=round)
+        luck = self._luck_ahead.read(self.noise_stream, self._draw_luck, round, arms.shape[1])
         if self.distribution == "bernoulli":
             return (luck < means).double(), means[..., 0]
         half_width = torch.minimum(means, 1 - means).clamp_(max=self.noise * math.sqrt(3))
-        return means + half_width * (2 * luck - 1), means[..., 0]
+        return means + half_width * luck, means[..., 0]
 
     def optimum(self) -> Optimum:
         """Monte Carlo through the dual: prices from one sample of rounds, their dual value from a larger one.
@@ -104,11 +110,7 @@ class Synthetic(Environment):
         `error` is the standard error of that value. Imperfect prices can only raise it, by a second-order term.
         """
         problem, stream = self.problem, self.stream.child("optimum")
-        together = max(1, 4 * _CELLS_AT_ONCE // (_PRICING_ROUNDS * problem.arms * problem.features))
-        parts = [
-            self._dual_value(stream.select(slice(first, first + together)), self.coefficients[first : first + together])
-            for first in range(0, stream.runs, together)
-        ]
+        parts = [self._dual_value(stream.select(runs), self.coefficients[runs]) for runs in self._batches(4)]
         value, error = problem.horizon * torch.cat(parts, -1)
         return Optimum(value, error)
 
@@ -116,13 +118,37 @@ class Synthetic(Environment):
         """The mean context is 1/2 in every feature."""
         return self.coefficients.sum(-1).unsqueeze(1) * (self.problem.horizon / 2)
 
+    def _draw_contexts(self, round: int, rounds: int) -> Tensor:
+        problem = self.problem
+        return self.context_stream.coarse(rounds, problem.arms, problem.features, start=round, dtype=self.dtype)
+
+    def _draw_luck(self, round: int, rounds: int) -> Tensor:
+        """[runs, rounds, outputs], uniform on (0, 1) for Bernoulli outcomes and else on (-1, 1)."""
+        luck = self.noise_stream.uniform(rounds, self.problem.outputs, start=round)
+        return luck if self.distribution == "bernoulli" else 2 * luck - 1
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._contexts_ahead.clear()
+        self._luck_ahead.clear()
+        return super()._apply(fn, recurse)
+
+    def _batches(self, bytes_a_value: int) -> list[slice]:
+        """The runs whose optima are solved together: a few on the CPU, and elsewhere as many as fit."""
+        problem, runs = self.problem, self.stream.runs
+        if self.stream.keys.is_cpu or (free := free_bytes(self.stream.device)) is None:
+            size = 4 * _CELLS_AT_ONCE // (bytes_a_value * _PRICING_ROUNDS * problem.arms * problem.features)
+        else:
+            sample = 2 * bytes_a_value * _PRICING_ROUNDS * problem.arms * (problem.features + problem.outputs + 1)
+            size = free // 2 // (sample + 64 * _VALUING_ROUNDS)
+        return [slice(first, first + max(size, 1)) for first in range(0, runs, max(size, 1))]
+
     def _means(self, round: int, arms: Tensor, contexts: Tensor) -> Tensor:
         """The expected outcomes of the plays, [runs, rounds, outputs]."""
         runs = torch.arange(len(arms), device=arms.device).unsqueeze(1)
         return (self.coefficients[runs, arms] * contexts.unsqueeze(2)).sum(-1)
 
     def _dual_value(self, stream: Stream, coefficients: Tensor) -> Tensor:
-        """OPT / T and its standard error for a few runs, [2, runs]."""
+        """OPT / T and its standard error for some runs, [2, runs]."""
         runs, arms, _, features = coefficients.shape
         pace = self.problem.budget.to(coefficients.device) / self.problem.horizon
 

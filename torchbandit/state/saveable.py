@@ -63,6 +63,9 @@ class Saveable(Assembly):
         self.memory.revise(self.estimator.problem)
         super().set_extra_state({name: value for name, value in state.items() if name not in _HEADER})
 
+    def _home(self) -> torch.device:
+        return self.device  # even if a user's part has left a buffer elsewhere
+
     def _load_from_state_dict(self, state_dict: Any, prefix: Any, *args: Any, **kwargs: Any) -> None:
         # Here, and not in `restore`, since a state also comes from an experiment's checkpoint or from torch.load.
         if (extra := state_dict.get(prefix + "_extra_state")) is not None:

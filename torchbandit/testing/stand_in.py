@@ -56,7 +56,7 @@ class _Held(Tensor):
         """It is saved as what a GPU's tensor is loaded as."""
         return self.detach().cpu().__reduce_ex__(protocol)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"{self.held!r} on the stand-in"
 
 
@@ -200,10 +200,13 @@ def _unwrapped(value: Any, ours: list[_Held], strays: list[Tensor]) -> Any:
 def _check_mixing(kind: _Kind, args: Any, strays: list[Tensor]) -> None:
     """Of the CPU's tensors, a GPU takes one to copy, one with no axes, and indices into a tensor of its own."""
     if kind.name in ("copy_", "_to_copy") or kind.name.endswith("_like") or kind.name.startswith("new_"):
-        return
-    indexes = kind.name in _INDEXING
-    allowed = args[1] if indexes and isinstance(args[0], _Held) else ()
-    if any(
-        (stray.ndim or stray is args[0] and indexes) and not any(stray is each for each in allowed) for stray in strays
-    ):
+        return  # the last two read only a shape
+    if kind.name in _INDEXING:
+        indices = args[1] if isinstance(args[0], _Held) else ()
+        refused = any(
+            stray is args[0] or (stray.ndim and not any(stray is each for each in indices)) for stray in strays
+        )
+    else:
+        refused = any(stray.ndim for stray in strays)
+    if refused:
         raise RuntimeError(f"Expected all tensors to be on the same device, but {kind.name} found {_DEVICE} and cpu")
