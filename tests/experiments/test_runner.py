@@ -7,11 +7,12 @@ import pytest
 import torch
 
 from tests.experiments.own import QUICK, ROOT, TABLES, TINY, Flat, files, tiny
-from torchbandit import Learner, baselines, limits, simulate
+from torchbandit import Learner, baselines, simulate
 from torchbandit.environments import Synthetic
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
-from torchbandit.experiments.execution.shard import Shard, Stopwatch
+from torchbandit.experiments.execution.shard import Shard
+from torchbandit.experiments.execution.stopwatch import Stopwatch
 from torchbandit.experiments.output import tables
 from torchbandit.experiments.planning import notation
 from torchbandit.experiments.planning.cells import plan
@@ -58,8 +59,7 @@ def test_waves_change_nothing(tmp_path):
 def test_a_wave_allows_for_reduced_features_and_for_kept_plays():
     def wave(learner, **environment):
         (cell, *_) = plan(load({"environment": environment, "learners": {"one": learner}}))
-        problem = cell.environment.problem
-        return limits.runs_in_a_wave(problem.arms, problem.features, problem.outputs, **cell.sizes)
+        return cell.footprint.runs_within(2**30, torch.device("cpu"))
 
     full, wide, small = {"estimator": "ShrunkToCluster"}, {"features": 200, "horizon": 500}, {"arms": 4, "features": 2}
     assert wave({}, **wide) > 3 * wave(full, **wide)

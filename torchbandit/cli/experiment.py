@@ -40,10 +40,11 @@ def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
     from torchbandit.experiments.execution.stopping import Stopped
     from torchbandit.experiments.output import hindsight
     from torchbandit.experiments.output.comparison import hindsight_notes, overview
+    from torchbandit.experiments.output.introduction import Introduction
 
     try:
         with warnings.catch_warnings(action="ignore", category=runner.CellWarning):
-            options = {"resume": args.resume, "callbacks": _Introduction(), "progress": not args.quiet}
+            options = {"resume": args.resume, "callbacks": Introduction(), "progress": not args.quiet}
             results = runner.run(config, args.out, overrides=_overrides(args.overrides), **options)
     except (InputError, Stopped) as error:
         if not is_first():  # a launcher that saw this process fail would end the first before it had spoken
@@ -68,19 +69,6 @@ def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
         cause = failure.strip().splitlines()[-1]
         print(f"torchbandit: {name} failed: {cause} (see {args.out / 'failures.txt'})", file=sys.stderr)
     return 1 if results.attrs["failures"] else 0
-
-
-class _Introduction:
-    """Says what was done with each column of a table, and what the budgets came to."""
-
-    def on_experiment_start(self, cells: Sequence[Any]) -> None:
-        lines = []
-        for cell in cells:
-            if notes := getattr(getattr(cell.environment, "table", None), "notes", None):
-                amounts = zip(cell.resources, cell.environment.problem.budget.tolist(), strict=True)
-                lines += [*notes, "budget: " + ", ".join(f"{name} = {amount:,.7g}" for name, amount in amounts)]
-        for line in dict.fromkeys(lines):
-            print(line, flush=True)
 
 
 def _import_without_collecting(module: str) -> None:

@@ -3,13 +3,13 @@
 import math
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 
-from torchbandit import limits
 from torchbandit.core.stateful import map_tensors
 from torchbandit.environments import Optimum
 from torchbandit.experiments.execution.processes import Processes
@@ -20,6 +20,7 @@ from torchbandit.experiments.execution.stopwatch import Stopwatch
 from torchbandit.experiments.output.loggers import scalars
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.experiments.planning.config import Config
+from torchbandit.experiments.planning.footprint import bytes_for_a_wave
 from torchbandit.state.saveable import load_state
 
 
@@ -52,17 +53,41 @@ class Player:
     signals: list[int]
     optima: dict[tuple[str, range], Optimum] = field(default_factory=dict)
 
+    def plan_waves(self, records: Mapping[Cell, Record]) -> None:
+        """Lay out and save the first wave of each cell that has none, so that no later sitting sizes it anew."""
+        fresh = {cell: record for cell, record in records.items() if not record.layout}
+        for cell, record in fresh.items():
+            record.begin_wave(self._next_layout(cell, record))
+        if save := self.save:
+            self.processes.on_first(lambda: [save(cell, record) for cell, record in fresh.items()])
+
     def play(self, cell: Cell, record: Record) -> None:
         """Bring `record` to the horizon in every run."""
         self.stopwatch, self.saved_at = Stopwatch(record.seconds, self.processes.device), time.monotonic()
-        runs, count, problem = self.config.runs, self.processes.count, cell.environment.problem
-        fitting = limits.runs_in_a_wave(problem.arms, problem.features, problem.outputs, **cell.sizes)
-        most = count * (self.config.wave or fitting)
-        while left := runs - record.finished:
-            size = math.ceil(left / math.ceil(left / most))
-            record.begin_wave([record.finished + math.ceil(size * rank / count) for rank in range(count + 1)])
-            self._play_wave(cell, record)
+        while record.finished < self.config.runs:
+            record.begin_wave(self._next_layout(cell, record))
+            try:
+                self._play_wave(cell, record)
+            finally:
+                cell.environment.cpu()  # the next cell may have another, and needs the room
             self._save(cell, record)
+
+    def _next_layout(self, cell: Cell, record: Record) -> list[int]:
+        """Waves are as even as can be. So the size of any one, taken for the most, gives all that follow it."""
+        count, left = self.processes.count, self.config.runs - record.finished
+        if self.config.wave:
+            most = count * self.config.wave
+        elif len(record.layout) == count + 1:
+            most = record.layout[-1] - record.layout[0]
+        else:
+            most = count * cell.footprint.runs_within(self._memory, self.processes.device)
+        size = math.ceil(left / math.ceil(left / most))
+        return [record.finished + math.ceil(size * rank / count) for rank in range(count + 1)]
+
+    @cached_property
+    def _memory(self) -> int:
+        """The bytes that every process can spare."""
+        return min(self.processes.gather(bytes_for_a_wave(self.processes.device, self.processes.on_this_node)))
 
     def _play_wave(self, cell: Cell, record: Record) -> None:
         horizon, points = cell.environment.problem.horizon, self.config.log_points

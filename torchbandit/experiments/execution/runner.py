@@ -1,6 +1,5 @@
 """An experiment from its config to its results."""
 
-import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -10,12 +9,14 @@ import pandas as pd
 
 from torchbandit.environments import Environment
 from torchbandit.errors import InputError
+from torchbandit.experiments.execution.launching import calling, launch
 from torchbandit.experiments.execution.player import CellFailed, Player
-from torchbandit.experiments.execution.processes import Processes, launch
+from torchbandit.experiments.execution.processes import Processes
 from torchbandit.experiments.execution.record import Record
 from torchbandit.experiments.execution.stopping import deferred_signals
 from torchbandit.experiments.output import tables
 from torchbandit.experiments.output.folder import Folder
+from torchbandit.experiments.output.listener import Listener
 from torchbandit.experiments.output.loggers import LightningLoggers, TensorBoard
 from torchbandit.experiments.output.progress import ProgressBar
 from torchbandit.experiments.planning import calls
@@ -63,7 +64,10 @@ def run(
     with calls.importing_from(settings.search_path):
         cells = plan(settings)
         folder = None if out is None else Folder(out, settings, cells)
-        listeners = [*([ProgressBar(settings.runs)] if progress else []), *_listed(callbacks)]
+        listeners: list[Any] = [ProgressBar(settings.runs)] if progress else []
+        listeners += [each for each in _listed(callbacks) if isinstance(each, Listener)]
+        if users := [each for each in _listed(callbacks) if not isinstance(each, Listener)]:
+            listeners.append(calling(users))
         if loggers is not None:
             if odd := [logger for logger in _listed(loggers) if not hasattr(logger, "log_metrics")]:
                 raise InputError(f"loggers must be Lightning loggers, got {odd[0]!r:.80}")
@@ -90,6 +94,7 @@ def _conduct(
     try:
         with deferred_signals(folder is not None) as signals:
             player = Player(config, processes, notify, folder.save if folder else None, signals)
+            player.plan_waves(dict(zip(cells, records, strict=True)))
             for cell, record in zip(cells, records, strict=True):
                 try:
                     if record.finished < config.runs:
@@ -128,12 +133,8 @@ def _play(player: Player, cell: Cell, record: Record) -> None:
 
 
 def _notify(listeners: Sequence[Any], hook: str, **offered: Any) -> None:
-    """As `Fabric.call`: a callback has only the hooks it wants, and a hook only the arguments it wants."""
     for listener in listeners:
-        if callable(method := getattr(listener, hook, None)):
-            wanted = inspect.signature(method).parameters
-            takes_all = any(each.kind is each.VAR_KEYWORD for each in wanted.values())
-            method(**{name: value for name, value in offered.items() if takes_all or name in wanted})
+        listener.call(hook, **offered)
 
 
 def _listed(value: Any) -> list[Any]:

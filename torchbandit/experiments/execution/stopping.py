@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,9 +14,12 @@ class Stopped(KeyboardInterrupt):
         super().__init__(signal.Signals(number).name)
         self.number = number
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.number,)
+
 
 @contextmanager
-def deferred_signals(enabled: bool) -> Iterator[list[int]]:
+def deferred_signals(enabled: bool, numbers: Sequence[int] = (signal.SIGINT, signal.SIGTERM)) -> Iterator[list[int]]:
     """Gives a list that collects the signals received. A second Ctrl-C is not put off."""
     received: list[int] = []
 
@@ -26,7 +29,7 @@ def deferred_signals(enabled: bool) -> Iterator[list[int]]:
         received.append(number)
 
     enabled = enabled and threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if enabled}
+    before = {number: signal.signal(number, note) for number in numbers if enabled}
     try:
         yield received
     finally:

@@ -15,6 +15,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from torchbandit.experiments.output.comparison import interval
+from torchbandit.experiments.output.listener import Listener
 from torchbandit.experiments.planning import specs
 from torchbandit.experiments.planning.cells import Cell
 
@@ -44,7 +45,7 @@ def scalars(cell: Cell, round: int, figures: Mapping[str, np.ndarray]) -> dict[s
     return logged
 
 
-class TensorBoard:
+class TensorBoard(Listener):
     """A TensorBoard run for each cell, all with the same tags so that they overlay."""
 
     def __init__(self, folder: Path, cells: Sequence[Cell]) -> None:
@@ -61,7 +62,7 @@ class TensorBoard:
         self.writer = SummaryWriter(str(self.folders[cell]), purge_step=0, flush_secs=2)
         self.banded: set[str] = set()
 
-    def on_log(self, round: int, metrics: Mapping[str, float]) -> None:
+    def on_log(self, round: int, metrics: Mapping[str, float], **_: object) -> None:
         # One event for all tags costs a tenth of an `add_scalar` for each.
         self._add(Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]), round)
         if not self.banded.issuperset(tags := [tag for tag in metrics if f"uncertainty/{tag}/low" in metrics]):
@@ -82,18 +83,18 @@ class TensorBoard:
         self.writer.file_writer.add_summary(summary, step)
 
 
-class LightningLoggers:
+class LightningLoggers(Listener):
     """Feeds Lightning loggers. One logger serves every cell, so each tag ends with the cell's name."""
 
     def __init__(self, loggers: Sequence[Any], cells: Sequence[Cell]) -> None:
         self.loggers, self.cells = loggers, cells
 
-    def on_experiment_start(self) -> None:
+    def on_experiment_start(self, **_: object) -> None:
         for logger in self.loggers:
             with suppress(NotImplementedError):  # Fabric's CSVLogger keeps none
                 logger.log_hyperparams({cell.name: cell.parts for cell in self.cells})
 
-    def on_log(self, cell: Cell, round: int, metrics: Mapping[str, float]) -> None:
+    def on_log(self, cell: Cell, round: int, metrics: Mapping[str, float], **_: object) -> None:
         for logger in self.loggers:
             logger.log_metrics({f"{tag}/{cell.name}": value for tag, value in metrics.items()}, step=round)
 

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from tqdm import tqdm
 
 from torchbandit.experiments.execution.record import Record
+from torchbandit.experiments.output.listener import Listener
 from torchbandit.experiments.planning.cells import Cell
 
 
-class ProgressBar:
+class ProgressBar(Listener):
     """Counts decisions over the whole experiment. A callback."""
 
     def __init__(self, runs: int) -> None:
@@ -31,5 +32,5 @@ class ProgressBar:
         self.bar.update(done - self.done.get(cell, 0))
         self.done[cell] = done
 
-    def on_experiment_end(self) -> None:
+    def on_experiment_end(self, **_: object) -> None:
         self.bar.close()

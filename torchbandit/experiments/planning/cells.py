@@ -11,14 +11,13 @@ from typing import Any
 
 import torch
 
-from torchbandit.clusterers import GaussianMixture
 from torchbandit.core import checks
 from torchbandit.core.referee import Referee
 from torchbandit.environments import SCENARIOS, Environment
 from torchbandit.errors import InputError
-from torchbandit.estimators import Hierarchical
 from torchbandit.experiments.planning import builders, calls, specs
 from torchbandit.experiments.planning.config import Config
+from torchbandit.experiments.planning.footprint import Footprint
 from torchbandit.learner import ROLES, Learner
 from torchbandit.numerics.generators import all_seeded
 
@@ -35,7 +34,7 @@ class Cell:
         maker: the call that made the environment, unless the config holds the object itself.
         resolved: the environment's and the learner's settings as plain data, with every default.
         parts: a short name for each of the learner's parts.
-        sizes: what is known of the learner's, as arguments of `limits.runs_in_a_wave`.
+        footprint: what a run takes of memory.
     """
 
     learner: str
@@ -47,7 +46,7 @@ class Cell:
     maker: calls.Call | None = None
     resolved: dict[str, Any] = field(default_factory=dict)
     parts: dict[str, str] = field(default_factory=dict)
-    sizes: dict[str, int] = field(default_factory=dict)
+    footprint: Footprint = field(init=False, repr=False)
 
     @property
     def name(self) -> str:
@@ -179,16 +178,7 @@ def _try_out(cell: Cell, environment: Any, config: Config) -> None:
     builder = {"builder": specs.plain(call.target), "block": cell.block}
     cell.resolved = _abridged({"environment": environment, "learner": builder | settings | parts})
     cell.parts = {role: specs.label(getattr(learner, role))[:200] if roles else "" for role in ROLES}
-    cell.sizes = _sizes(learner) if isinstance(learner, Learner) else {}
-
-
-def _sizes(learner: Learner) -> dict[str, int]:
-    sizes, estimator = {"width": learner.feature_map.width}, learner.estimator
-    if isinstance(estimator, Hierarchical):
-        sizes["kept"] = min(learner.problem.horizon, 2 * estimator.buffer)
-        if isinstance(learner.clusterer, GaussianMixture):  # any other works on the full sums
-            sizes["reduced"] = estimator.basis.width
-    return sizes
+    cell.footprint = Footprint.of(learner, cell.environment, cell.block)
 
 
 def _abridged(value: Any) -> Any:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbandit.core import checks
-from torchbandit.core.devices import usable_device
+from torchbandit.core.devices import named_device, usable_device
 from torchbandit.errors import InputError
 from torchbandit.experiments.planning import notation, specs
 from torchbandit.state import migrations
@@ -42,7 +42,8 @@ class Config:
         self.wave = None if self.wave is None else checks.whole("wave", self.wave)
         self.checkpoint_seconds = checks.number("checkpoint_seconds", self.checkpoint_seconds)
         self.device = str(self.device)
-        if usable_device(self.device).type == "meta":
+        # Several processes may be forks, and none could use a GPU that this one had started.
+        if (usable_device if self.devices == 1 else named_device)(self.device).type == "meta":
             raise InputError("device 'meta' holds no numbers, so it cannot run an experiment")
         self.grid = _alternatives(self.grid, "grid")
         self.ablate = {

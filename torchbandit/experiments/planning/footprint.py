@@ -1,0 +1,122 @@
+"""How much memory a run of a learner takes, and so how many runs fit in a wave."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+
+from torchbandit import limits
+from torchbandit.clusterers import CLUB, GaussianMixture, OnePerArm
+from torchbandit.core.devices import free_bytes
+from torchbandit.core.referee import Referee
+from torchbandit.environments import Environment
+from torchbandit.estimators import Hierarchical, Logistic, Neural
+from torchbandit.learner import Learner
+
+_MOST_BYTES_ON_A_CPU = 2**30  # more runs at once are no faster there
+_SHARE_OF_FREE = 0.5  # the rest is for the allocator's gaps, the kernels' own scratch, and a user's parts
+_BYTES_PER_MODEL_CELL = 110  # at the peak of a refit
+_CLUSTERS, _LONGEST_WAIT, _LONGEST_CHUNK = 16, 64, 64  # as the default parts have them
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """The sizes that a run's memory depends on.
+
+    Attributes:
+        block: the most rounds that are decided at once.
+        precision: the bytes of a context's value.
+        width: how many features the feature map gives.
+        fitted: how many the estimator fits on.
+        clustered: how many the clusterer works on.
+        kept: how many plays the estimator keeps whole.
+        opening: how many contexts of forced rounds are kept.
+    """
+
+    arms: int
+    features: int
+    outputs: int
+    block: int
+    precision: int
+    width: int
+    fitted: int
+    clustered: int
+    clusters: int = _CLUSTERS
+    kept: int = 0
+    opening: int = 0
+
+    @classmethod
+    def of(cls, learner: Learner | Referee, environment: Environment, block: int | None) -> Self:
+        """An agent from outside is taken for a linear model."""
+        problem = environment.problem
+        block = min(block or limits.longest_block(problem.arms, problem.features), problem.horizon)
+        precision = 4 if getattr(environment, "dtype", None) is torch.float32 else 8
+        sizes = problem.arms, problem.features, problem.outputs, block, precision
+        if not isinstance(learner, Learner):
+            return cls(*sizes, *[problem.features] * 3)
+        estimator, clusterer, width = learner.estimator, learner.clusterer, learner.feature_map.width
+        fitted = estimator.basis.width if isinstance(estimator, Hierarchical) else width
+        return cls(
+            *sizes,
+            width=width,
+            fitted=fitted,
+            clustered=fitted if isinstance(clusterer, GaussianMixture) else width,
+            clusters=problem.arms if isinstance(clusterer, CLUB | OnePerArm) else _CLUSTERS,
+            kept=min(problem.horizon, estimator.buffer)
+            if isinstance(estimator, Hierarchical | Logistic | Neural)
+            else 0,
+            opening=learner.explorer.forced_rounds * learner.opening.candidates.shape[1],
+        )
+
+    def runs_within(self, memory: int, device: torch.device) -> int:
+        """How many runs fit in `memory` bytes and within a learner's own limits, and at least one."""
+        models = limits.MODEL_CELLS // (self.arms * self.outputs * self.width**2)
+        memberships = limits.MEMBERSHIPS // (self.arms * self.clusters)
+        return max(1, min(memory // self.peak_bytes(device), models, memberships))
+
+    def peak_bytes(self, device: torch.device) -> int:
+        """What a run keeps, and the largest of its temporaries. A CPU makes outer products for a few runs at a time."""
+        deciding, adding, restating = self._deciding(), self._adding(), self._restating()
+        if device.type != "cpu":
+            adding, restating = adding + self._products_of_adding(), restating + self._products_of_restating()
+        clustering = _BYTES_PER_MODEL_CELL * (self.arms + _CLUSTERS) * self.outputs * self.clustered**2
+        clustering += 32 * self.arms * self.clusters
+        return self._state() + max(deciding, adding, restating, clustering)
+
+    def _state(self) -> int:
+        sums = self.arms * (self.width + self.outputs + 1) ** 2
+        models = 4 * self.arms * self.outputs * (self.fitted + 1) ** 2
+        plays = 2.5 * self.kept * (self.width + self.outputs + 4)  # up to twice the buffer, with room to grow
+        contexts = 3 * self.block * self.arms * self.features  # a block's, and those that a simulator draws ahead
+        return int(8 * (sums + models + plays)) + self.precision * (contexts + self.opening * self.width)
+
+    def _deciding(self) -> int:
+        scoring = self.block * self.arms * (self.features + self.width + 2 * self.fitted + 4 * self.outputs + 8)
+        return self.precision * max(scoring, 4 * self.opening * (self.width + self.outputs))
+
+    def _adding(self) -> int:
+        return 8 * 4 * (self.block + _LONGEST_WAIT) * self.outputs * (self.width + 1)
+
+    def _products_of_adding(self) -> int:
+        """`Memory.add` makes one for each play, and so does an estimator that keeps plays, for each outcome."""
+        cells = max((self.width + self.outputs + 1) ** 2, bool(self.kept) * self.outputs * (self.fitted + 1) ** 2)
+        return 8 * (self.block + _LONGEST_WAIT) * cells
+
+    def _restating(self) -> int:
+        """At a refit, the kept plays in the old units and the new, joined and packed, and their joint moments."""
+        size = self.fitted + 1
+        points = self.kept * (8 * self.outputs * size + 2 * self.width)
+        return 8 * (points + bool(self.kept) * self.arms * self.outputs * (2 * size) ** 2)
+
+    def _products_of_restating(self) -> int:
+        length = min(self.kept // (2 * self.arms), _LONGEST_CHUNK)
+        chunks = self.kept // length + self.arms if length > 1 else self.kept
+        return 8 * chunks * self.outputs * (2 * (self.fitted + 1)) ** 2
+
+
+def bytes_for_a_wave(device: torch.device, neighbours: int = 1) -> int:
+    """What one process may plan to use. The `neighbours` on a node, itself included, share the CPU's memory."""
+    if (free := free_bytes(device)) is None:
+        return _MOST_BYTES_ON_A_CPU
+    usable = int(_SHARE_OF_FREE * free)
+    return min(usable // neighbours, _MOST_BYTES_ON_A_CPU) if device.type == "cpu" else usable
