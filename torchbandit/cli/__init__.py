@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 
 from torchbandit import __version__
-from torchbandit.cli import cluster, demo, evaluate, replay, report, run
+from torchbandit.cli import cluster, demo, doctor, evaluate, replay, report, run
 from torchbandit.errors import InputError
 
 _COMMANDS = {
@@ -21,11 +21,12 @@ _COMMANDS = {
     "evaluate": (evaluate, "estimate what a budget would earn, from a log of one played arm a row"),
     "report": (report, "draw an experiment's figures and its HTML page"),
     "cluster": (cluster, "group the arms of a log of plays"),
+    "doctor": (doctor, "check a GPU against the CPU, and show the speed of both"),
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Gives the exit status: 2 for bad input, 1 if a cell failed, 128 plus the number of a signal."""
+    """Gives the exit status: 2 for bad input, 1 if a cell or a check failed, 128 plus the number of a signal."""
     parser = argparse.ArgumentParser(
         prog="torchbandit", description="Contextual bandits with hard budgets and clustered arms.", allow_abbrev=False
     )
