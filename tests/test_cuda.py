@@ -5,6 +5,7 @@ import torch
 
 import torchbandit as tb
 from tests.parts import EVERY_PART
+from torchbandit.cli import main
 from torchbandit.environments import Synthetic
 from torchbandit.numerics.stream import Stream
 from torchbandit.simulation import Tally, play_block
@@ -55,3 +56,7 @@ def test_a_checkpoint_moves_between_devices(tmp_path):
     learner.save(tmp_path / "learner.pt")
     contexts = environment.contexts(50, 10)[0]
     assert torch.equal(tb.Learner.load(tmp_path / "learner.pt").act(contexts).arms, learner.act(contexts).arms.cpu())
+
+
+def test_the_doctor_passes_it(capsys):
+    assert main(["doctor", "--device=cuda", "--runs=2", "--rounds=100"]) == 0, capsys.readouterr().out

@@ -27,7 +27,7 @@ class Interrupt:
 
 
 if __name__ == "__main__":
-    os.setpgid(0, 0)
+    os.setpgid(0, 0)  # so that the interruption reaches this process and its forks alone
     connector._IS_INTERACTIVE = True  # it is read from `sys.ps1` on import, which a fork of the tests is past
     os.environ["OMP_NUM_THREADS"] = "2"
     torch.set_num_threads(2)

@@ -80,7 +80,9 @@ class Checkup:
         for name, error in errors.items():
             if not error <= _TOLERANCES[name]:
                 raise Disagreement(f"{name} differs from the CPU's by {error:.1e} of its value")
-        return f"rewards are within {errors['reward']:.0e} of the CPU's"
+        return (
+            f"rewards are within {error:.0e} of the CPU's" if (error := errors["reward"]) else "rewards equal the CPU's"
+        )
 
 
 def decisions_a_second(device: torch.device, runs: int, rounds: int) -> float:

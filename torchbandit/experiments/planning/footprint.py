@@ -92,7 +92,7 @@ class Footprint:
 
     def _deciding(self) -> int:
         scoring = self.block * self.arms * (self.features + self.width + 2 * self.fitted + 4 * self.outputs + 8)
-        return self.precision * max(scoring, 4 * self.opening * (self.width + self.outputs))
+        return self.precision * max(scoring, self.opening * (self.width + 2 * self.outputs))
 
     def _adding(self) -> int:
         return 8 * 4 * (self.block + _LONGEST_WAIT) * self.outputs * (self.width + 1)
