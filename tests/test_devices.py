@@ -96,11 +96,12 @@ def test_a_part_alone_keeps_its_device_when_it_loads(gpu):
 
 
 def test_an_experiment_resumes_in_mid_wave(tmp_path):
-    config = tiny(environment=TINY | {"horizon": 32}, learners={"one": {"clusterer": "OneCluster", "block": 8}})
+    learners = {"default": {"block": 12}, "uniform": {"block": 36}}
+    config = tiny(environment=TINY | {"horizon": 36, "budget_rate": 0.5}, learners=learners)
     with stand_in() as gpu:
         there = config | {"device": gpu.device}
         with pytest.raises(Stopped):
-            run(there, tmp_path, callbacks=Watcher(3), progress=False)
+            run(there, tmp_path, callbacks=Watcher(1), progress=False)  # it stops a block later
         resumed = run(there, tmp_path, resume=True, progress=False)
     pd.testing.assert_frame_equal(resumed, run(config, progress=False), rtol=1e-5)
 

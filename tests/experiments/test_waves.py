@@ -36,10 +36,10 @@ def waves(monkeypatch):
 @pytest.mark.parametrize(
     ("learner", "environment"),
     [
-        ({"estimator": {"buffer": 512}, "schedule": "Once"}, {"arms": 10, "features": 32}),
+        ({"estimator": {"buffer": 512}, "schedule": "Once"}, {"arms": 4, "features": 32}),
         ({"estimator": "ClusterRidge", "clusterer": "OneCluster"}, {"arms": 2, "features": 64, "resources": 1}),
     ],
-    ids=["the default's refit", "the memory's outer products"],
+    ids=["the default estimator", "the memory's outer products"],
 )
 def test_the_estimate_covers_a_measured_peak(learner, environment):
     cell = cell_of(learner, **environment)

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed
 
-from torchbandit.core.devices import usable_device
 from torchbandit.errors import InputError
 
 T = TypeVar("T")

@@ -79,7 +79,7 @@ class Footprint:
         deciding, adding, restating = self._deciding(), self._adding(), self._restating()
         if device.type != "cpu":
             adding, restating = adding + self._products_of_adding(), restating + self._products_of_restating()
-        clustering = _BYTES_PER_MODEL_CELL * (self.arms + _CLUSTERS) * self.outputs * self.clustered**2
+        clustering = _BYTES_PER_MODEL_CELL * (self.arms + min(self.arms, _CLUSTERS)) * self.outputs * self.clustered**2
         clustering += 32 * self.arms * self.clusters
         return self._state() + max(deciding, adding, restating, clustering)
 
