@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbandit.core.feedback import Plays as Plays
 from torchbandit.core.odds import Odds
+from torchbandit.kernels import Array, kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,16 @@ class Decision:
         return self._odds if isinstance(self._odds, Tensor) else self._odds.propensities(self.arms)
 
 
+@kernel(values="strided real[runs, rounds, columns, n]", arms="int64[runs, rounds]", rows="new real[runs, rounds, n]")
+def _of_arms_loop(first: int, last: int, values: Array, arms: Array, rows: Array) -> None:
+    for run in range(first, last):
+        for round in range(arms.shape[1]):
+            column = min(max(arms[run, round], 0), values.shape[2] - 1)
+            for i in range(values.shape[3]):
+                rows[run, round, i] = values[run, round, column, i]
+
+
+@_of_arms_loop
 def of_arms(values: Tensor, arms: Tensor) -> Tensor:
     """Of `values` [runs, rounds, arms or 1, n], the rows of `arms` [runs, rounds]. A no-op gets the first arm's."""
     runs, rounds, columns, width = values.shape

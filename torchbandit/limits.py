@@ -13,10 +13,7 @@ CELLS = 250_000_000  # in any one array of a file: 2 GB of float64
 MODEL_CELLS = 150_000_000  # runs x arms x outputs x features^2
 MEMBERSHIPS = 50_000_000  # runs x arms x clusters
 
-_BYTES_PER_MODEL_CELL = 110  # at the peak of a refit
-_BYTES_PER_SUM, _BYTES_PER_KEPT_VALUE = 20, 28
 _BLOCK_CELLS, _BLOCK_ROUNDS = 2**22, 256
-_WAVE_BYTES = 2**30
 
 
 def check(source: str, what: str, count: int, limit: int) -> None:
@@ -43,25 +40,6 @@ def check_model(source: str, arms: int, features: int, blocks: Sequence[tuple[in
 def longest_block(arms: int, features: int) -> int:
     """The most rounds that a run should decide at once."""
     return max(1, min(_BLOCK_ROUNDS, _BLOCK_CELLS // (arms * features)))
-
-
-def runs_in_a_wave(
-    arms: int, features: int, outputs: int, width: int | None = None, reduced: int | None = None, kept: int = 0
-) -> int:
-    """A rough count of the runs that fit in 1 GiB, from their models and a block's contexts and scores.
-
-    Args:
-        width: how many features the models have, if a feature map changes that.
-        reduced: how many they are fitted on, if that is fewer still. Only the sums then have the full width.
-        kept: how many plays a run keeps whole.
-    """
-    block = 12 * longest_block(arms, features) * arms * (features + 8)
-    width = width or features
-    fitted = min(reduced or width, width)
-    models = _BYTES_PER_MODEL_CELL * _model_cells(arms, fitted, outputs)
-    sums = _BYTES_PER_SUM * arms * (width**2 - fitted**2)
-    plays = _BYTES_PER_KEPT_VALUE * kept * (width + outputs * (fitted + 2))
-    return max(1, _WAVE_BYTES // (block + models + sums + plays))
 
 
 def _model_cells(arms: int, features: int, outputs: int) -> int:

@@ -7,6 +7,7 @@ from torchbandit.core import checks
 from torchbandit.core.part import Part
 from torchbandit.core.statistics import Statistics
 
+TIE = 16  # roundings, by which equal models can score apart
 _ROUNDING = 1e-5  # chances that sum to this near 1 leave nothing to the no-op
 
 
@@ -61,7 +62,7 @@ def masked(scores: Tensor, allowed: Tensor | None) -> Tensor:
 def leaders(scores: Tensor, no_op_score: float) -> Tensor:
     """1 for each round's best arms and 0 for the others, or for all if the no-op beats them: [runs, rounds, arms]."""
     limits, best = torch.finfo(scores.dtype), scores.amax(-1, keepdim=True)
-    bar = best * (1 - 16 * limits.eps)  # equal models can score a rounding error apart
+    bar = best * (1 - TIE * limits.eps)
     if no_op_score < 0:
         bar = bar.minimum(best)
     return scores.clone().ge_(bar.clamp_min_(max(no_op_score, limits.min)))

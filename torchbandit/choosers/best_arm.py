@@ -1,21 +1,14 @@
 """Line 9 of Algorithm 1."""
 
-from typing import Any, NamedTuple, Self
+import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchbandit.choosers.base import Chooser, leaders, masked
-from torchbandit.problem import Problem
-
-_LOTS_AT_ONCE = 2**17
-
-
-class _Lots(NamedTuple):
-    """Draws for the rounds from `start` on. They are a cache, and are not saved."""
-
-    start: int
-    draws: Tensor
+from torchbandit.choosers.base import TIE, Chooser, leaders, masked
+from torchbandit.kernels import Array, kernel
+from torchbandit.numerics.stream import LOTS_IN_A_WORD, fill_coarse, lot, word
 
 
 class BestArm(Chooser):
@@ -23,8 +16,6 @@ class BestArm(Chooser):
 
     Tied arms draw 16-bit lots, so each of n has the chance 1 / n to within n / 131,072 of it.
     """
-
-    _lots = _NO_LOTS = _Lots(0, torch.empty(0, 0))
 
     def forward(self, scores: Tensor, no_op_score: float, round: int) -> Tensor:
         return leaders(scores, no_op_score)
@@ -34,22 +25,40 @@ class BestArm(Chooser):
     ) -> tuple[Tensor, Tensor]:
         if type(self).forward is not BestArm.forward:  # lots serve equal chances only
             return super().choose(scores, allowed, no_op_score, round, check)
-        tied = leaders(masked(scores, allowed), no_op_score)
-        lot, arms = (tied * self._draw(round, *scores.shape)).max(-1)
-        return arms.masked_fill_(lot.logical_not(), -1), tied
+        return _drawn(masked(scores, allowed), self.stream.keys, no_op_score, round)
 
-    def _draw(self, round: int, runs: int, rounds: int, arms: int) -> Tensor:
-        """A positive lot for each score. Drawing for one round would cost as much as the rest of the choice."""
-        start, draws = self._lots
-        if not start <= round <= start + draws.shape[1] - rounds:
-            ahead = max(rounds, _LOTS_AT_ONCE // (runs * arms))
-            start, draws = self._lots = _Lots(round, self.stream.coarse(ahead, arms, start=round))
-        return draws.narrow(1, round - start, rounds)
 
-    def revise(self, problem: Problem) -> None:
-        super().revise(problem)
-        self._lots = self._NO_LOTS
+@kernel(
+    scores="real[runs, rounds, arms]",
+    keys="int64[runs]",
+    arms="new int64[runs, rounds]",
+    tied="new real[runs, rounds, arms]",
+    no_op_score=float,
+    start=int,
+)
+def _drawn_loop(
+    first: int, last: int, scores: Array, keys: Array, arms: Array, tied: Array, no_op_score: float, start: int
+) -> None:
+    words, limits = -(-scores.shape[2] // LOTS_IN_A_WORD), np.finfo(scores.dtype)
+    for run in range(first, last):
+        for round in range(scores.shape[1]):
+            row, best, highest, arms[run, round] = scores[run, round], -math.inf, 0.0, -1
+            for arm in range(len(row)):
+                best = row[arm] if row[arm] > best or math.isnan(row[arm]) else best
+            bar = best * (1 - TIE * limits.eps)
+            bar = max(min(bar, best) if no_op_score < 0 else bar, no_op_score, limits.min)
+            for arm in range(len(row)):
+                tied[run, round, arm] = row[arm] >= bar
+                if row[arm] >= bar:
+                    drawn = lot(word(keys[run], (start + round) * words + arm // LOTS_IN_A_WORD), arm % LOTS_IN_A_WORD)
+                    if drawn > highest:
+                        highest, arms[run, round] = drawn, arm
 
-    def _apply(self, *arguments: Any, **options: Any) -> Self:
-        self._lots = self._NO_LOTS
-        return super()._apply(*arguments, **options)
+
+@_drawn_loop
+def _drawn(scores: Tensor, keys: Tensor, no_op_score: float, start: int) -> tuple[Tensor, Tensor]:
+    """The arms of the rounds from `start`, and 1 for each that tied."""
+    tied, lots = leaders(scores, no_op_score), scores.new_empty(scores.shape, dtype=torch.float32)
+    fill_coarse(keys, lots, start)
+    highest, arms = (tied * lots).max(-1)
+    return arms.masked_fill_(highest.logical_not(), -1), tied

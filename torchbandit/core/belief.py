@@ -57,6 +57,13 @@ class Belief:
         padded = contexts.new_zeros(runs, rounds, self.plays.shape[1], features)
         return self.expected(padded.scatter(2, places.expand_as(contexts), contexts)).take_along_dim(places, 2)
 
+    def expected_as_scored(self, contexts: Tensor) -> Tensor:
+        """`expected` as [runs, rounds, outputs, arms], for contexts that a `value` has just had.
+
+        It may be left over from that work, so do not write to it.
+        """
+        return self.expected(contexts).mT
+
     def value(self, weights: Tensor, stretch: Tensor | None = None) -> Value:
         """The expected outcomes' sum under `weights` [runs, outputs]. Errors in different outcomes are independent.
 

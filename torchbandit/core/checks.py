@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.errors import InputError
+from torchbandit.kernels import Array, kernel
 
 LARGEST = 1e100  # squares of such values, summed, still fit float64
 
@@ -75,11 +76,28 @@ def broadcast(name: str, value: Any, like: Tensor | tuple[int, ...], axes: str) 
         raise InputError(f"{name} must broadcast to [{axes}] = {list(sizes)}, got {list(value.shape)}") from None
 
 
+@kernel(values="real[...]")
+def _extremes_loop(first: int, last: int, values: Array) -> tuple[float, float]:
+    low, high = math.inf, -math.inf
+    for value in values:
+        if math.isnan(value):
+            return math.nan, math.nan
+        low, high = min(low, value), max(high, value)
+    return low, high
+
+
+@_extremes_loop
+def extremes(values: Tensor) -> tuple[float, float]:
+    """The least and the largest entry, or NaN if there is one. Syncs the device."""
+    low, high = torch.aminmax(values)
+    return low.item(), high.item()
+
+
 def magnitude(name: str, value: Tensor, *, signed: bool = True) -> float:
     """The largest absolute entry, refusing NaN, infinity and, unless `signed`, negatives. Syncs the device."""
     if value.is_meta or not value.numel():
         return 0.0
-    low, high = map(Tensor.item, torch.aminmax(value))
+    low, high = extremes(value)
     least = -LARGEST if signed else 0.0
     if least <= low and high <= LARGEST:
         return max(-low, high)

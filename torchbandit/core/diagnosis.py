@@ -71,7 +71,7 @@ def check_scores(learner: "Assembly", features: Tensor, scores: Tensor, steered:
 
 def has_nan(values: Tensor) -> bool:
     """Syncs the device."""
-    return not values.is_meta and values.numel() > 0 and math.isnan(values.max().item())
+    return not values.is_meta and values.numel() > 0 and math.isnan(checks.extremes(values)[0])
 
 
 def _name(part: object) -> str:

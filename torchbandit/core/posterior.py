@@ -1,5 +1,6 @@
 """The belief of a linear model, and the arithmetic that turns it into scores."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchbandit.core.belief import Belief, Value
+from torchbandit.kernels import Array, kernel
+from torchbandit.kernels.rows import dot, index, quadratic
 from torchbandit.numerics.chunks import in_cache
-
-_FEW = 8  # models x rounds, up to which trying every model on every arm beats picking each arm's own
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,7 @@ class Posterior(Belief):
 
     def per_arm(self, values: Tensor) -> Tensor:
         """[runs, models, ...] -> [runs, arms, ...]."""
-        if self.model_of_arm is None:
-            return values
-        runs, models = values.shape[:2]
-        offsets = torch.arange(0, runs * models, models, device=values.device).unsqueeze(1)
-        rows = (self.model_of_arm + offsets).flatten()
-        return values.flatten(0, 1).index_select(0, rows).unflatten(0, (runs, -1))
+        return values if self.model_of_arm is None else _rows(values, self.model_of_arm)
 
     def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
         runs, outputs = self.noise.shape
@@ -84,23 +80,46 @@ class Projection(Value):
     """
 
     def __init__(self, posterior: Posterior, weights: Tensor, metric: Tensor) -> None:
-        self.posterior = posterior
+        self.posterior, (runs, models) = posterior, metric.shape[:2]
+        own = posterior.model_of_arm
+        self.model_of_arm = torch.arange(models, device=metric.device).repeat(runs, 1) if own is None else own
         self.exact = self.stacked = torch.cat([metric, _combine(weights, posterior.mean).unsqueeze(2)], 2)
 
     def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
         """[runs, rounds, arms or 1, features] -> the mean and the norm, each [runs, rounds, arms]."""
         if self.stacked.dtype != contexts.dtype:
             self.stacked = self.exact.to(contexts.dtype)
-        posterior, stacked = self.posterior, self.stacked
-        contexts, model_of_arm = posterior.regressors(contexts), posterior.model_of_arm
-        _, rounds, columns, _ = contexts.shape
-        if columns == 1:
-            mean, square = (posterior.per_arm(part).mT for part in _crossed(stacked, contexts[:, :, 0]))
-        elif model_of_arm is not None and stacked.shape[1] * rounds <= _FEW:
-            mean, square = _picked(stacked, contexts, model_of_arm)
-        else:
-            mean, square = in_cache(_paired, posterior.per_arm(stacked), contexts)
-        return mean, square.relu_().sqrt_()
+        return _projected(self.posterior.regressors(contexts), self.stacked, self.model_of_arm)
+
+
+@kernel(
+    {"features": 32},
+    contexts="view real[runs, rounds, arms|1, features]",
+    stacked="real[runs, models, features+1, features]",
+    model_of_arm="int64[runs, arms]",
+    means="new real[runs, rounds, arms]",
+    norms="new real[runs, rounds, arms]",
+)
+def _projected_loop(
+    first: int, last: int, contexts: Array, stacked: Array, model_of_arm: Array, means: Array, norms: Array
+) -> None:
+    _, rounds, _, features = contexts.shape
+    for run in range(first, last):
+        for round in range(rounds):
+            for arm in range(model_of_arm.shape[1]):
+                model = stacked[run, index(model_of_arm[run, arm], stacked.shape[1])]
+                context = contexts[run, round, arm]
+                means[run, round, arm] = dot(model[features], context)
+                norms[run, round, arm] = math.sqrt(max(quadratic(model, context), 0))
+
+
+@_projected_loop
+def _projected(contexts: Tensor, stacked: Tensor, model_of_arm: Tensor) -> tuple[Tensor, Tensor]:
+    if contexts.shape[2] == 1:
+        mean, square = (_rows(part, model_of_arm).mT for part in _crossed(stacked, contexts[:, :, 0]))
+    else:
+        mean, square = in_cache(_paired, _rows(stacked, model_of_arm), contexts)
+    return mean, square.relu_().sqrt_()
 
 
 def _paired(stacked: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,12 +130,11 @@ def _paired(stacked: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
     return products.select(2, features).mT, products.narrow(2, 0, features).mul_(columns).sum(2).mT
 
 
-def _picked(stacked: Tensor, contexts: Tensor, model_of_arm: Tensor) -> tuple[Tensor, ...]:
-    """As `_paired`, by trying every model and keeping each arm's own."""
-    _, rounds, arms, _ = contexts.shape
-    own = model_of_arm[:, None, None].expand(-1, 1, rounds, -1)
-    crossed = _crossed(stacked, contexts.flatten(1, 2))
-    return tuple(part.unflatten(2, (rounds, arms)).gather(1, own)[:, 0] for part in crossed)
+def _rows(values: Tensor, model_of_arm: Tensor) -> Tensor:
+    """[runs, models, ...] -> [runs, arms, ...]."""
+    runs, models = values.shape[:2]
+    offsets = torch.arange(0, runs * models, models, device=values.device).unsqueeze(1)
+    return values.flatten(0, 1).index_select(0, (model_of_arm + offsets).flatten()).unflatten(0, (runs, -1))
 
 
 def _crossed(stacked: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchbandit.core import checks
 from torchbandit.core.feedback import Plays
 from torchbandit.errors import InputError
-from torchbandit.numerics.chunks import run_slices
-from torchbandit.numerics.linalg import outer
+from torchbandit.kernels import Array, kernel
+from torchbandit.kernels.rows import add_outer, index
+from torchbandit.numerics.grouped import add_products
 
 if TYPE_CHECKING:
     from torchbandit.numerics.hierarchy.model import Hierarchy
@@ -189,12 +190,39 @@ class Statistics:
 
 def add_plays(statistics: Statistics, plays: Plays) -> None:
     """Add to the `moments` and `magnitudes` of `statistics` in place. Nothing is checked."""
-    moments, rows = statistics.moments, _rows(*plays)
-    _, rounds, size = rows.shape
-    statistics.feature_magnitudes().add_(rows[..., : statistics.features].abs().sum(1))
-    cells, flat = _cells(plays.arms, moments.shape[1]).view(-1, rounds), moments.view(-1, size * size)
-    for runs in run_slices(rows, rounds * size * size):
-        flat.index_add_(0, cells[runs].flatten(), outer(rows[runs]).reshape(-1, size * size))
+    _add_plays(statistics.moments, statistics.feature_magnitudes(), *plays)
+
+
+@kernel(
+    moments="changed float64[runs, arms, size, size]",
+    magnitudes="changed float64[runs, features]",
+    arms="int64[runs, rounds]",
+    contexts="strided real[runs, rounds, features]",
+    outcomes="strided float64[runs, rounds, outputs]",
+    row="scratch float64[size]",
+)
+def _add_loop(
+    first: int, last: int, moments: Array, magnitudes: Array, arms: Array, contexts: Array, outcomes: Array, row: Array
+) -> None:
+    features, row[-1] = contexts.shape[2], 1
+    if features + outcomes.shape[2] + 1 != len(row):
+        raise ValueError("the plays do not have the features and outcomes of the statistics")
+    for run in range(first, last):
+        for round in range(arms.shape[1]):
+            if arms[run, round] >= 0:
+                for i in range(features):
+                    row[i] = contexts[run, round, i]
+                    magnitudes[run, i] += abs(row[i])
+                for i in range(outcomes.shape[2]):
+                    row[features + i] = outcomes[run, round, i]
+                add_outer(moments[run, index(arms[run, round], moments.shape[1])], row, row)
+
+
+@_add_loop
+def _add_plays(moments: Tensor, magnitudes: Tensor, arms: Tensor, contexts: Tensor, outcomes: Tensor) -> None:
+    rows = _rows(arms, contexts, outcomes)
+    magnitudes.add_(rows[..., : contexts.shape[2]].abs().sum(1))
+    add_products(moments, arms, rows, rows)
 
 
 def _rows(arms: Tensor, contexts: Tensor, outcomes: Tensor) -> Tensor:

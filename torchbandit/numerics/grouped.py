@@ -8,14 +8,15 @@ from torchbandit.numerics.chunks import run_slices
 _LONGEST_CHUNK = 64
 
 
-def add_moments(moments: Tensor, arms: Tensor, points: Tensor) -> None:
-    """Add z z' for each z in `points` [runs, rows, size] to its arm's `moments` [runs, arms, size, size], in place.
+def add_products(sums: Tensor, arms: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add x y' for each row of `left` and `right` [runs, rows, size] to its arm's `sums` [runs, arms, size, size].
 
-    A no-op's point must be zeros. Each arm's rows are packed into chunks of one length, so that a matrix product
+    A no-op's row must be zeros. Each arm's rows are packed into chunks of one length, so that a matrix product
     does the work, and no shape depends on a value.
     """
-    (runs, rows, size), count = points.shape, moments.shape[1]
+    (runs, rows, size), count = left.shape, sums.shape[1]
     arms, length = arms.clamp(min=0), min(rows // (2 * count), _LONGEST_CHUNK)
+    points = left if right is left else torch.cat([left, right], -1)
     if length > 1:
         arms, points = _packed(arms, points, count, length)
     else:
@@ -23,8 +24,9 @@ def add_moments(moments: Tensor, arms: Tensor, points: Tensor) -> None:
     cells = arms + torch.arange(0, runs * count, count, device=arms.device).unsqueeze(1)
     for some in run_slices(points, arms.shape[1] * size * size):
         chunks = points[some].flatten(0, 1)
-        products = chunks.mT @ chunks if length > 1 else chunks.mT * chunks
-        moments.view(-1, size * size).index_add_(0, cells[some].flatten(), products.reshape(-1, size * size))
+        columns, chunks = chunks[..., :size].mT, chunks[..., -size:]
+        products = columns @ chunks if length > 1 else columns * chunks
+        sums.view(-1, size * size).index_add_(0, cells[some].flatten(), products.reshape(-1, size * size))
 
 
 def _packed(arms: Tensor, points: Tensor, count: int, length: int) -> tuple[Tensor, Tensor]:

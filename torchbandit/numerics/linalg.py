@@ -3,30 +3,46 @@
 import torch
 from torch import Tensor
 
-_JITTER = 1e-13  # of each diagonal entry: keeps a huge, collinear Gram matrix positive definite
+from torchbandit.kernels import Array, kernel, rows
+from torchbandit.numerics.cholesky import invert_in_place
 
-
-def cholesky(matrices: Tensor) -> Tensor:
-    """Lower roots of positive definite `matrices` [..., n, n], which are overwritten."""
-    diagonal(matrices).mul_(1 + _JITTER)
-    return torch.linalg.cholesky_ex(matrices.mT).L  # the same matrices, laid out as LAPACK wants them
+_LARGEST = {"n": 32}
 
 
 def invert(matrices: Tensor) -> Tensor:
-    """Inverses of positive definite `matrices` [..., n, n], which are overwritten."""
-    return invert_root(cholesky(matrices))
+    """Inverses of positive definite `matrices` [..., n, n], in place."""
+    invert_in_place(matrices)
+    return matrices
 
 
-def invert_root(root: Tensor) -> Tensor:
-    """The inverse of root root'."""
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
-    return inverse_root.mT @ inverse_root
+@kernel(matrices="float64[..., n, m]", vectors="float64[..., m]", result="new float64[..., n]")
+def _apply_loop(first: int, last: int, matrices: Array, vectors: Array, result: Array) -> None:
+    for item in range(first, last):
+        for row in range(result.shape[1]):
+            result[item, row] = rows.dot(matrices[item, row], vectors[item])
 
 
+@_apply_loop
 def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
     """[..., n, m] and [..., m] -> [..., n]."""
     return (matrices @ vectors.unsqueeze(-1)).squeeze(-1)
+
+
+@kernel(_LARGEST, left="strided float64[..., n, n]", right="float64[..., n, n]", result="new float64[..., n, n]")
+def _product_loop(first: int, last: int, left: Array, right: Array, result: Array) -> None:
+    for item in range(first, last):
+        rows.multiply(left[item], right[item], result[item])
+
+
+@_product_loop
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Of square matrices [..., n, n]."""
+    return left @ right
+
+
+def sandwich(outside: Tensor, inside: Tensor) -> Tensor:
+    """outside' inside outside. All are [..., n, n]."""
+    return product(outside.mT, product(inside, outside))
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:

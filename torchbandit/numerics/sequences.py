@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbandit.kernels import inlined
+
 GOLDEN, SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 _DITHER = 0.03
 
-Phases = TypeVar("Phases", Tensor, np.ndarray)
+Phases = TypeVar("Phases", Tensor, np.ndarray, float)
 
 
 def evenly(start: int, count: int, device: torch.device, step: float = GOLDEN) -> Tensor:
@@ -18,6 +20,7 @@ def evenly(start: int, count: int, device: torch.device, step: float = GOLDEN) -
     return torch.arange(start, start + count, dtype=torch.float64, device=device).mul_(step).frac_()
 
 
+@inlined
 def dithered(phases: Phases) -> Phases:
     """Factors on prices, from a little below 1 to a little above as `phases` go from 0 to 1."""
     return 1 + _DITHER * (2 * phases - 1)

@@ -7,30 +7,67 @@ it needs no state, batches over runs, and gives the same bits on every device.
 
 import hashlib
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbandit.core import checks
 from torchbandit.core.stateful import Stateful
-from torchbandit.numerics.chunks import run_slices
+from torchbandit.kernels import Array, inlined, kernel
 
 # The generator's three constants, as signed 64-bit integers.
 _INCREMENT = 0x9E3779B97F4A7C15 - 2**64
-_ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, None))
+_MULTIPLIERS = 0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64
+LOTS_IN_A_WORD = 4
 
 
 def splitmix(keys: Tensor, start: int, count: int) -> Tensor:
     """Outputs `start` to `start + count` of the generators seeded with `keys`: int64 [runs] -> [runs, count]."""
     counters = torch.arange(start + 1, start + count + 1, device=keys.device)
-    words = torch.add(keys[:, None], counters, alpha=_INCREMENT)
-    shifted = torch.empty_like(words)
-    for bits, multiplier in _ROUNDS:
-        torch.bitwise_right_shift(words, bits, out=shifted)
-        words ^= shifted.bitwise_and_(2 ** (64 - bits) - 1)  # torch shifts in the sign bit
-        if multiplier:
-            words *= multiplier
-    return words
+    return _mixed(torch.add(keys[:, None], counters, alpha=_INCREMENT))
+
+
+@inlined
+def _mixed(words: Any) -> Any:
+    """The masks clear the sign bits that are shifted in."""
+    words = (words ^ (words >> 30 & 2**34 - 1)) * _MULTIPLIERS[0]
+    words = (words ^ (words >> 27 & 2**37 - 1)) * _MULTIPLIERS[1]
+    return words ^ (words >> 31 & 2**33 - 1)
+
+
+@inlined
+def word(key: int, position: int) -> int:
+    """One output of `splitmix`, inside a loop. Only an unsigned sum may wrap around."""
+    return _mixed(np.int64(np.uint64(key) + np.uint64(position + 1) * np.uint64(_INCREMENT)))
+
+
+@inlined
+def lot(word: int, place: int) -> float:
+    """One of the draws that `Stream.coarse` takes from a word, inside a loop."""
+    return (np.int16(word >> 16 * place) + 2**15 + 0.5) * 2.0**-16
+
+
+@kernel(keys="int64[runs]", draws="changed real[runs, rows, size]", start=int)
+def _coarse_loop(first: int, last: int, keys: Array, draws: Array, start: int) -> None:
+    _, rows, size = draws.shape
+    per_row = -(-size // LOTS_IN_A_WORD)
+    for run in range(first, last):
+        for row in range(rows):
+            for i in range(per_row):
+                bits = word(keys[run], (start + row) * per_row + i)
+                for place in range(min(LOTS_IN_A_WORD, size - LOTS_IN_A_WORD * i)):
+                    draws[run, row, LOTS_IN_A_WORD * i + place] = lot(bits, place)
+
+
+@_coarse_loop
+def fill_coarse(keys: Tensor, draws: Tensor, start: int) -> None:
+    """`Stream.coarse`, into `draws` [runs, rows, size]."""
+    _, rows, size = draws.shape
+    per_row = -(-size // LOTS_IN_A_WORD)
+    words = splitmix(keys, start * per_row, rows * per_row).view(-1, rows, per_row)
+    draws.copy_(words.view(torch.int16)[..., :size]).add_(2**15 + 0.5).mul_(2.0**-16)
 
 
 class Mark:
@@ -80,11 +117,7 @@ class Stream(Stateful):
     def coarse(self, rows: int, *shape: int, start: int = 0, dtype: torch.dtype = torch.float32) -> Tensor:
         """Uniform on the midpoints of 65,536 equal bins of (0, 1). Four times the draws for the same work."""
         size, self.mark.drawn = math.prod(shape), True
-        per_row = -(-size // 4)
-        draws = torch.empty(self.runs, rows, size, dtype=dtype, device=self.device)
-        for runs in run_slices(draws, rows * per_row * 4):
-            words = splitmix(self.keys[runs], start * per_row, rows * per_row).view(-1, rows, per_row)
-            draws[runs].copy_(words.view(torch.int16)[..., :size]).add_(2**15 + 0.5).mul_(2.0**-16)
+        fill_coarse(self.keys, draws := self.keys.new_empty(self.runs, rows, size, dtype=dtype), start)
         return draws.view(-1, rows, *shape)
 
     def normal(self, rows: int, *shape: int, start: int = 0, dtype: torch.dtype = torch.float32) -> Tensor:

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from torchbandit.core.stateful import Stateful
+from torchbandit.kernels import Array, inlined, kernel
+from torchbandit.kernels.memory import LANES, load, store, zeros
 from torchbandit.numerics import robust
-from torchbandit.numerics.linalg import cholesky, diagonal, dot, like, ratio
+from torchbandit.numerics.cholesky import cholesky
+from torchbandit.numerics.linalg import diagonal, dot, like, ratio
 from torchbandit.problem import Problem
 
 _FEWEST = 16  # components of the plain columns
@@ -18,19 +21,15 @@ _ROUNDING = 1e-12  # a column that varies by less than this share of its size is
 
 
 class Columns(NamedTuple):
-    """A basis as it stands, in the layout in which scoring vectorises."""
+    """A basis as it stands."""
 
-    low: Tensor  # [runs, 1, columns, 1], as are the next two
-    high: Tensor
-    origin: Tensor
-    matrix: Tensor  # [runs, 1, width, columns]
+    fences: Tensor  # [runs, 3, columns]: the low one, the high one, and the origin
+    matrix: Tensor  # [runs, columns, width]
 
     def __call__(self, contexts: Tensor) -> Tensor:
-        """[runs, rounds, arms, columns] -> [runs, arms, width, rounds]."""
-        low, high, origin, matrix = like(contexts, *self)
-        features = matrix @ contexts.permute(0, 2, 3, 1).contiguous().clamp_min(low).clamp_max_(high).sub_(origin)
-        features.select(2, 0).fill_(1)
-        return features
+        """[runs, rounds, arms, columns] -> [runs, arms, width, rounds], the layout in which scoring vectorises."""
+        features = _mapped(contexts.flatten(1, 2), *like(contexts, *self))
+        return features.unflatten(1, contexts.shape[1:3]).permute(0, 2, 3, 1).contiguous()
 
 
 class Basis(Stateful):
@@ -66,15 +65,11 @@ class Basis(Stateful):
         self.register_buffer("matrix", self.origin.new_zeros(runs, problem.features, self.width))
 
     def forward(self, contexts: Tensor) -> Tensor:
-        """[runs, ..., columns] -> [runs, ..., width], of the same dtype."""
-        low, high, origin = (each.to(contexts.dtype).unsqueeze(1) for each in (self.low, self.high, self.origin))
-        features = contexts.flatten(1, -2).clamp(low, high).sub_(origin) @ self.matrix.to(contexts.dtype)
-        features[..., 0] = 1
-        return features.view(*contexts.shape[:-1], -1)
+        """Float64 [runs, rows, columns] -> [runs, rows, width]."""
+        return _mapped(contexts, *self.columns())
 
     def columns(self) -> Columns:
-        low, high, origin = (each[:, None, :, None] for each in (self.low, self.high, self.origin))
-        return Columns(low, high, origin, self.matrix.mT.unsqueeze(1))
+        return Columns(torch.stack([self.low, self.high, self.origin], 1), self.matrix)
 
     def as_linear(self) -> Tensor:
         """The matrix [runs, columns, width] that comes nearest to this map, fences aside, with no constant."""
@@ -101,6 +96,39 @@ class Basis(Stateful):
             axes = _axes(gram[:, columns][..., columns], kept)
             self.matrix[:, columns, start : start + kept] = factors[:, columns, None] * axes
             start += kept
+
+
+@inlined
+def map_row(context: Array, fences: Array, matrix: Array, features: Array) -> None:
+    """One run's `Columns` on one context, inside a loop."""
+    for start in range(0, len(features), LANES):
+        sums = zeros(matrix)
+        for column in range(len(context)):
+            fenced = min(max(context[column], fences[0, column]), fences[1, column])
+            sums += (fenced - fences[2, column]) * load(matrix, (column, start))
+        store(features, (start,), sums)
+    features[0] = 1
+
+
+@kernel(
+    {"width": 32},
+    contexts="view float64[runs, rows, columns]",
+    fences="float64[runs, 3, columns]",
+    matrix="float64[runs, columns, width]",
+    features="new float64[runs, rows, width]",
+)
+def _mapped_loop(first: int, last: int, contexts: Array, fences: Array, matrix: Array, features: Array) -> None:
+    for run in range(first, last):
+        for row in range(contexts.shape[1]):
+            map_row(contexts[run, row], fences[run], matrix[run], features[run, row])
+
+
+@_mapped_loop
+def _mapped(contexts: Tensor, fences: Tensor, matrix: Tensor) -> Tensor:
+    low, high, origin = fences.split(1, 1)
+    features = contexts.clamp(low, high).sub_(origin) @ matrix
+    features.select(2, 0).fill_(1)
+    return features
 
 
 def _ones(gram: Tensor, origin: Tensor, factors: Tensor) -> Tensor:

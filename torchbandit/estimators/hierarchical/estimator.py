@@ -17,7 +17,7 @@ from torchbandit.estimators.hierarchical import moments
 from torchbandit.estimators.hierarchical.basis import Basis
 from torchbandit.estimators.hierarchical.belief import Linked
 from torchbandit.estimators.hierarchical.links import Links
-from torchbandit.estimators.hierarchical.recent import Recent
+from torchbandit.estimators.hierarchical.recent import Recent, counts
 from torchbandit.estimators.hierarchical.stand_ins import stand_ins
 from torchbandit.estimators.hierarchical.watch import Watch
 from torchbandit.estimators.samples import Rows
@@ -70,17 +70,17 @@ class Hierarchical(Estimator):
             self.update(statistics, feedback.closed)  # for a subclass
         rows = Rows.of(feedback)
         if self.fitted and self.recent.used >= 2 * self.buffer:
-            self._sum_up(self.recent.thin(self.buffer))
+            self._sum_up(self.recent.thin(self.buffer, self.problem.arms))
         self.recent.add(rows, statistics.rounds)
         # What surprises the model in a log that is large beside its own plays shows its ignorance, not a change.
         if not self.fitted or (feedback.fit_follows and 4 * len(feedback.fresh) > statistics.rounds):
             return
         points = self._points(rows)
-        mean, variance = self.hierarchy.predict_plays(rows.arms, points[:, 0, :, :-1])
-        variance = variance / self.hierarchy.normality.sqrt().unsqueeze(-1)  # a good arm's clicks vary more than most
-        self.watch.update(statistics.rounds, rows.arms, points[..., -1] - mean, rows.known.mT / variance)
+        mean, variance = self.hierarchy.predict_plays(rows.arms, points.features)
+        trust = rows.known * self.hierarchy.normality.sqrt().unsqueeze(1)  # a good arm's clicks vary more than most
+        self.watch.update(statistics.rounds, rows.arms, points.targets - mean, trust / variance)
         if not feedback.fit_follows:
-            moments.add(self.hierarchy.moments, rows.arms, points)
+            moments.add(self.hierarchy.moments, points)
             self.hierarchy.catch_up(rows.arms.shape[1])
 
     def on_sums(self, statistics: Statistics, logged: Statistics) -> None:
@@ -93,7 +93,7 @@ class Hierarchical(Estimator):
     def before_fit(self, statistics: Statistics) -> Statistics:
         """Learn the units anew, and restate every play in them."""
         self._forget(statistics)
-        surplus = self.recent.thin(self.buffer) if self.recent.used > self.buffer else None
+        surplus = self.recent.thin(self.buffer, self.problem.arms) if self.recent.used > self.buffer else None
         rows, origin, unit = self.recent(), self.links.origin, self.links.unit
         before = None if self.older is None else self._points(rows)
         self.basis.learn(rows.contexts, rows.known.any(-1, keepdim=True))
@@ -101,12 +101,12 @@ class Hierarchical(Estimator):
         points = self._points(rows)
         if self.older is not None and before is not None:
             shift, factor = (origin - self.links.origin) / self.links.unit, unit / self.links.unit
-            self.older = moments.translated(self.older, rows.arms, before, points, shift, factor)
+            self.older = moments.translated(self.older, before, points, shift, factor)
         if surplus is not None:
             self._sum_up(surplus)
-        kurtosis = ratio(points[..., -1].pow(4).sum(-1), rows.known.sum(1))
+        kurtosis = ratio((points.targets * rows.known).square_().square_().sum(1), rows.known.sum(1))
         start = torch.zeros_like(self.hierarchy.moments) if self.older is None else self.older.clone()
-        self.hierarchy.take(moments.add(start, rows.arms, points), kurtosis, statistics.rounds)
+        self.hierarchy.take(moments.add(start, points), kurtosis, statistics.rounds)
         return replace(statistics, hierarchy=self.hierarchy)
 
     def fit(self, statistics: Statistics, clustering: Clustering) -> None:
@@ -115,8 +115,8 @@ class Hierarchical(Estimator):
         self.hierarchy.fit(statistics, clustering.memberships_or_shares, clustering.labels >= 0)
         if self.problem.resources:
             points = self._points(rows := self.recent())
-            expected = self.hierarchy.predict_plays(rows.arms, points[:, 0, :, :-1])[0]
-            self.links.learn_residuals(rows, (points[..., -1] - expected).mT)
+            expected = self.hierarchy.predict_plays(rows.arms, points.features)[0]
+            self.links.learn_residuals(rows, points.targets - expected)
         self.fitted = True
 
     def forward(self) -> Belief:
@@ -141,17 +141,13 @@ class Hierarchical(Estimator):
         remembered = statistics.by_outcome().count.expand_as(changes)
         self.recent.forget(changes.mT, remembered.mT)
         if self.older is not None:
-            arms, _, _, known = self.recent()
-            places = arms.clamp(min=0).unsqueeze(1).expand_as(known.mT)
-            room = remembered.scatter_add(2, places, -known.mT.double())
+            room = remembered - counts(self.recent(), remembered.shape[2]).mT
             self.older *= (ratio(room, self.older[..., 0, 0]).clamp(0, 1) * (changes == 0))[..., None, None]
 
     def _sum_up(self, rows: Rows) -> None:
         self.older = torch.zeros_like(self.hierarchy.moments) if self.older is None else self.older
         for some in rows.split(_ROWS_AT_ONCE):
-            moments.add(self.older, some.arms, self._points(some))
+            moments.add(self.older, self._points(some))
 
-    def _points(self, rows: Rows) -> Tensor:
-        targets = self.links(rows.arms, rows.outcomes).mT.unsqueeze(-1)
-        features = self.basis(rows.contexts).unsqueeze(1).expand(-1, targets.shape[1], -1, -1)
-        return torch.cat([features, targets], -1) * rows.known.mT.unsqueeze(-1)
+    def _points(self, rows: Rows) -> moments.Points:
+        return moments.Points(rows.arms, rows.known, self.basis(rows.contexts), self.links(rows.arms, rows.outcomes))

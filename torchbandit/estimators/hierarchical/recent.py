@@ -5,6 +5,8 @@ from torch import Tensor
 
 from torchbandit.core.stateful import Stateful
 from torchbandit.estimators.samples import Rows
+from torchbandit.kernels import Array, kernel
+from torchbandit.kernels.rows import index
 from torchbandit.numerics.sequences import evenly
 from torchbandit.problem import Problem
 
@@ -50,14 +52,14 @@ class Recent(Stateful):
                 setattr(self, name, field := torch.cat([field[:, :start], spare], 1))
             field[:, start : self.used] = values
 
-    def thin(self, most: int) -> Rows:
+    def thin(self, most: int, arms: int) -> Rows:
         """Keep `most` rows, and give the others. An arm's latest plays stay, and ever fewer of its earlier ones.
 
         So a rare arm keeps all its plays, and the rows show what the contexts have been as well as what they are.
         """
         rows = self()
         told = rows.known.any(-1, keepdim=True)
-        ages = _later(rows.arms, told)[..., 0] * self.lots[:, : self.used]
+        ages = _later(rows.arms, told, counts(rows._replace(known=told), arms))[..., 0] * self.lots[:, : self.used]
         order = ages.masked_fill_(~told[..., 0], torch.inf).argsort(stable=True)
         kept, runs = order[:, :most].sort().values, torch.arange(len(order), device=order.device).unsqueeze(1)
         for name in _FIELDS:
@@ -67,15 +69,38 @@ class Recent(Stateful):
 
     def forget(self, before: Tensor, beyond: Tensor) -> None:
         """Drop each arm's outcomes from `before` a time, or `beyond` a count of its latest: [runs, arms, outputs]."""
-        arms, _, _, known = self()
+        arms, _, _, known = rows = self()
+        later = _later(arms, known, counts(rows, before.shape[1]))
         before, beyond = (each.take_along_dim(arms.clamp(min=0).unsqueeze(-1), 1) for each in (before, beyond))
-        known &= (self.times[:, : arms.shape[1], None] >= before) & (_later(arms, known) + 0.5 < beyond)
+        known &= (self.times[:, : arms.shape[1], None] >= before) & (later + 0.5 < beyond)
 
 
-def _later(arms: Tensor, known: Tensor) -> Tensor:
-    """For each of `arms` [runs, rows], how many of that arm's later rows are `known` [runs, rows, n]."""
-    ordered, order = arms.sort(stable=True)
-    order = order.unsqueeze(-1).expand_as(known)
-    counts = known.gather(1, order).cumsum(1)
-    ends = torch.searchsorted(ordered, ordered, right=True) - 1
-    return torch.empty_like(counts).scatter_(1, order, counts.take_along_dim(ends.unsqueeze(-1), 1) - counts)
+def counts(rows: Rows, arms: int) -> Tensor:
+    """How many of each arm's outcomes are known, [runs, arms, outputs]."""
+    places = rows.arms.clamp(min=0).unsqueeze(-1).expand_as(rows.known)
+    return places.new_zeros(len(places), arms, places.shape[2]).scatter_add_(1, places, rows.known.long())
+
+
+@kernel(
+    arms="view int64[runs, rows]",
+    known="view bool[runs, rows, n]",
+    totals="int64[runs, arms, n]",
+    later="new int64[runs, rows, n]",
+    seen="scratch int64[arms, n]",
+)
+def _later_loop(first: int, last: int, arms: Array, known: Array, totals: Array, later: Array, seen: Array) -> None:
+    for run in range(first, last):
+        seen[:] = 0
+        for row in range(arms.shape[1]):
+            arm = index(arms[run, row], len(seen))
+            for column in range(known.shape[2]):
+                seen[arm, column] += known[run, row, column]
+                later[run, row, column] = totals[run, arm, column] - seen[arm, column]
+
+
+@_later_loop
+def _later(arms: Tensor, known: Tensor, totals: Tensor) -> Tensor:
+    """For each of `arms` [runs, rows], how many of that arm's later rows are `known` [runs, rows, n], of `totals`."""
+    ordered, order = (each.unsqueeze(-1).expand_as(known) for each in arms.clamp(min=0).sort(stable=True))
+    later = totals.cumsum(1).gather(1, ordered) - known.gather(1, order).cumsum(1)
+    return torch.empty_like(later).scatter_(1, order, later)

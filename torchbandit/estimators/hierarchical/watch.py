@@ -5,6 +5,9 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from torchbandit.core.stateful import Stateful
+from torchbandit.kernels import Array, inlined, kernel
+from torchbandit.kernels.memory import load_few, store, zeros_few
+from torchbandit.kernels.rows import index
 from torchbandit.problem import Problem
 
 _JUMPS = (-2.0, -1.0, -0.5, -0.25, 0.25, 0.5, 1.0, 2.0)  # in deviations of the target
@@ -51,21 +54,11 @@ class Watch(Stateful):
         self.since, self.fell = pad(self.since, added), pad(self.fell, (0, arms), value=_LONG_AGO)
 
     def update(self, time: int, arms: Tensor, residuals: Tensor, precisions: Tensor) -> None:
-        """Take the `residuals` and `precisions` [runs, outputs, rows] of `arms` [runs, rows], up to `time`."""
+        """Take the `residuals` and `precisions` [runs, rows, outputs] of `arms` [runs, rows], up to `time`."""
         rate = _HAZARD * (3 / max(self.since.shape[2], 3)) ** _CROWDING / len(_JUMPS)
-        hazards = torch.full_like(self.since, rate / min(time + _FIRST_CALM, _LONGEST_CALM))
-        hazards[:, 0, :, -1] += _COMEBACK / (time - self.fell + _SHORTEST_OUTAGE)
-        chance = hazards.mul_(max(time - self.time, 0.1)).log_()
-        self.since.lerp_(torch.full_like(self.since, self.time), (chance - self.log_odds).sigmoid())
+        times = float(self.time), float(time), rate / min(time + _FIRST_CALM, _LONGEST_CALM)
+        _update(self.log_odds, self.since, self.fell, self.jumps, arms, residuals, precisions, *times)
         self.time = time
-
-        # No one value counts for more than a few deviations, or a rare click would look like a change.
-        residuals, scales = residuals.unsqueeze(-1), precisions.sqrt().unsqueeze(-1)
-        evidence = _huber(residuals * scales) - _huber((residuals - self.jumps) * scales)
-        evidence /= (evidence.amax(-1, keepdim=True) / (_LARGEST_SURPRISE**2 / 2)).clamp_(min=1)
-        cells = arms.clamp(min=0)[:, None, :, None].expand_as(evidence)
-        self.log_odds = (softplus(self.log_odds - chance) + chance).scatter_add_(2, cells, evidence)
-        self.log_odds -= (self.log_odds.amax(-1, keepdim=True) - 2 * _CERTAIN).relu()  # or they would never come down
 
     def forward(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and the variance of each level's jump, and the chance of the largest rise: [runs, outputs, arms]."""
@@ -84,6 +77,99 @@ class Watch(Stateful):
         return changes
 
 
+@inlined
+def _aged(
+    log_odds: Tensor, since: Tensor, comeback: Tensor, then: float, now: float, hazard: float
+) -> tuple[Tensor, Tensor]:
+    """The odds and `since` after a time in which a jump may have come. `comeback` adds to the `hazard` of a round."""
+    chance = torch.log((comeback + hazard) * max(now - then, 0.1))
+    return softplus(log_odds - chance) + chance, since + (then - since) * torch.sigmoid(chance - log_odds)
+
+
+@inlined
+def _comeback(jumps: Tensor, fell: Tensor, now: float) -> Tensor:
+    return torch.where(jumps == _JUMPS[-1], _COMEBACK / (now - fell + _SHORTEST_OUTAGE), 0.0)
+
+
+@inlined
+def _evidence(residual: Tensor, precision: Tensor, jumps: Tensor) -> Tensor:
+    """For each jump. No one value counts for more than a few deviations, or a rare click would look like a change."""
+    scale = torch.sqrt(precision)
+    evidence = _huber(residual * scale) - _huber((residual - jumps) * scale)
+    return evidence / torch.clamp_min(torch.amax(evidence, -1, True) / (_LARGEST_SURPRISE**2 / 2), 1.0)
+
+
+@inlined
 def _huber(deviations: Tensor) -> Tensor:
-    inner = deviations.clamp(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
+    inner = torch.clamp_max(torch.clamp_min(deviations, -_LARGEST_SURPRISE), _LARGEST_SURPRISE)
     return inner * (deviations - inner / 2)
+
+
+@inlined
+def _capped(log_odds: Tensor) -> Tensor:
+    """Or they would never come down."""
+    return log_odds - torch.clamp_min(torch.amax(log_odds, -1, True) - 2 * _CERTAIN, 0.0)
+
+
+@kernel(
+    log_odds="changed float64[runs, outputs, arms, 8]",
+    since="changed float64[runs, outputs, arms, 8]",
+    fell="float64[runs, arms]",
+    jumps="float64[8]",
+    arms="int64[runs, rows]",
+    residuals="float64[runs, rows, outputs]",
+    precisions="float64[runs, rows, outputs]",
+    then=float,
+    now=float,
+    hazard=float,
+)
+def _update_loop(
+    first: int,
+    last: int,
+    log_odds: Array,
+    since: Array,
+    fell: Array,
+    jumps: Array,
+    arms: Array,
+    residuals: Array,
+    precisions: Array,
+    then: float,
+    now: float,
+    hazard: float,
+) -> None:
+    sizes, zero = load_few(jumps, (0,)), zeros_few(jumps)
+    for run in range(first, last):
+        for output in range(log_odds.shape[1]):
+            odds, times = log_odds[run, output], since[run, output]
+            for arm in range(len(odds)):
+                comeback = zero if output else _comeback(sizes, fell[run, arm], now)
+                aged = _aged(load_few(odds, (arm, 0)), load_few(times, (arm, 0)), comeback, then, now, hazard)
+                store(odds, (arm, 0), aged[0])
+                store(times, (arm, 0), aged[1])
+            for row in range(arms.shape[1]):
+                evidence = _evidence(zero + residuals[run, row, output], zero + precisions[run, row, output], sizes)
+                cell = index(arms[run, row], len(odds)), 0
+                store(odds, cell, load_few(odds, cell) + evidence)
+            for arm in range(len(odds)):
+                store(odds, (arm, 0), _capped(load_few(odds, (arm, 0))))
+
+
+@_update_loop
+def _update(
+    log_odds: Tensor,
+    since: Tensor,
+    fell: Tensor,
+    jumps: Tensor,
+    arms: Tensor,
+    residuals: Tensor,
+    precisions: Tensor,
+    then: float,
+    now: float,
+    hazard: float,
+) -> None:
+    comeback = torch.zeros_like(since)
+    comeback[:, 0] = _comeback(jumps, fell.unsqueeze(-1), now)
+    odds, times = _aged(log_odds, since, comeback, then, now, hazard)
+    evidence = _evidence(residuals.mT.unsqueeze(-1), precisions.mT.unsqueeze(-1), jumps)
+    log_odds.copy_(_capped(odds.scatter_add_(2, arms.clamp(min=0)[:, None, :, None].expand_as(evidence), evidence)))
+    since.copy_(times)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchbandit.numerics.linalg import apply, cholesky, diagonal, invert, outer
+from torchbandit.numerics.cholesky import log_integral
+from torchbandit.numerics.linalg import apply, invert, outer
 
 
 class Evidence(NamedTuple):
@@ -57,7 +57,7 @@ class Prior(NamedTuple):
         """From the fields of `Centres` with n = 1."""
         precision = invert(covariance.clone())
         shift = apply(precision, mean)
-        return cls(Evidence(precision, shift), _log_normaliser(precision.clone(), shift))
+        return cls(Evidence(precision, shift), log_integral(precision.clone(), shift).sum(1))
 
     def centres(self, pooled: Evidence) -> Centres:
         """The posterior of each group's centre."""
@@ -67,14 +67,7 @@ class Prior(NamedTuple):
     def log_marginal(self, pooled: Evidence) -> Tensor:
         """Each group's log likelihood with its centre integrated out, [runs, n]; 0 for an empty group."""
         precision, shift = pooled.precision + self.evidence.precision, pooled.shift + self.evidence.shift
-        return _log_normaliser(precision, shift) - self.log_normaliser
-
-
-def _log_normaliser(precision: Tensor, shift: Tensor) -> Tensor:
-    """The log of the integral of a Gaussian likelihood, less a constant, over all outcomes: [runs, n]."""
-    root = cholesky(precision)
-    whitened = torch.linalg.solve_triangular(root, shift.unsqueeze(-1), upper=False).squeeze(-1)
-    return (whitened.square() / 2 - diagonal(root).log()).sum((1, 3))
+        return log_integral(precision, shift).sum(1) - self.log_normaliser
 
 
 def _mix(weights: Tensor, matrices: Tensor) -> Tensor:

@@ -10,12 +10,14 @@ from torch import Tensor
 from torchbandit.core.stateful import Stateful
 from torchbandit.core.statistics import Statistics
 from torchbandit.numerics import scales
+from torchbandit.numerics.cholesky import invert_in_place
 from torchbandit.numerics.hierarchy import moves
 from torchbandit.numerics.hierarchy.gaussian import Centres, Evidence, Prior
+from torchbandit.numerics.hierarchy.integration import integrated
 from torchbandit.numerics.hierarchy.sample import Sample
 from torchbandit.numerics.hierarchy.units import Units
 from torchbandit.numerics.hierarchy.variances import Variances
-from torchbandit.numerics.linalg import apply, cholesky, diagonal, dot, invert_root, ratio
+from torchbandit.numerics.linalg import apply, diagonal, dot, ratio, sandwich
 
 BETWEEN = 0.12  # prior variance of a centre's predictions, in standard units
 _STEPS_PER_E_FOLD, _MOST_STEPS = 5, 24
@@ -27,7 +29,7 @@ class Arms(NamedTuple):
     sample: Sample
     evidence: Evidence
     covariance: Tensor  # of an arm's coefficients, were its centre known
-    reliance: Tensor  # how their mean moves with that centre
+    reliance: Tensor  # how their mean moves with each entry of that centre, a row for each
     log_constant: Tensor  # [runs], the part of the arms' log likelihood that the spread changes and no centre does
 
 
@@ -62,16 +64,11 @@ class Hierarchy(Stateful):
 
     def view(self, sample: Sample) -> Arms:
         """What the arms say under the present variances."""
-        prior_root = cholesky(self.variances.spread(self.units.typical))
-        tightness = invert_root(prior_root)
-        trust = (sample.weight / self.variances.noise.unsqueeze(-1)).unsqueeze(-1)
-        root = cholesky(tightness.unsqueeze(2).addcmul(sample.gram, trust.unsqueeze(-1)))
-        covariance, cross = invert_root(root), sample.cross * trust
-        reliance = (covariance.flatten(2, 3) @ tightness).view_as(covariance)
-        precision = (reliance.mT.flatten(2, 3) @ -tightness).view_as(covariance).add_(tightness.unsqueeze(2))
-        own = apply(covariance, cross)
-        log_constant = (own * cross / 2 - (diagonal(root) * diagonal(prior_root).unsqueeze(2)).log()).sum((1, 2, 3))
-        return Arms(sample, Evidence(precision, own @ tightness), covariance, reliance, log_constant)
+        prior_log_root = invert_in_place(tightness := self.variances.spread(self.units.typical))
+        trust = sample.weight / self.variances.noise.unsqueeze(-1)
+        precision, shift, covariance, reliance, logarithms = integrated(sample.gram, sample.cross, trust, tightness)
+        log_constant = (logarithms - prior_log_root.unsqueeze(2)).sum((1, 2))
+        return Arms(sample, Evidence(precision, shift), covariance, reliance, log_constant)
 
     def grand_centre(self, statistics: Statistics, evidence: Evidence) -> Centres:
         """The centre of all arms together, shrunk to the plainest fit."""
@@ -114,7 +111,7 @@ class Hierarchy(Stateful):
     def posterior(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of each arm's coefficients, given its `centres`."""
         mean = centres.mean + arms.evidence.surprise(centres.mean) @ self.variances.spread(self.units.typical)
-        return mean, (arms.reliance @ centres.covariance @ arms.reliance.mT).add_(arms.covariance)
+        return mean, sandwich(arms.reliance, centres.covariance).add_(arms.covariance)
 
     def predict(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
         """The same in the user's units, as the `mean` and `inverse_gram` of a `Posterior`."""

@@ -5,6 +5,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbandit.core.statistics import Statistics
+from torchbandit.kernels import Array, kernel
+from torchbandit.kernels.memory import LANES, load, total, zeros
+from torchbandit.kernels.rows import index
 from torchbandit.numerics.hierarchy.gaussian import Centres, Evidence, Prior
 from torchbandit.numerics.hierarchy.model import Hierarchy, stalest_arms, steps_for
 from torchbandit.numerics.hierarchy.sample import Sample
@@ -144,11 +147,8 @@ class StandardHierarchy(Hierarchy):
         self.plays[runs, stalest] = plays[runs, stalest]
 
     def predict_plays(self, arms: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and about the variance of the targets, [runs, outputs, rows], from features [runs, rows, width]."""
-        runs, features = torch.arange(len(arms), device=arms.device).unsqueeze(1), features.unsqueeze(2)
-        mean = (self.mean[runs, :, arms] * features).sum(-1)
-        doubt = (diagonal(self.covariance)[runs, :, arms] * features.square()).sum(-1)
-        return mean.mT, (doubt + self.variances.noise.unsqueeze(1)).mT
+        """The mean and about the variance of the targets, [runs, rows, outputs], from features [runs, rows, width]."""
+        return _predicted(self.mean, diagonal(self.covariance), self.variances.noise, arms, features)
 
     def _widen(self, sizes: Tensor, apart: Tensor) -> None:
         """Allow an arm's slopes more than the fit found, so that a few misses do not end its play.
@@ -165,6 +165,49 @@ class StandardHierarchy(Hierarchy):
         typical = self.units.typical
         explicable = self.normality.unsqueeze(-1)  # the variance of rare clicks is nearly all noise
         return explicable * (typical * level + (1 - typical) * slopes / (typical.shape[-1] - 1))
+
+
+@kernel(
+    mean="float64[runs, outputs, arms, width]",
+    doubts="float64[runs, outputs, arms, width]",
+    noise="float64[runs, outputs]",
+    arms="view int64[runs, rows]",
+    features="float64[runs, rows, width]",
+    targets="new float64[runs, rows, outputs]",
+    variances="new float64[runs, rows, outputs]",
+)
+def _predicted_loop(
+    first: int,
+    last: int,
+    mean: Array,
+    doubts: Array,
+    noise: Array,
+    arms: Array,
+    features: Array,
+    targets: Array,
+    variances: Array,
+) -> None:
+    for run in range(first, last):
+        for row in range(arms.shape[1]):
+            arm, point = index(arms[run, row], mean.shape[2]), features[run, row]
+            for output in range(mean.shape[1]):
+                target, doubt = zeros(point), zeros(point)
+                for i in range(0, len(point), LANES):
+                    some = load(point, (i,))
+                    target += load(mean, (run, output, arm, i)) * some
+                    doubt += load(doubts, (run, output, arm, i)) * some * some
+                targets[run, row, output], variances[run, row, output] = (
+                    total(target),
+                    total(doubt) + noise[run, output],
+                )
+
+
+@_predicted_loop
+def _predicted(mean: Tensor, doubts: Tensor, noise: Tensor, arms: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+    runs, arms = torch.arange(len(arms), device=arms.device).unsqueeze(1), arms.clamp(min=0)
+    features = features.unsqueeze(2)
+    doubt = (doubts[runs, :, arms] * features.square()).sum(-1)
+    return (mean[runs, :, arms] * features).sum(-1), doubt + noise.unsqueeze(1)
 
 
 def _sample(moments: Tensor) -> Sample:

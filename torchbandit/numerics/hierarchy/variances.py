@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbandit.core.stateful import Stateful
 from torchbandit.numerics.hierarchy.gaussian import Centres, Evidence
 from torchbandit.numerics.hierarchy.sample import Sample
-from torchbandit.numerics.linalg import apply, diagonal, dot, invert, outer
+from torchbandit.numerics.linalg import apply, diagonal, dot, invert, outer, product
 
 NOISE_PLAYS = 2  # what the prior on the noise is worth
 _FLOOR = 0.1  # a component is kept this many standard errors above 0: at 0 no arm would be worth a try
@@ -73,7 +73,7 @@ class Variances(Stateful):
         """One step up the marginal likelihood, given each arm's `centres`. EM would crawl where a spread is near 0."""
         precision, spread = evidence.precision, self.spread(typical)
         surprise = evidence.surprise(centres.mean)
-        leverage = centres.covariance @ precision
+        leverage = product(centres.covariance, precision)
         # What the arms could tell of the spread, less what went into locating their centres.
         curvature = precision.sum(2) - leverage.flatten(2, 3).mT @ precision.flatten(2, 3)
 

@@ -1,0 +1,91 @@
+"""From a loop in Python to machine code, which is cached on disk."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+import torch
+from llvmlite import binding
+from numba import types
+from numba.core.codegen import get_host_cpu_features
+from numba.core.errors import NumbaError
+
+from torchbandit.kernels import functions  # noqa: F401, which teaches lanes torch's functions
+from torchbandit.kernels.exchange import Strided, fingerprint
+
+_NUMBERS = {
+    torch.float32: types.float32,
+    torch.float64: types.float64,
+    torch.int64: types.int64,
+    torch.bool: types.boolean,
+    float: types.float64,
+    int: types.int64,
+    bool: types.boolean,
+}
+
+
+@cache
+def compiled(loop: Callable[..., Any], tensors: tuple[Any, ...], numbers: tuple[type, ...]) -> Callable[..., Any]:
+    """`loop(first, last, *tensors, *numbers)`, for tensors of the given (dtype, number of axes, density)."""
+    arrays = [Strided(_NUMBERS[dtype], axes, dense) for dtype, axes, dense in tensors]
+    return _machine_code(loop, (types.intp, types.intp, *arrays, *map(_NUMBERS.get, numbers)), nogil=True)
+
+
+@cache
+def fingerprinter() -> Callable[[int], int]:
+    """`exchange.fingerprint`, for Python to call."""
+    return _machine_code(_fingerprint, (types.uintp,))
+
+
+def _fingerprint(address: Any) -> Any:
+    return fingerprint(address)
+
+
+def _machine_code(function: Any, arguments: tuple[Any, ...], **options: Any) -> Callable[..., Any]:
+    # No loop allocates, so slices of arrays need no reference counts.
+    jit = numba.njit(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options)
+    cached = jit(_renamed(function, arguments))
+    try:
+        cached.enable_caching()
+        return cached.compile(arguments)
+    except NumbaError:
+        raise
+    except Exception:  # no folder can be written, the disk is full, or a cached file is damaged
+        if arguments in cached.overloads:
+            return cached.overloads[arguments].entry_point
+        with suppress(OSError):
+            cached.recompile()  # which empties its cache
+        return jit(function).compile(arguments)
+
+
+def _renamed(function: Any, arguments: tuple[Any, ...]) -> FunctionType:
+    """A copy whose name, and so whose file in the cache, stands for all that its code depends on.
+
+    Numba itself notices no change in another file, and processes that add variants to one file at once can mix them up.
+    """
+    processor = binding.get_host_cpu_name(), get_host_cpu_features()
+    recipe = [*_ingredients(function), _own_sources(), arguments, processor, numba.__version__]
+    copy = FunctionType(function.__code__, function.__globals__)
+    copy.__qualname__ = f"{function.__name__}_{hashlib.sha256(repr(recipe).encode()).hexdigest()[:12]}"
+    return copy
+
+
+def _ingredients(function: Any) -> Iterator[Any]:
+    """The code and the constants that are compiled into `function`."""
+    code = function.__code__
+    yield code.co_code, code.co_names, code.co_consts
+    for value in map(function.__globals__.get, code.co_names):
+        if isinstance(value, FunctionType):
+            yield from _ingredients(value)
+        elif isinstance(value, int | float | tuple):
+            yield value
+
+
+@cache
+def _own_sources() -> str:
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()

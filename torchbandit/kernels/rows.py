@@ -1,0 +1,58 @@
+"""Products with short vectors, for use inside compiled loops."""
+
+from typing import Any
+
+from torchbandit.kernels.lanes import Array, inlined
+from torchbandit.kernels.memory import FEW, LANES, load, load_few, store, total, zeros
+
+
+@inlined
+def index(arm: int, arms: int) -> int:
+    """The row of `arm`, or 0 for the no-op."""
+    if arm >= arms:
+        raise IndexError("an arm's number is beyond the last arm")
+    return max(arm, 0)
+
+
+@inlined
+def dot(left: Array, right: Array) -> float:
+    """[n] and [n]."""
+    sums = zeros(left)
+    for start in range(0, len(left), LANES):
+        sums += load(left, (start,)) * load(right, (start,))
+    return total(sums)
+
+
+@inlined
+def combination(weights: Array, matrix: Array, start: int) -> Any:
+    """Some lanes of `weights` [n] times `matrix` [n, m], from the column `start`."""
+    sums = zeros(matrix)
+    for row in range(len(weights)):
+        sums += weights[row] * load(matrix, (row, start))
+    return sums
+
+
+@inlined
+def quadratic(matrix: Array, vector: Array) -> float:
+    """vector' matrix vector, for [n, n] and [n]."""
+    sums = zeros(vector)
+    for start in range(0, len(vector), LANES):
+        sums += combination(vector, matrix, start) * load(vector, (start,))
+    return total(sums)
+
+
+@inlined
+def multiply(left: Array, right: Array, result: Array) -> None:
+    """Write the product of [n, k] and [k, m] to `result` [n, m]. `left` may have any strides."""
+    for row in range(len(left)):
+        for start in range(0, right.shape[1], LANES):
+            store(result, (row, start), combination(left[row], right, start))
+
+
+@inlined
+def add_outer(sums: Array, left: Array, right: Array) -> None:
+    """Add the outer product of [n] and [m] to `sums` [n, m]."""
+    for start in range(0, len(right), FEW):
+        some = load_few(right, (start,))
+        for row in range(len(left)):
+            store(sums, (row, start), load_few(sums, (row, start)) + left[row] * some)
