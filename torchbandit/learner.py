@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbandit.choosers import Chooser
 from torchbandit.clusterers import Clusterer
 from torchbandit.core import diagnosis, inputs, warm_start
+from torchbandit.core.ledger import Room
 from torchbandit.core.odds import Odds
 from torchbandit.core.pending import Report, Ticket
 from torchbandit.core.roles import ROLES as ROLES
@@ -68,14 +69,16 @@ class Learner(Saveable):
 
     # Algorithm 1. The numbers are its lines.
 
-    def _decide(self, contexts: Tensor, available: Tensor | None, bounds: Tensor | None, check: bool) -> Ticket:
+    def _decide(
+        self, contexts: Tensor, available: Tensor | None, bounds: Tensor | None, room: Room, check: bool
+    ) -> Ticket:
         ledger, explorer, round = self.ledger, self.explorer, self.round
         self.luck.watch()
         features = self.feature_map(contexts)
         policy = self._policy or self._make_policy()
         scores = self._call(policy.score, features, round)  # 8: optimistic reward less priced consumption
         diagnosis.check_shape(self, features, scores)
-        outlook = Outlook(features, available, *policy[:3], explorer.no_op_score, ledger, room := ledger.room(bounds))
+        outlook = Outlook(features, available, *policy[:3], explorer.no_op_score, ledger, room)
         scores, prices = self.pricer.reprice_scores(scores, outlook)  # 13, for a pricer that looks ahead
         steered = explorer(scores, prices, round)  # 1-4: the subset, and its forced plays
         if check:
@@ -124,7 +127,7 @@ class Learner(Saveable):
     def _learn_if_due(self) -> None:
         if self.timetable.refit_is_due():
             self.refit()
-        elif self.timetable.waiting >= self.schedule.patience(self.timetable.observed, self.ledger.rounds_left):
+        elif self.timetable.lesson_is_due(self.schedule, self.ledger.rounds_left):
             self._learn()
 
     # The calls. Each checks its arguments before it changes anything.
@@ -147,7 +150,7 @@ class Learner(Saveable):
             self._learn_if_due()
         if len(self.pending.open) >= self.timetable.next_count:
             self._count_pending()
-        return self.pending.add(self._decide(contexts, available, bounds, check))
+        return self.pending.add(self._decide(contexts, available, bounds, self.ledger.room(bounds), check))
 
     def observe(self, decision: Decision, rewards: Any = None, consumption: Any = None, *, check: bool = True) -> None:
         """Take some or all of a decision's outcomes. They may come late and in any order, each once.

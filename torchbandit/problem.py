@@ -79,7 +79,7 @@ class Problem:
     @property
     def resources(self) -> int:
         """How many resources there are: the paper's d."""
-        return len(self.budget)
+        return self.budget.shape[0]
 
     @property
     def outputs(self) -> int:

@@ -25,11 +25,12 @@ class BestArm(Chooser):
     ) -> tuple[Tensor, Tensor]:
         if type(self).forward is not BestArm.forward:  # lots serve equal chances only
             return super().choose(scores, allowed, no_op_score, round, check)
-        return _drawn(masked(scores, allowed), self.stream.keys, no_op_score, round)
+        return _drawn(scores, allowed, self.stream.keys, no_op_score, round)
 
 
 @kernel(
     scores="real[runs, rounds, arms]",
+    allowed="view bool[runs|1, rounds|1, arms] or None",
     keys="int64[runs]",
     arms="new int64[runs, rounds]",
     tied="new real[runs, rounds, arms]",
@@ -37,28 +38,40 @@ class BestArm(Chooser):
     start=int,
 )
 def _drawn_loop(
-    first: int, last: int, scores: Array, keys: Array, arms: Array, tied: Array, no_op_score: float, start: int
+    first: int,
+    last: int,
+    scores: Array,
+    allowed: Array,
+    keys: Array,
+    arms: Array,
+    tied: Array,
+    no_op_score: float,
+    start: int,
 ) -> None:
     words, limits = -(-scores.shape[2] // LOTS_IN_A_WORD), np.finfo(scores.dtype)
     for run in range(first, last):
         for round in range(scores.shape[1]):
-            row, best, highest, arms[run, round] = scores[run, round], -math.inf, 0.0, -1
+            row, best, highest, arms[run, round] = tied[run, round], -math.inf, 0.0, -1
             for arm in range(len(row)):
-                best = row[arm] if row[arm] > best or math.isnan(row[arm]) else best
+                row[arm] = scores[run, round, arm] if allowed is None or allowed[run, round, arm] else -math.inf
+                if not row[arm] <= best:  # a NaN leaves no arm in the lead
+                    best = row[arm] if row[arm] > best else math.nan
             bar = best * (1 - TIE * limits.eps)
             bar = max(min(bar, best) if no_op_score < 0 else bar, no_op_score, limits.min)
             for arm in range(len(row)):
-                tied[run, round, arm] = row[arm] >= bar
-                if row[arm] >= bar:
+                row[arm] = row[arm] >= bar
+                if row[arm]:
                     drawn = lot(word(keys[run], (start + round) * words + arm // LOTS_IN_A_WORD), arm % LOTS_IN_A_WORD)
                     if drawn > highest:
                         highest, arms[run, round] = drawn, arm
 
 
 @_drawn_loop
-def _drawn(scores: Tensor, keys: Tensor, no_op_score: float, start: int) -> tuple[Tensor, Tensor]:
+def _drawn(
+    scores: Tensor, allowed: Tensor | None, keys: Tensor, no_op_score: float, start: int
+) -> tuple[Tensor, Tensor]:
     """The arms of the rounds from `start`, and 1 for each that tied."""
-    tied, lots = leaders(scores, no_op_score), scores.new_empty(scores.shape, dtype=torch.float32)
+    tied, lots = leaders(masked(scores, allowed), no_op_score), scores.new_empty(scores.shape, dtype=torch.float32)
     fill_coarse(keys, lots, start)
     highest, arms = (tied * lots).max(-1)
     return arms.masked_fill_(highest.logical_not(), -1), tied

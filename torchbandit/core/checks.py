@@ -54,6 +54,8 @@ def tensor(name: str, value: Any, device: torch.device | str | None = None) -> T
 
 def shape(name: str, value: Tensor, **axes: int | tuple[int, ...] | None) -> None:
     """Each axis has the given size, or one of the given sizes; None takes any size but 0."""
+    if value.shape == tuple(axes.values()):
+        return
     if value.ndim == len(axes):
         for size, wanted in zip(value.shape, axes.values(), strict=True):
             if size != wanted and not (size > 0 if wanted is None else isinstance(wanted, tuple) and size in wanted):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchbandit import kernels
 from torchbandit.core import checks
 from torchbandit.core.belief import Prediction
 from torchbandit.core.posterior import Posterior
@@ -26,7 +27,8 @@ def check_pair(oracle: Oracle, estimator: Estimator) -> None:
     weights = torch.ones(stream.runs, problem.outputs, dtype=torch.float64, device=stream.device)
     contexts = weights.new_zeros(stream.runs, 1, problem.arms, problem.features)
     try:
-        oracle(posterior, weights, problem.horizon)(contexts, 0)
+        with kernels.disabled():  # they would be compiled for a dtype that may never come
+            oracle(posterior, weights, problem.horizon)(contexts, 0)
     except AttributeError as error:
         if error.obj is not posterior:
             raise

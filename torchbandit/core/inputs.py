@@ -11,6 +11,7 @@ from torchbandit.core import checks
 from torchbandit.core.pending import Report, Ticket
 from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
+from torchbandit.kernels import Array, kernel
 from torchbandit.problem import Problem
 
 _LARGEST_FOR_FLOAT32 = 1e15
@@ -21,7 +22,8 @@ def contexts(
 ) -> tuple[Tensor, Tensor | None]:
     """The first two arguments of `Learner.act`, on `device`."""
     contexts = checks.tensor("contexts", contexts, device)
-    checks.shape("contexts", contexts, runs=runs, rounds=None, arms=(problem.arms, 1), features=problem.features)
+    if contexts.shape != (runs, 1, problem.arms, problem.features):  # for one decision, the full check is slow
+        checks.shape("contexts", contexts, runs=runs, rounds=None, arms=(problem.arms, 1), features=problem.features)
     if contexts.dtype not in (torch.float32, torch.float64):
         contexts = contexts.float()
     if check and checks.magnitude("contexts", contexts) > _LARGEST_FOR_FLOAT32:
@@ -59,37 +61,60 @@ def report(ticket: Ticket, rewards: Any, consumption: Any, check: bool) -> Repor
 
 def outcomes(outputs: int, arms: Tensor, rewards: Any, consumption: Any, check: bool) -> Report:
     """Some or all of the outcomes of playing `arms` [runs, rounds], with zeros for a no-op."""
-    (runs, rounds), device = arms.shape, arms.device
-    joined, given = arms.new_zeros(runs, rounds, outputs, dtype=torch.float64), []
-    earned, costs = joined.select(2, 0), joined.narrow(2, 1, outputs - 1)
-
+    (runs, rounds), device, given = arms.shape, arms.device, list[int]()
     if rewards is not None:
         rewards = checks.tensor("rewards", rewards, device)
         checks.shape("rewards", rewards, runs=runs, rounds=rounds)
-        earned.copy_(rewards)
         given.append(0)
-    if isinstance(consumption, Mapping):
-        for resource, used in consumption.items():
+    if not isinstance(consumption, Tensor) and isinstance(consumption, Mapping):  # the first test is far quicker
+        named, consumption = consumption, arms.new_zeros(runs, rounds, outputs - 1, dtype=torch.float64)
+        for resource, used in named.items():
             if isinstance(resource, bool) or resource not in range(outputs - 1):
                 raise InputError(f"consumption names {resource!r}, and the resources are {list(range(outputs - 1))}")
             used = checks.tensor(f"consumption[{resource}]", used, device)
             checks.shape(f"consumption[{resource}]", used, runs=runs, rounds=rounds)
-            costs.select(2, int(resource)).copy_(used)
+            consumption.select(2, int(resource)).copy_(used)
             given.append(1 + int(resource))
     elif consumption is not None:
         consumption = checks.tensor("consumption", consumption, device)
         checks.shape("consumption", consumption, runs=runs, rounds=rounds, resources=outputs - 1)
-        costs.copy_(consumption)
         given += range(1, outputs)
 
-    joined.masked_fill_(arms.signbit().unsqueeze(-1), 0)
+    if rewards is None:
+        rewards = arms.new_zeros(runs, rounds, dtype=torch.float64)
+    if consumption is None:
+        consumption = rewards.new_zeros(runs, rounds, outputs - 1)
+    report = Report(*_joined(arms, rewards, consumption), tuple(given))
     if check:
-        try:
-            checks.magnitude("outcomes", joined, signed=False)
-        except InputError:  # a negative reward is fine; anything else gets its argument's name
-            checks.magnitude("rewards", earned)
-            checks.magnitude("consumption", costs, signed=False)
-    return Report(joined, earned, costs, tuple(given))
+        checks.magnitude("rewards", report.rewards)
+        checks.magnitude("consumption", report.costs, signed=False)
+    return report
+
+
+@kernel(
+    arms="int64[runs, rounds]",
+    rewards="strided real[runs, rounds]",
+    consumption="strided real[runs, rounds, resources]",
+    joined="new float64[runs, rounds, resources+1]",
+    earned="new float64[runs, rounds]",
+    costs="new float64[runs, rounds, resources]",
+)
+def _joined_loop(
+    first: int, last: int, arms: Array, rewards: Array, consumption: Array, joined: Array, earned: Array, costs: Array
+) -> None:
+    for run in range(first, last):
+        for round in range(arms.shape[1]):
+            played = arms[run, round] >= 0
+            joined[run, round, 0] = earned[run, round] = rewards[run, round] if played else 0
+            for i in range(costs.shape[2]):
+                joined[run, round, 1 + i] = costs[run, round, i] = consumption[run, round, i] if played else 0
+
+
+@_joined_loop
+def _joined(arms: Tensor, rewards: Tensor, consumption: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The outcomes in float64 with zeros for a no-op: all together, the rewards, and the costs."""
+    joined = torch.cat([rewards.double().unsqueeze(-1), consumption.double()], -1)
+    return joined.masked_fill_(arms.signbit().unsqueeze(-1), 0), joined[..., 0], joined[..., 1:]
 
 
 def statistics(problem: Problem, runs: int, statistics: Statistics) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbandit.core import bookkeeping
 from torchbandit.core.stateful import Stateful
 from torchbandit.errors import InputError
 from torchbandit.problem import Problem
@@ -16,16 +17,13 @@ class Room(NamedTuple):
     An amount fits if `spent <= free - amount`. In that order every step is exact.
     """
 
-    free: Tensor  # [runs, 1, resources] or [resources]: the budget less what is reserved
+    free: Tensor  # [runs, 1, resources]: the budget less what is reserved
     spent: Tensor  # [runs, 1, resources], at most `free`: a play that needs none of an overdrawn resource still fits
     holds: Tensor  # [arms + 1, resources], or with [runs, rounds] before that; row -1 is the no-op's zeros
 
     def held_by(self, arms: Tensor) -> Tensor:
         """[runs, rounds] -> [runs, rounds, resources]."""
-        holds = self.holds
-        if holds.ndim == 2:
-            return holds[arms]
-        return holds.take_along_dim(arms.remainder(holds.shape[2])[..., None, None], 2).squeeze(2)
+        return bookkeeping.held_by(self.holds, arms)
 
     def held_before(self, arms: Tensor) -> Tensor | None:
         """What the earlier rounds of a block hold, [runs, rounds, resources], or None if it has one round."""
@@ -36,8 +34,7 @@ class Room(NamedTuple):
 
     def fits(self, beside: Tensor | None = None) -> Tensor:
         """Which arms fit, bool [runs, rounds or 1, arms], perhaps `beside` amounts [runs, rounds, resources]."""
-        free = self.free if beside is None else self.free - beside
-        return (self.spent.unsqueeze(2) <= free.unsqueeze(-2) - self.holds[..., :-1, :]).all(-1)
+        return bookkeeping.fits(self.spent, self.free if beside is None else self.free - beside, self.holds)
 
 
 class Ledger(Stateful):
@@ -97,9 +94,10 @@ class Ledger(Stateful):
 
         They are for plays under `bounds` [runs, rounds, arms, resources], or else under the problem's.
         """
-        free = (self.budget - self.reserved).unsqueeze(1) if self.unsettled and not once_released else self.budget
-        holds = self.holds if bounds is None else _holds(bounds, self.budget)
-        return Room(free, torch.minimum(self.spent.unsqueeze(1), free), holds)
+        budget, holds = self.budget, self.holds if bounds is None else _holds(bounds, self.budget)
+        return Room(
+            *bookkeeping.room(self.spent, self.reserved, budget, bool(self.unsettled) and not once_released), holds
+        )
 
     def affordable(self) -> Tensor:
         """Which arms fit on their own, bool [runs, 1, arms]."""
@@ -116,24 +114,14 @@ class Ledger(Stateful):
 
         Returns the admitted arms [runs, rounds] and what they hold together [runs, resources].
         """
-        room = room or self.room()
-        holds = room.held_by(arms)
-        short = room.spent > room.free - (holds.cumsum(1) if arms.shape[1] > 1 else holds)
-        if not short.is_cpu or short.any():  # looking would make a GPU wait
-            refused = short.any(-1, keepdim=True)
-            arms, holds = arms.masked_fill(refused.squeeze(-1), -1), holds.masked_fill_(refused, 0)
-        held = holds.sum(1)
-        self.reserved.add_(held)
+        free, spent, holds = room or self.room()
+        admitted = bookkeeping.admit(arms, free, spent, holds, self.reserved)
         self.unsettled += arms.shape[1]
-        return arms, held
+        return admitted
 
     def charge(self, held: Tensor, consumption: Tensor) -> None:
         """Release `held` [runs, resources] and charge `consumption` [runs, rounds, resources]."""
-        self.spent.add_(consumption.sum(1))
-        if self.unsettled:
-            self.reserved.sub_(held)
-        else:
-            self.reserved.zero_()  # holds taken under different budgets do not cancel to the last digit
+        bookkeeping.charge(self.spent, self.reserved, held, consumption, not self.unsettled)
 
     def settle(self, held: Tensor, consumption: Tensor) -> None:
         """`charge` the last costs of some rounds."""

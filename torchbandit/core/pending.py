@@ -18,7 +18,7 @@ class Report(NamedTuple):
     """One call's feedback on a decision. Outcome 0 is the reward, and outcome 1 + i is the use of resource i."""
 
     outcomes: Tensor  # float64 [runs, rounds, 1 + resources]; 0 where it says nothing
-    rewards: Tensor  # with `costs`, a view of it
+    rewards: Tensor  # with `costs`, its parts
     costs: Tensor
     given: tuple[int, ...]  # the outcomes to learn from
     final: bool = False  # whether it ends the decision, whatever is still unknown

@@ -11,6 +11,7 @@ from torchbandit.core.belief import Belief, Value
 from torchbandit.kernels import Array, kernel
 from torchbandit.kernels.rows import dot, index, quadratic
 from torchbandit.numerics.chunks import in_cache
+from torchbandit.numerics.grouped import rows_at
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Posterior(Belief):
 
     def per_arm(self, values: Tensor) -> Tensor:
         """[runs, models, ...] -> [runs, arms, ...]."""
-        return values if self.model_of_arm is None else _rows(values, self.model_of_arm)
+        return values if self.model_of_arm is None else rows_at(values, self.model_of_arm)
 
     def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
         runs, outputs = self.noise.shape
@@ -116,9 +117,9 @@ def _projected_loop(
 @_projected_loop
 def _projected(contexts: Tensor, stacked: Tensor, model_of_arm: Tensor) -> tuple[Tensor, Tensor]:
     if contexts.shape[2] == 1:
-        mean, square = (_rows(part, model_of_arm).mT for part in _crossed(stacked, contexts[:, :, 0]))
+        mean, square = (rows_at(part, model_of_arm).mT for part in _crossed(stacked, contexts[:, :, 0]))
     else:
-        mean, square = in_cache(_paired, _rows(stacked, model_of_arm), contexts)
+        mean, square = in_cache(_paired, rows_at(stacked, model_of_arm), contexts)
     return mean, square.relu_().sqrt_()
 
 
@@ -128,13 +129,6 @@ def _paired(stacked: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
     columns = contexts.permute(0, 2, 3, 1)  # rounds last: the axis that vectorises
     products = torch.bmm(stacked.flatten(0, 1), columns.flatten(0, 1)).view(runs, arms, -1, rounds)
     return products.select(2, features).mT, products.narrow(2, 0, features).mul_(columns).sum(2).mT
-
-
-def _rows(values: Tensor, model_of_arm: Tensor) -> Tensor:
-    """[runs, models, ...] -> [runs, arms, ...]."""
-    runs, models = values.shape[:2]
-    offsets = torch.arange(0, runs * models, models, device=values.device).unsqueeze(1)
-    return values.flatten(0, 1).index_select(0, (model_of_arm + offsets).flatten()).unflatten(0, (runs, -1))
 
 
 def _crossed(stacked: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
 from itertools import chain
+from types import NoneType
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -40,6 +41,19 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     return dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
 
 
+class _Shortcut:
+    """Finds a buffer or a submodule without the failed lookup that comes before `__getattr__`."""
+
+    def __init__(self, kind: str, name: str) -> None:
+        self.kind, self.name = kind, name
+
+    def __get__(self, module: Any, owner: Any = None) -> Any:
+        try:
+            return module.__dict__[self.kind][self.name]
+        except KeyError:
+            raise AttributeError(self.name) from None
+
+
 class Stateful(nn.Module):
     """Differs from `nn.Module` in three ways.
 
@@ -54,14 +68,15 @@ class Stateful(nn.Module):
 
         def __getattr__(self, name):
             own = self.__dict__
-            if name in own.get("_modules", ()):
-                return own["_modules"][name]
-            if name in own.get("_buffers", ()):
-                return own["_buffers"][name]
+            for kind in ("_buffers", "_modules"):
+                if name in own.get(kind, ()):
+                    if type(self).__module__.startswith("torchbandit.") and not hasattr(type(self), name):
+                        setattr(type(self), name, _Shortcut(kind, name))
+                    return own[kind][name]
             return super().__getattr__(name)
 
         def __setattr__(self, name, value):
-            if type(value) is int and name in self.__dict__:
+            if type(value) in (int, bool, NoneType) and name in self.__dict__:
                 self.__dict__[name] = value
             elif type(value) is Tensor and name in self.__dict__.get("_buffers", ()):
                 self._buffers[name] = value

@@ -50,6 +50,9 @@ class Timetable(Stateful):
     def refit_is_due(self) -> bool:
         return self.heard >= self.next_refit or self.closed >= self.opening_ends
 
+    def lesson_is_due(self, schedule: "Schedule", rounds_left: int) -> bool:
+        return self.waiting >= schedule.patience(self.observed, rounds_left)
+
     def note_learning(self, settled: int, logged: int = 0) -> None:
         """The parts have had all the feedback, and perhaps some `logged` rounds."""
         self.closed += logged

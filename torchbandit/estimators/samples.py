@@ -9,6 +9,7 @@ from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.stateful import Stateful
 from torchbandit.core.statistics import Statistics
 from torchbandit.estimators.base import Estimator
+from torchbandit.numerics.grouped import rows_at
 from torchbandit.numerics.linalg import ratio
 from torchbandit.problem import Problem
 
@@ -35,8 +36,7 @@ class Rows(NamedTuple):
 
     def at(self, places: Tensor) -> "Rows":
         """The rows at `places` [runs, n]."""
-        runs = torch.arange(len(places), device=places.device).unsqueeze(1)
-        return Rows(*(values[runs, places] for values in self))
+        return Rows(*(rows_at(values, places) for values in self))
 
     def split(self, most: int) -> list["Rows"]:
         """In order, at most `most` at a time."""

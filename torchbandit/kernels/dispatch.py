@@ -1,23 +1,29 @@
 """Sends each call either to a torch function or to the compiled loop that stands in for it."""
 
+import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, ClassVar
 
-import numba
 from torch import Tensor
+from torch._C import _any_requires_grad  # type: ignore[attr-defined]
 from torch.compiler import is_compiling
 from torch.overrides import has_torch_function
 
-from torchbandit.kernels import exchange
-from torchbandit.kernels.compiler import fingerprinter
 from torchbandit.kernels.lanes import Function
 from torchbandit.kernels.plan import Plan
 from torchbandit.kernels.signature import Declaration, Sizes
 
-_MOST_PLANS = 1024
-_requires_grad = Tensor.requires_grad.__get__  # type: ignore[attr-defined]  # it refuses what is no tensor
+_MOST_PLANS = 512
+
+
+class _Switch(threading.local):
+    on = True
+
+
+_switch = _Switch()
 
 
 class Kernel:
@@ -27,45 +33,61 @@ class Kernel:
     need no gradient and are as declared. That function serves all other calls, and is the reference in tests.
     """
 
-    enabled: ClassVar[bool] = not numba.config.DISABLE_JIT and exchange.connect()  # type: ignore[attr-defined]
     every: ClassVar[list["Kernel"]] = []
 
     def __init__(self, loop: Callable[..., Any], declared: dict[str, Any], most: dict[str, int]) -> None:
         self.loop, self.most = loop, most
         self.tensors = [Declaration.of(text) for text in declared.values() if isinstance(text, str)]
         self.numbers = tuple(kind for kind in declared.values() if not isinstance(kind, str))
-        self.plans: dict[int, Plan | None] = {}
+        self.runners: dict[int, Callable[..., Any]] = {}  # by the fingerprint of their tensors
         Kernel.every.append(self)
 
     def __call__(self, reference: Function) -> Function:
-        self.reference, plans = reference, self.plans
+        self.reference, runners, plain = reference, self.runners, id(Tensor)
         count = sum(each.role not in ("new", "scratch") for each in self.tensors)
 
         @wraps(reference)
         def either(*arguments: Any) -> Any:
             tensors = arguments[:count]
-            if is_compiling() or not (Kernel.enabled and tensors[0].is_cpu):
+            if is_compiling() or not (_switch.on and tensors[0].is_cpu):
                 return reference(*arguments)
-            if has_torch_function(tensors) or any(map(_requires_grad, tensors)):
+            if has_torch_function(tensors) or _any_requires_grad(*tensors):
                 return reference(*arguments)
-            key = fingerprinter()(id(tensors))
-            plan = plans.get(key) or self._plan(key, tensors)
-            return plan.run(tensors, arguments[count:]) if plan else reference(*arguments)
+            key = _fingerprinter()(id(tensors), plain)
+            return (runners.get(key) or self._runner(key, tensors))(tensors, arguments[count:])
 
         return either  # type: ignore[return-value]
 
-    def _plan(self, key: int, tensors: tuple[Tensor, ...]) -> Plan | None:
-        if not key or key in self.plans:
-            return None
-        sizes = Sizes.fitting(zip(self.tensors, tensors, strict=False))
-        if sizes is None or any(sizes[axis] > most for axis, most in self.most.items()):
-            plan = None
-        else:
-            plan = Plan(self.loop, self.tensors, self.numbers, tensors, sizes)
-        if len(self.plans) >= _MOST_PLANS:
-            self.plans.clear()
-        self.plans[key] = plan
-        return plan
+    def _runner(self, key: int, tensors: tuple[Any, ...]) -> Callable[..., Any]:
+        if len(self.runners) >= _MOST_PLANS:
+            self.runners.clear()
+        sizes = Sizes.fitting(zip(self.tensors, tensors, strict=False)) if key else None
+        fits = sizes is not None and all(sizes[axis] <= most for axis, most in self.most.items())
+        runner = Plan(self.loop, self.tensors, self.numbers, tensors, sizes).run if sizes and fits else self._by_torch
+        self.runners[key] = runner
+        return runner
+
+    def _by_torch(self, tensors: tuple[Any, ...], numbers: tuple[Any, ...]) -> Any:
+        return self.reference(*tensors, *numbers)
+
+
+@cache
+def _fingerprinter() -> Callable[[int, int], int]:
+    try:
+        from torchbandit.kernels.backend.compiler import fingerprinter
+    except ImportError as error:  # as when NumPy is newer than Numba allows
+        warnings.warn(f"torchbandit runs several times slower, since Numba cannot be imported: {error}", stacklevel=2)
+        return _unreadable
+    return fingerprinter() or _unreadable
+
+
+def _unreadable(tensors: int, plain: int) -> int:
+    return 0
+
+
+def are_compiled() -> bool:
+    """Whether loops stand in for torch on this machine."""
+    return _switch.on and _fingerprinter() is not _unreadable
 
 
 def kernel(most: dict[str, int] | None = None, **declared: Any) -> Callable[[Callable[..., Any]], Kernel]:
@@ -78,9 +100,9 @@ def kernel(most: dict[str, int] | None = None, **declared: Any) -> Callable[[Cal
 
 @contextmanager
 def disabled() -> Iterator[None]:
-    """Use the torch functions on the CPU too, in every thread."""
-    before, Kernel.enabled = Kernel.enabled, False
+    """Use the torch functions on the CPU too, in this thread."""
+    before, _switch.on = _switch.on, False
     try:
         yield
     finally:
-        Kernel.enabled = before
+        _switch.on = before

@@ -1,121 +1,63 @@
-"""A Numba type for floats side by side in SIMD registers.
+"""What a compiled loop can do with lanes: floats side by side in SIMD registers.
 
-Numba's own vectoriser gives up on short loops and on `exp`. Lanes are explicit instead. They take the operators and
-a few of torch's functions, so one formula serves tensors and compiled loops alike. LLVM fits them to any processor.
+Numba's own vectoriser gives up on short loops and on `exp`, so lanes are explicit. They take the operators and a few of
+torch's functions, so that one formula serves tensors and loops alike. LLVM fits them to any processor.
+
+An index is a tuple, and the lanes run from it along the array's last axis. Those past the end of that axis are read
+as 0 and are not written. The functions here have no body, since `backend` writes their instructions.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import torch
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
+FEW, LANES, TILE = 8, 16, 32  # more lanes spread a loop's overhead, and waste more on a short axis
 
 Array = Any  # Numba's, as a loop sees a tensor
+Lanes = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def inlined(function: Function) -> Function:
     """Let compiled loops call `function`. Python still calls it as it is."""
-    return register_jitable(forceinline=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    vars(function)["is_inlined"] = True
+    return function
 
 
-class Lanes(types.Type):
-    """Floats side by side, or with `mask` the results of comparing them."""
-
-    def __init__(self, dtype: Any, count: int, mask: bool = False) -> None:
-        self.dtype, self.count, self.mask = dtype, count, mask
-        super().__init__(f"Lanes({dtype}, {count}, {mask})")
-
-    @property
-    def vector(self) -> ir.VectorType:
-        element = ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType()
-        return ir.VectorType(ir.IntType(1) if self.mask else element, self.count)
-
-    @property
-    def suffix(self) -> str:
-        return f"v{self.count}f{self.dtype.bitwidth}"
+def zeros(array: Array) -> Lanes:
+    """`LANES` of them, in the dtype of `array`."""
 
 
-@register_model(Lanes)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, lanes.vector)
+def zeros_few(array: Array) -> Lanes:
+    """`FEW` of them."""
 
 
-def repeated(builder: ir.IRBuilder, value: ir.Value, count: int) -> ir.Value:
-    """A scalar in every lane."""
-    blank, zero = ir.VectorType(value.type, count)(None), ir.IntType(32)(0)
-    return builder.shuffle_vector(
-        builder.insert_element(blank, value, zero), blank, ir.VectorType(zero.type, count)(None)
-    )
+def zeros_tile(array: Array) -> Lanes:
+    """A `TILE` of them."""
 
 
-def call(builder: ir.IRBuilder, name: str, result: ir.Type, *values: ir.Value, **options: Any) -> ir.Value:
-    """One of LLVM's intrinsics."""
-    prototype = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}"), values, **options)
+def load(array: Array, index: tuple[int, ...]) -> Lanes:
+    """`LANES` numbers."""
 
 
-def elementwise(function: Any, arity: int, emit: Callable[..., ir.Value], mask: bool = False) -> None:
-    """Define `function` on lanes by `emit(builder, lanes, *values)`. A number among its arguments fills every lane."""
-
-    def result(*arguments: Any) -> Lanes | None:
-        kinds = {Lanes(each.dtype, each.count, mask) for each in arguments if isinstance(each, Lanes)}
-        return kinds.pop() if len(kinds) == 1 else None
-
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        lanes = Lanes(signature.return_type.dtype, signature.return_type.count)
-        filled = [
-            value
-            if isinstance(kind, Lanes)
-            else repeated(builder, context.cast(builder, value, kind, lanes.dtype), lanes.count)
-            for kind, value in zip(signature.args, values, strict=True)
-        ]
-        return emit(builder, lanes, *filled)
-
-    typers = (lambda a: result(a), lambda a, b: result(a, b), lambda a, b, c: result(a, b, c))
-    type_callable(function)(lambda context: typers[arity - 1])
-    lower_builtin(function, Lanes, *[types.Any] * (arity - 1))(lower)
-    if arity == 2:
-        lower_builtin(function, types.Number, Lanes)(lower)
+def load_few(array: Array, index: tuple[int, ...]) -> Lanes:
+    """`FEW` numbers."""
 
 
-def _arithmetic(name: str) -> Callable[..., ir.Value]:
-    # A product and a sum may fuse. Nothing is reordered, and NaN and infinity keep their meaning.
-    return lambda builder, lanes, *values: getattr(builder, name)(*values, flags=["contract"])
+def load_tile(array: Array, index: tuple[int, ...]) -> Lanes:
+    """A `TILE` of numbers."""
 
 
-def _comparison(symbol: str) -> Callable[..., ir.Value]:
-    return lambda builder, lanes, *values: builder.fcmp_ordered(symbol, *values)
+def store(array: Array, index: tuple[int, ...], lanes: Lanes) -> None:
+    """Any number of lanes."""
 
 
-def _clamp(symbol: str) -> Callable[..., ir.Value]:
-    return lambda builder, lanes, value, limit: builder.select(builder.fcmp_ordered(symbol, value, limit), limit, value)
+def read_tile(tiles: Array, row: int) -> Lanes:
+    """A whole row of a dense array [rows, TILE]. With no end to mind, it is faster than `load_tile`."""
 
 
-def _intrinsic(name: str) -> Callable[..., ir.Value]:
-    return lambda builder, lanes, value: call(builder, f"{name}.{lanes.suffix}", lanes.vector, value)
+def write_tile(tiles: Array, row: int, lanes: Lanes) -> None:
+    """The reverse of `read_tile`."""
 
 
-def _largest(builder: ir.IRBuilder, lanes: Lanes, value: ir.Value, *axis: ir.Value) -> ir.Value:
-    return repeated(
-        builder, call(builder, f"vector.reduce.fmax.{lanes.suffix}", lanes.vector.element, value), lanes.count
-    )
-
-
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    elementwise(getattr(operator, _name), 2, _arithmetic(_instruction))
-    elementwise(getattr(operator, f"i{_name}"), 2, _arithmetic(_instruction))
-for _function, _symbol in {operator.lt: "<", operator.gt: ">", operator.ge: ">=", operator.eq: "=="}.items():
-    elementwise(_function, 2, _comparison(_symbol), mask=True)
-for _unary, _name in {torch.sqrt: "sqrt", torch.abs: "fabs", torch.round: "rint"}.items():
-    elementwise(_unary, 1, _intrinsic(_name))
-elementwise(operator.neg, 1, _arithmetic("fneg"))
-elementwise(torch.clamp_min, 2, _clamp("<"))
-elementwise(torch.clamp_max, 2, _clamp(">"))
-elementwise(torch.where, 3, lambda builder, lanes, *values: builder.select(*values))
-elementwise(torch.amax, 3, _largest)  # as torch.amax(x, -1, True)
+def total(lanes: Lanes) -> Any:
+    """The sum across lanes."""

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from torchbandit.kernels.lanes import Array, inlined
-from torchbandit.kernels.memory import FEW, LANES, load, load_few, store, total, zeros
+from torchbandit.kernels.lanes import FEW, LANES, Array, inlined, load, load_few, store, total, zeros
 
 
 @inlined

@@ -2,7 +2,7 @@
 
 A tensor is declared as in "float64[runs, arms|1, width+1]". An axis that has one name has one size, and `|1` also
 allows 1. A leading `...` stands for any axes, which the loop sees as one. The dtype `real` is float32 or float64,
-and the same throughout. A prefix gives a role:
+and the same throughout. An argument may be declared "or None". A prefix gives a role:
 
 - `changed` is an argument that the loop writes to;
 - `view` is one that need not be contiguous but for its last axis, and it alone may have `|1`;
@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-_DECLARATION = re.compile(r"(?:(new|changed|scratch|strided|view) )?(\w+)\[(.*)\]")
+_DECLARATION = re.compile(r"(?:(new|changed|scratch|strided|view) )?(\w+)\[(.*)\]( or None)?")
 
 Shape = tuple[int, ...]
 
@@ -28,16 +28,17 @@ class Declaration(NamedTuple):
     dtype: str
     batched: bool
     axes: tuple[tuple[list[str], bool], ...]  # the terms of each one's size, and whether 1 will do
+    optional: bool
 
     @classmethod
     def of(cls, text: str) -> "Declaration":
         if not (match := _DECLARATION.fullmatch(text)):
             raise ValueError(f"{text!r} is no declaration of a tensor")
-        role, dtype, inside = match.groups()
+        role, dtype, inside, optional = match.groups()
         axes = [
             (axis.removesuffix("|1").split("+"), axis.endswith("|1")) for axis in inside.split(", ") if axis != "..."
         ]
-        return cls(role, dtype, inside.startswith("..."), tuple(axes))
+        return cls(role, dtype, inside.startswith("..."), tuple(axes), bool(optional))
 
     @property
     def is_dense(self) -> bool:
@@ -59,9 +60,14 @@ class Sizes(dict[str, Any]):
     """What each name stands for in one call."""
 
     @classmethod
-    def fitting(cls, given: Iterable[tuple[Declaration, Tensor]]) -> "Sizes | None":
+    def fitting(cls, given: Iterable[tuple[Declaration, Any]]) -> "Sizes | None":
         """None unless the tensors are as declared."""
-        sizes, given = cls(), list(given)
+        sizes, given = (
+            cls(),
+            [(declared, tensor) for declared, tensor in given if tensor is not None or not declared.optional],
+        )
+        if any(tensor is None for _, tensor in given):
+            return None
         for declared, tensor in given:
             shape, dtype, lead = tensor.shape, tensor.dtype, tensor.ndim - len(declared.axes)
             if lead < 0 or (lead and not declared.batched) or not tensor.is_cpu:
@@ -71,8 +77,8 @@ class Sizes(dict[str, Any]):
             if declared.dtype == "real" and dtype in (torch.float32, torch.float64):
                 sizes.setdefault("real", dtype)
             for ((name, *more), may_be_one), size in zip(declared.axes, shape[lead:], strict=True):
-                if not (more or name.isdigit() or (may_be_one and size == 1)):
-                    sizes.setdefault(name, size)
+                if not (name.isdigit() or (may_be_one and size == 1)) and all(map(str.isdigit, more)):
+                    sizes.setdefault(name, size - sum(map(int, more)))
         return sizes if all(sizes._fit(*each) for each in given) else None
 
     def dtype(self, declared: Declaration) -> Any:

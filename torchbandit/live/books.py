@@ -2,17 +2,17 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from torchbandit.live.events import Event, enter
 from torchbandit.live.plays import Draw, Id, Play
 from torchbandit.live.terms import Terms
 from torchbandit.live.traffic import Traffic
 
 REMEMBERED = 10_000  # closed plays, for retries and amendments; a store has the older ones
 _ONE = 2**1074  # every float is a whole multiple of one over this
+_BITS = _ONE.bit_length()
 
 
 class Books:
@@ -45,11 +45,12 @@ class Books:
 
     def rounded_up(self) -> list[list[float]]:
         """`spent` and `reserved` as multiples of the budget's last digit. Floats add those exactly."""
-        digits = [_exact(math.ulp(budget)) for budget in self.terms.budget]
-        return [
-            [-(-total // digit) * digit / _ONE for total, digit in zip(totals, digits, strict=True)]
-            for totals in (self._spent, self._reserved)
-        ]
+        spent, reserved = [], []
+        for budget, used, held in zip(self.terms.budget, self._spent, self._reserved, strict=True):
+            below_digit = _exact(math.ulp(budget)) - 1
+            spent.append((used + below_digit & ~below_digit) / _ONE)
+            reserved.append((held + below_digit & ~below_digit) / _ONE)
+        return [spent, reserved]
 
     def affordable(self, bounds: list[list[float]]) -> list[bool]:
         """Which arms' `bounds` fit in what is neither spent nor held. A bound of 0 always does."""
@@ -93,11 +94,10 @@ class Books:
         self._file(play)
         return play
 
-    @contextmanager
-    def changing(self, play: Play) -> Iterator[None]:
-        """Keep the totals in step with whatever the block does to `play`."""
+    def change(self, play: Play, event: Event) -> None:
+        """Enter a report or an end, and keep the totals in step."""
         self._count(play, -1)
-        yield
+        enter(event, play)
         self._file(play)
 
     def revise(self, terms: Terms, new_period: bool) -> None:
@@ -162,7 +162,7 @@ _PLAIN = ("time", "period", "decisions", "before", "overruns")
 
 def _exact(amount: float) -> int:
     numerator, denominator = amount.as_integer_ratio()
-    return numerator << (_ONE.bit_length() - denominator.bit_length())
+    return numerator << (_BITS - denominator.bit_length())
 
 
 def _rounded_down(total: int) -> float:

@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from operator import mul
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchbandit.live import sentences
 from torchbandit.live.follower import Proposal
 from torchbandit.live.names import Names
 from torchbandit.live.plays import Draw, Id
+from torchbandit.live.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +41,18 @@ class Choice:
     bonus: float
     prices: dict[str, float]
     propensity: float
-    _columns: dict[str, list[Any]] = field(repr=False)
+    _account: "Account | StoredAccount" = field(repr=False)
     repeated: bool = False
 
     def table(self) -> pd.DataFrame:
         """Every arm's score and its terms, best first, and whether it was available and affordable."""
-        return pd.DataFrame(self._columns).set_index("arm").sort_values("score", ascending=False, kind="stable")
+        return (
+            pd.DataFrame(self._account.columns()).set_index("arm").sort_values("score", ascending=False, kind="stable")
+        )
 
     def __str__(self) -> str:
-        rows = [dict(zip(self._columns, row, strict=True)) for row in zip(*self._columns.values(), strict=True)]
+        columns = self._account.columns()
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         options = {
             row["arm"]: sentences.Option(
                 row["arm"],
@@ -67,42 +71,75 @@ class Choice:
         return sentences.of_play(self.id, chosen, list(options.values()), informed)
 
 
-def account_of(proposal: Proposal, names: Names, available: np.ndarray) -> dict[str, Any]:
-    """The prices, and a column for each term of the arms' scores, as plain data. `available` is [arms]."""
-    decision, room = proposal.decision, proposal.room
-    scores, prices = decision.scores.numpy()[0, 0], decision.prices.numpy()[0]
-    holds = room.holds.numpy().reshape(len(scores) + 1, len(prices))[:-1]
-    rewards, consumption = proposal.expected[:, 0], proposal.expected[:, 1:]
-    consumption = consumption * (holds > 0) if proposal.bounds is None else consumption.clip(max=holds)
-    columns = {
-        "score": scores,
-        "reward": rewards,
-        **{f"cost_{name}": consumption[:, i] for i, name in enumerate(names.resources)},
-        "bonus": scores - rewards + consumption @ prices,
-        "available": available,
-        "affordable": room.fits().numpy()[0, 0],
-    }
-    listed = {name: values.tolist() for name, values in columns.items()}
-    return {"prices": names.named(prices.tolist()), "columns": {"arm": names.arms} | listed}
+class Account(NamedTuple):
+    """What a decision rested on. The terms of each arm's score are worked out when they are asked for."""
+
+    names: Names
+    scores: list[float]  # [arms], as are the next two
+    available: list[bool]
+    affordable: list[bool]
+    expected: list[list[float]]  # [1 + resources][arms]
+    caps: list[list[float]]  # [arms][resources], the most that each cost counts for
+    prices: list[float]
+
+    @classmethod
+    def of(cls, proposal: Proposal, terms: Terms, available: list[bool]) -> "Account":
+        decision, room = proposal.decision, proposal.room
+        scores, fits, expected = (each.tolist()[0][0] for each in (decision.scores, room.fits(), proposal.expected))
+        caps = terms.caps if proposal.bounds is None else room.holds.tolist()[0][0]
+        return cls(terms.names, scores, available, fits, expected, caps, decision.prices.tolist()[0])
+
+    def row(self, arm: int) -> dict[str, Any]:
+        score, reward = self.scores[arm], self.expected[0][arm]
+        costs = [
+            min(cost[arm], cap) if cap else 0.0 for cost, cap in zip(self.expected[1:], self.caps[arm], strict=True)
+        ]
+        row = {"arm": self.names.arms[arm], "score": score, "reward": reward}
+        for name, cost in self.names.named(costs).items():
+            row[f"cost_{name}"] = cost
+        bonus = score - reward + sum(map(mul, costs, self.prices))
+        return row | {"bonus": bonus, "available": self.available[arm], "affordable": self.affordable[arm]}
+
+    def named_prices(self) -> dict[str, float]:
+        return self.names.named(self.prices)
+
+    def columns(self) -> dict[str, list[Any]]:
+        rows = list(map(self.row, range(len(self.scores))))
+        return {name: [row[name] for row in rows] for name in rows[0]}
+
+    def state(self) -> dict[str, Any]:
+        """As a `Draw` keeps it."""
+        return {"prices": self.named_prices(), "columns": self.columns()}
 
 
-def choice_of(draw: Draw, account: dict[str, Any], repeated: bool = False) -> Choice:
-    columns = account["columns"]
+class StoredAccount(NamedTuple):
+    """An `Account` from its `state`."""
 
-    def of_arm(name: str) -> float:
-        return columns[name][draw.arm] if draw.arm >= 0 else 0.0
+    state: dict[str, Any]
 
+    def row(self, arm: int) -> dict[str, Any]:
+        return {name: column[arm] for name, column in self.columns().items()}
+
+    def named_prices(self) -> dict[str, float]:
+        return dict(self.state["prices"])
+
+    def columns(self) -> dict[str, list[Any]]:
+        return self.state["columns"]
+
+
+def choice_of(draw: Draw, account: Account | StoredAccount, repeated: bool = False) -> Choice:
+    row, prices = account.row(draw.arm) if draw.arm >= 0 else {}, account.named_prices()
     return Choice(
         id=draw.id,
-        arm=columns["arm"][draw.arm] if draw.arm >= 0 else None,
+        arm=row.get("arm"),
         reason=draw.reason,
-        score=of_arm("score"),
-        expected_reward=of_arm("reward"),
-        expected_consumption={name: of_arm(f"cost_{name}") for name in account["prices"]},
-        bonus=of_arm("bonus"),
-        prices=dict(account["prices"]),
+        score=row.get("score", 0.0),
+        expected_reward=row.get("reward", 0.0),
+        expected_consumption={name: row.get(f"cost_{name}", 0.0) for name in prices},
+        bonus=row.get("bonus", 0.0),
+        prices=prices,
         propensity=math.nan if draw.propensity is None else draw.propensity,
-        _columns=columns,
+        _account=account,
         repeated=repeated,
     )
 

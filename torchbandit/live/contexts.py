@@ -17,6 +17,8 @@ from torchbandit.data.numbers import to_numbers
 from torchbandit.errors import InputError
 from torchbandit.live.names import Names, amount, distinct, listing, refuse_unknown
 
+_ROWS = dict | Mapping | pd.Series | None
+
 
 @dataclass(frozen=True)
 class _PlainNumber:
@@ -48,7 +50,7 @@ class Features:
         self._never_missing = {name for name in self.encoder.columns if name in names} - {
             name.removesuffix(" is missing") for name in names if name.endswith(" is missing")
         }
-        self._blocks = blocks_of(self.encoder)
+        self._blocks, self._columns = blocks_of(self.encoder), len(self.encoder.columns)
 
     def state(self) -> dict[str, Any]:
         return {"plain": self.encoder.columns} if self.plain else {"encoder": self.encoder.state()}
@@ -57,14 +59,14 @@ class Features:
     def from_state(cls, state: Mapping[str, Any]) -> "Features":
         return cls(state["plain"] if "plain" in state else FeatureEncoder.from_state(state["encoder"]))
 
-    def encode(self, context: Any, names: Names, playable: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    def encode(self, context: Any, names: Names, playable: list[bool]) -> tuple[np.ndarray, list[Any]]:
         """Float64 [arms or 1, features], and each row as it was given, or None where that was no mapping.
 
         Rows may be left out for arms that are not `playable` [arms].
         """
         if hasattr(context, "_asdict"):  # a row from DataFrame.itertuples
             context = context._asdict()
-        if isinstance(context, Mapping | pd.Series | None):
+        if isinstance(context, _ROWS):
             row = {} if context is None else context
             return self._encode_row(row)[None], [row]
 
@@ -99,6 +101,8 @@ class Features:
     def _encode_row(self, row: Any) -> np.ndarray:
         # The encoder would put the median in a gap, though the model has no way to tell that it did.
         for key, value in row.items():
+            if type(value) is float and value == value and not self._blocks:  # the usual case, kept short
+                continue
             if pd.isna(value) is True and column_name(key) in self._never_missing:
                 raise InputError(f"feature {key!r} must be a finite number, got {value!r}")
             block = self._blocks.get(column_name(key)) if self._blocks else None
@@ -111,11 +115,13 @@ class Features:
         checks.magnitude("context", values)
         rows = np.atleast_2d(values.numpy())
         if self.plain:
-            if rows.ndim != 2 or rows.shape[1] != len(self.encoder.columns):
-                size = f"features={len(self.encoder.columns)}"
+            if rows.ndim != 2 or rows.shape[1] != self._columns:
+                size = f"features={self._columns}"
                 raise InputError(f"context must have shape [{size}] or [arms, {size}], got {list(values.shape)}")
-            return np.concatenate([np.ones((len(rows), 1)), rows], 1), [None] * len(rows)
-        if len(self.encoder.columns) == 1 and rows.ndim == 2:  # a lone block needs no name
+            encoded = np.empty((len(rows), 1 + self._columns))
+            encoded[:, 0], encoded[:, 1:] = 1, rows
+            return encoded, [None] * len(rows)
+        if self._columns == 1 and rows.ndim == 2:  # a lone block needs no name
             for name, block in self._blocks.items():
                 if rows.shape[1] == block.width:
                     given = [{name: row} for row in rows]
@@ -146,13 +152,13 @@ def _row_names(frame: pd.DataFrame, arms: Sequence[str]) -> list[str] | None:
     return list(index) if index.isin(arms).any() else None
 
 
-def _positions(rows: int, arms: list[str], names: Names, playable: np.ndarray) -> np.ndarray:
+def _positions(rows: int, arms: list[str], names: Names, playable: list[bool]) -> np.ndarray:
     """Each arm's row, or -1."""
     if rows != len(arms) or not rows:
         raise InputError(f"context must have one row, or one for each of {len(names.active)} arms, got {rows}")
     refuse_unknown("context", distinct("context", arms), names.arms)
     row_of = {arm: row for row, arm in enumerate(arms)}
     positions = np.array([row_of.get(arm, -1) for arm in names.arms])
-    if missing := [names.arms[i] for i in np.flatnonzero(playable & (positions < 0))]:
+    if missing := [names.arms[i] for i in np.flatnonzero(np.logical_and(playable, positions < 0))]:
         raise InputError(f"context has no row for {listing(missing)}; add them, or leave them out of available")
     return positions

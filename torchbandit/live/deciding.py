@@ -8,7 +8,7 @@ import torch
 
 from torchbandit.errors import InputError
 from torchbandit.live import events
-from torchbandit.live.choice import Choice, account_of, choice_of, no_op_reasons
+from torchbandit.live.choice import Account, Choice, StoredAccount, choice_of, no_op_reasons
 from torchbandit.live.journal import Journal
 from torchbandit.live.monitor import Watcher
 from torchbandit.live.plays import Draw
@@ -29,8 +29,7 @@ class Request(NamedTuple):
 
 class _Draft(NamedTuple):
     draw: Draw
-    account: dict[str, Any]
-    prices: list[float]
+    account: Account
     bounds: list[list[float]]
 
 
@@ -44,13 +43,13 @@ def decide(journal: Journal, request: Request, watcher: Watcher) -> Choice:
         replica, books = journal.replica, journal.replica.books
         if draft is None or grounds != (books.terms, books.affordable(draft.bounds)):
             draft = _draft(replica, request, now, keep_context=journal.store is not None)
-            grounds = books.terms, books.affordable(draft.bounds)
-        id, account = (books.decisions, None) if request.id is None else (request.id, draft.account)
-        draw = draft.draw._replace(id=id, number=books.decisions, time=now, account=account)
-        if journal.commit(events.draw(draw, draft.prices, books.period)):
+            grounds = journal.store and (books.terms, books.affordable(draft.bounds))  # only a store refuses a commit
+        id = books.decisions if request.id is None else request.id
+        draw = Draw(id, books.decisions, now, *draft.draw[3:])
+        if journal.commit(events.draw(draw, draft.account.prices, books.period)):
             if replica.finished:  # by this decision, so each point has one writer
                 watcher.show(replica.finished, replica.reading(), now or time.time())
-            if draw.reason == "unprofitable" and max(draft.account["columns"]["reward"]) < 0:
+            if draw.reason == "unprofitable" and max(draft.account.expected[0]) < 0:
                 watcher.note_losing_round()
             return choice_of(draw, draft.account)
 
@@ -70,13 +69,11 @@ def _draft(replica: Replica, request: Request, now: float, keep_context: bool) -
     proposal = learner.propose(contexts, playable, own if terms.names.resources else None, now)
 
     decision, bounds, reason = proposal.decision, own or terms.bounds, None
-    if (arm := int(decision.arms)) < 0:
+    if (arm := int(decision.arms.item())) < 0:
         fits = proposal.room.fits(), learner.ledger.room(proposal.bounds, once_released=True).fits()
-        code = no_op_reasons(
-            decision.scores, torch.from_numpy(playable)[None, None], *fits, learner.explorer.no_op_score
-        )
+        code = no_op_reasons(decision.scores, torch.tensor([[playable]]), *fits, learner.explorer.no_op_score)
         reason = list(REASONS)[int(code)]
-    row = max(arm, 0) if len(contexts) > 1 else 0
+    row, account = max(arm, 0) if len(contexts) > 1 else 0, Account.of(proposal, terms, playable)
     draw = Draw(
         id=0,
         number=0,
@@ -84,11 +81,12 @@ def _draft(replica: Replica, request: Request, now: float, keep_context: bool) -
         arm=arm,
         reason=reason,
         propensity=None if math.isnan(propensity := decision.propensities.item()) else propensity,
-        features=proposal.features.flatten().tolist(),
+        features=proposal.features.tolist()[0][0],
         bounds=bounds[arm] if arm >= 0 else [0.0] * terms.names.width,
         context=replica.features.as_logged(rows[row], contexts[row]) if keep_context else None,
+        account=None if request.id is None else account.state(),
     )
-    return _Draft(draw, account_of(proposal, terms.names, playable), decision.prices[0].tolist(), bounds)
+    return _Draft(draw, account, bounds)
 
 
 def _repeated(draw: Draw, status: str) -> Choice:
@@ -96,4 +94,4 @@ def _repeated(draw: Draw, status: str) -> Choice:
         ending = "was cancelled" if status == "cancelled" else "has expired"
         raise InputError(f"decision {draw.id!r} {ending}; a new try needs a new id")
     assert draw.account
-    return choice_of(draw, draw.account, repeated=True)
+    return choice_of(draw, StoredAccount(draw.account), repeated=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbandit.core.feedback import Plays
 from torchbandit.core.ledger import Room
-from torchbandit.core.pending import Pending, Ticket
+from torchbandit.core.pending import Pending
 from torchbandit.decision import Decision, of_arms
 from torchbandit.learner import Learner
 from torchbandit.live.books import Books
@@ -28,8 +28,8 @@ class Proposal(NamedTuple):
 
     decision: Decision
     features: Tensor  # [1, 1, features], of the arm
-    expected: np.ndarray  # [arms, 1 + resources]
-    bounds: Tensor | None  # as `Learner.act` was given them
+    expected: Tensor  # [1, 1, 1 + resources, arms]
+    bounds: Tensor | None  # the request's own, [1, 1, arms, resources]
     room: Room
 
 
@@ -39,10 +39,6 @@ class Inbox(Pending):
     open: Any
     waiting: Any
     books: Books
-
-    def add(self, ticket: Ticket) -> Decision:
-        self.latest: Ticket = ticket
-        return ticket.decision
 
     def awaited(self, arms: int) -> Tensor | None:
         played = [play.draw.arm for play in self.open.values() if 0 not in play.known]
@@ -76,28 +72,34 @@ class Follower(Learner):
         vars(self).update(self._modules)
 
     def copy_books(self, now: float) -> None:
+        self._copy_counts(now)
+        books, ledger = self.pending.books, self.ledger
+        spent, reserved = books.rounded_up()
+        # A problem's budget is never 0. One that is all spent has the same effect.
+        totals = zip(spent, books.terms.budget, ledger.budget.tolist(), strict=True)
+        ledger.spent.numpy()[0] = [min(used, most) if budget else most for used, budget, most in totals]
+        ledger.reserved.numpy()[0] = reserved
+
+    def _copy_counts(self, now: float) -> None:
         books, ledger = self.pending.books, self.ledger
         if elsewhere := books.decisions - ledger.round:
             self.pricer.on_rounds_elsewhere(elsewhere)
-        spent, reserved = books.rounded_up()
-        # A problem's budget is never 0. One that is all spent has the same effect.
-        spent = [used if budget else np.inf for used, budget in zip(spent, books.terms.budget, strict=True)]
-        ledger.spent.numpy()[0], ledger.reserved.numpy()[0] = np.minimum(spent, ledger.budget.numpy()), reserved
-        ledger.settled, ledger.unsettled = books.decisions - books.unsettled, books.unsettled
-        ledger.horizon = books.decisions + books.to_come(now)
+        horizon = books.decisions + books.to_come(now)
+        vars(ledger).update(settled=books.decisions - books.unsettled, unsettled=books.unsettled, horizon=horizon)
 
-    def propose(self, contexts: np.ndarray, available: np.ndarray, bounds: Any, now: float) -> Proposal:
-        """`contexts` are [arms or 1, features], `available` is [arms], and `bounds` are [arms][resources] or None."""
+    def propose(self, contexts: np.ndarray, available: list[bool], bounds: Any, now: float) -> Proposal:
+        """`act`, for checked `contexts` [arms or 1, features], `available` [arms] and `bounds` [arms][resources]."""
         self.copy_books(now)
         if self.pending.waiting:
             self._learn_if_due()
-        shown = torch.from_numpy(contexts[None, None])
+        if len(self.pending.open) >= self.timetable.next_count:
+            self._count_pending()
+        shown, mask = torch.from_numpy(contexts[None, None]), None if all(available) else torch.tensor([[available]])
         own = None if bounds is None else torch.tensor([[bounds]], dtype=torch.float64)
-        room = self.ledger.room(own)
-        decision = self.act(shown, None if available.all() else available[None, None], max_consumption=own)
+        ticket = self._decide(shown, mask, own, room := self.ledger.room(own), check=True)
         assert self._policy
-        expected = self._policy.belief.expected(self.feature_map(shown)).detach().numpy()[0, 0]
-        return Proposal(decision, self.pending.latest.features, expected, own, room)
+        expected = self._policy.belief.expected_as_scored(self.feature_map(shown))
+        return Proposal(ticket.decision, ticket.features, expected, own, room)
 
     def hear_of(self, play: Play, known_before: int | None = None) -> None:
         """`play` is new, or has had a report before which so many of its outcomes were known."""
@@ -108,7 +110,11 @@ class Follower(Learner):
             self.pending.waiting[play.draw.id] = play
 
     def learn_if_due(self, now: float) -> None:
-        if self.pending.waiting:
+        self._copy_counts(now)
+        timetable = self.timetable
+        if self.pending.waiting and (
+            timetable.refit_is_due() or timetable.lesson_is_due(self.schedule, self.ledger.rounds_left)
+        ):
             self.copy_books(now)
             self._learn_if_due()
 
@@ -125,7 +131,7 @@ class Follower(Learner):
         self._policy = None
 
     def check_reward(self, reward: float) -> None:
-        self.estimator.check_rewards(torch.full((1, 1), reward, dtype=torch.float64))
+        self.estimator.check_rewards(torch.from_numpy(np.array([[reward]])))
 
     def twin(self) -> "Follower":
         """A copy on which to try a change, since one that a part refuses must never reach a store."""

@@ -10,6 +10,8 @@ import pandas as pd
 from torchbandit.core import checks
 from torchbandit.errors import InputError
 
+_TABLES = dict | Mapping | pd.Series | pd.DataFrame | None  # the usual one is tested first, and fastest
+
 
 @dataclass(frozen=True)
 class Names:
@@ -34,12 +36,14 @@ class Names:
         """How many resources the learner has."""
         return len(self.resources) + self.unnamed
 
-    def mask(self, available: Iterable[str] | None) -> np.ndarray:
-        """Which arms are both available and not retired, bool [arms]."""
+    def mask(self, available: Iterable[str] | None) -> list[bool]:
+        """Which arms are both available and not retired."""
+        if available is None and not self.retired:
+            return [True] * len(self.arms)
         wanted = self.arms if available is None else as_list("available", available)
         refuse_unknown("available", wanted, self.arms)
         playable = set(wanted).difference(self.retired)
-        return np.array([arm in playable for arm in self.arms])
+        return [arm in playable for arm in self.arms]
 
     def amounts(self, argument: str, given: Any) -> dict[str, float]:
         """A checked amount for some of the resources."""
@@ -82,6 +86,8 @@ def per_arm(
 
 def amount(argument: str, value: Any, *, signed: bool = False) -> float:
     """A finite number. True, a Decimal and a tensor of one element all count; text does not."""
+    if isinstance(value, float) and (-checks.LARGEST if signed else 0.0) <= value <= checks.LARGEST:
+        return float(value)
     try:
         number = value if isinstance(value, str | bytes) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -120,7 +126,7 @@ def as_list(argument: str, names: Any) -> list[Any]:
 
 
 def as_dict(argument: str, given: Any) -> dict[Any, Any]:
-    if not isinstance(given, Mapping | pd.Series | pd.DataFrame | None):
+    if not isinstance(given, _TABLES):
         raise InputError(f"{argument} must map names to amounts, as in {{'usd': 2.5}}, got {given!r:.80}")
     return {} if given is None else dict(given.items())
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from torchbandit.core.part import Part
 from torchbandit.explorers import LightStart
-from torchbandit.live import events
 from torchbandit.live.books import Books
 from torchbandit.live.contexts import Features
 from torchbandit.live.events import Event
@@ -148,8 +147,7 @@ class Replica:
             play = Play.from_state(event["play"])
             play = replace(play, taught=play.known, priced=True)
         was_closed, known, reward = play.closed, play.known, play.outcomes[0]
-        with self.books.changing(play):
-            events.enter(event, play)
+        self.books.change(play, event)
         if 0 in play.known:  # a late one may replace the default
             self.tally.earn(play.outcomes[0] - reward, plays=0 not in known)
         if not was_closed:

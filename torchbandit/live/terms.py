@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import math
 from dataclasses import asdict, dataclass, replace
 from datetime import timedelta
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -91,6 +93,11 @@ class Terms:
     @property
     def is_timed(self) -> bool:
         return self.period is not None or self.lapse_after is not None
+
+    @cached_property
+    def caps(self) -> list[list[float]]:
+        """[arms][resources], the most that an expected cost counts for: nothing if its bound is 0."""
+        return [[math.inf if bound else 0.0 for bound in bounds] for bounds in self.bounds]
 
     def state(self) -> dict[str, Any]:
         return asdict(self)

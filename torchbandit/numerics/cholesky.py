@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.kernels import Array, inlined, kernel
-from torchbandit.kernels.memory import FEW, load_few, store, zeros_few
+from torchbandit.kernels.lanes import FEW, load_few, store, zeros_few
 
 _JITTER = 1e-13  # of each diagonal entry: keeps a huge, collinear Gram matrix positive definite
 _LARGEST = {"n": 96}

@@ -1,4 +1,4 @@
-"""Sums of outer products, by arm."""
+"""Rows of several runs: picking them, and summing their outer products by arm."""
 
 import torch
 from torch import Tensor
@@ -6,6 +6,13 @@ from torch import Tensor
 from torchbandit.numerics.chunks import run_slices
 
 _LONGEST_CHUNK = 64
+
+
+def rows_at(values: Tensor, places: Tensor) -> Tensor:
+    """`values` [runs, rows, ...] at `places` [runs, n]. It copies whole rows, where indexing goes cell by cell."""
+    runs, rows = values.shape[:2]
+    offsets = torch.arange(0, runs * rows, rows, device=values.device).unsqueeze(1)
+    return values.flatten(0, 1).index_select(0, (places + offsets).flatten()).unflatten(0, places.shape)
 
 
 def add_products(sums: Tensor, arms: Tensor, left: Tensor, right: Tensor) -> None:

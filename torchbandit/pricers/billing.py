@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.kernels import Array, inlined, kernel
-from torchbandit.kernels.memory import LANES, load, store, zeros
+from torchbandit.kernels.lanes import LANES, load, store, zeros
 from torchbandit.numerics.sequences import GOLDEN, SILVER, dithered, evenly
 
 _SHUT = 10.0  # the factor on the prices in a round that is held back

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.kernels import Array, inlined, kernel
-from torchbandit.kernels.memory import LANES, TILE, load, load_tile, store, zeros_tile
+from torchbandit.kernels.lanes import LANES, TILE, load, load_tile, store, zeros_tile
 from torchbandit.numerics.sequences import dithered
 from torchbandit.pricers.billing import bill, bills, counted
 

@@ -96,7 +96,6 @@ class Solved(Pricer):
     def prices_for_oracle(self) -> Tensor:
         return self.quoted
 
-    @lasting
     def reprice_scores(self, scores: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
         if not self.problem.resources:
             return scores, outlook.prices
@@ -123,6 +122,7 @@ class Solved(Pricer):
         arms = self.problem.arms
         self.window.add(features, available, arms, min(_WINDOW, max(32, _WINDOW_SCORES // arms)))
 
+    @lasting
     def _solve(self, sample: billing.Sample, available: Tensor | None, outlook: Outlook) -> None:
         allowed, target = outlook.room.fits().any(1, keepdim=True), self._target(outlook)
         allowed = allowed if available is None else allowed & available

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbandit.core.stateful import Stateful
 from torchbandit.kernels import Array, inlined, kernel
-from torchbandit.kernels.memory import LANES, load, store, zeros
+from torchbandit.kernels.lanes import LANES, load, store, zeros
 from torchbandit.numerics import robust
 from torchbandit.numerics.cholesky import cholesky
 from torchbandit.numerics.linalg import diagonal, dot, like, ratio

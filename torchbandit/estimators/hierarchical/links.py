@@ -5,6 +5,9 @@ from torch import Tensor
 
 from torchbandit.core.stateful import Stateful
 from torchbandit.estimators.samples import Rows
+from torchbandit.kernels import Array, kernel
+from torchbandit.kernels.lanes import FEW, load_few, store
+from torchbandit.kernels.rows import index
 from torchbandit.numerics import robust
 from torchbandit.numerics.linalg import ratio
 from torchbandit.problem import Problem
@@ -66,13 +69,15 @@ class Links(Stateful):
 
     def forward(self, arms: Tensor, outcomes: Tensor) -> Tensor:
         """The targets [runs, rows, outputs] of `arms` [runs, rows]."""
-        return (self._bent(arms, outcomes) - self.origin.unsqueeze(1)) / self.unit.unsqueeze(1)
+        return _targets(arms, outcomes, self.fences, self.knees, self.origin, self.unit)
 
     def learn(self, rows: Rows) -> None:
         arms, _, outcomes, known = rows
         self.fences = torch.cat(robust.fences(outcomes[..., :1], known[..., :1], reach=4)[1:], -1)
         self.knees = self._knees(arms, outcomes[..., 1:], known[..., 1:] & (outcomes[..., 1:] > 0))
-        bent = self._bent(arms, outcomes)
+        bent = _targets(
+            arms, outcomes, self.fences, self.knees, torch.zeros_like(self.unit), torch.ones_like(self.unit)
+        )
         self.origin = robust.average(bent, known)
         offsets = (bent - self.origin.unsqueeze(1)) * known
         deviation = robust.average(offsets.square(), known).sqrt()
@@ -97,11 +102,6 @@ class Links(Stateful):
         usual = ratio(excess.sum(1, keepdim=True), plays.sum(1, keepdim=True))
         self.lift = ((excess + _LIFT_PRIOR * usual) / (plays + _LIFT_PRIOR)).log1p()
 
-    def _bent(self, arms: Tensor, outcomes: Tensor) -> Tensor:
-        rewards = outcomes[..., :1].clamp(*self.fences[:, None].split(1, -1))
-        knees = self.knees.take_along_dim(arms.clamp(min=0).unsqueeze(-1), 1)
-        return torch.cat([rewards, (outcomes[..., 1:] / knees).log1p()], -1)
-
     def _knees(self, arms: Tensor, costs: Tensor, paid: Tensor) -> Tensor:
         # How far the arms' sizes follow their bounds: a regression of one logarithm on the other, from a slope of 1.
         counts = self._by_arm(arms, paid.double())
@@ -119,3 +119,42 @@ class Links(Stateful):
     def _by_arm(self, arms: Tensor, values: Tensor) -> Tensor:
         """[runs, rows, resources] -> their sums, [runs, arms, resources]."""
         return torch.zeros_like(self.knees).scatter_add_(1, arms.clamp(min=0).unsqueeze(-1).expand_as(values), values)
+
+
+@kernel(
+    arms="view int64[runs, rows]",
+    outcomes="view float64[runs, rows, resources+1]",
+    fences="float64[runs, 2]",
+    knees="float64[runs, arms, resources]",
+    origin="float64[runs, resources+1]",
+    unit="float64[runs, resources+1]",
+    targets="new float64[runs, rows, resources+1]",
+)
+def _targets_loop(
+    first: int,
+    last: int,
+    arms: Array,
+    outcomes: Array,
+    fences: Array,
+    knees: Array,
+    origin: Array,
+    unit: Array,
+    targets: Array,
+) -> None:
+    for run in range(first, last):
+        for row in range(arms.shape[1]):
+            arm, reward = (
+                index(arms[run, row], knees.shape[1]),
+                min(max(outcomes[run, row, 0], fences[run, 0]), fences[run, 1]),
+            )
+            targets[run, row, 0] = (reward - origin[run, 0]) / unit[run, 0]
+            for cost in range(1, outcomes.shape[2], FEW):
+                bent = torch.log1p(load_few(outcomes, (run, row, cost)) / load_few(knees, (run, arm, cost - 1)))
+                store(targets, (run, row, cost), (bent - load_few(origin, (run, cost))) / load_few(unit, (run, cost)))
+
+
+@_targets_loop
+def _targets(arms: Tensor, outcomes: Tensor, fences: Tensor, knees: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
+    rewards = outcomes[..., :1].clamp(*fences[:, None].split(1, -1))
+    costs = (outcomes[..., 1:] / knees.take_along_dim(arms.clamp(min=0).unsqueeze(-1), 1)).log1p()
+    return (torch.cat([rewards, costs], -1) - origin.unsqueeze(1)) / unit.unsqueeze(1)

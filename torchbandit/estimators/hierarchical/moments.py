@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.kernels import Array, inlined, kernel
-from torchbandit.kernels.memory import LANES, load, store
+from torchbandit.kernels.lanes import LANES, load, store
 from torchbandit.kernels.rows import index, multiply
 from torchbandit.numerics.grouped import add_products
 from torchbandit.numerics.linalg import diagonal, invert, product, sandwich

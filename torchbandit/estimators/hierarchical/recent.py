@@ -7,6 +7,7 @@ from torchbandit.core.stateful import Stateful
 from torchbandit.estimators.samples import Rows
 from torchbandit.kernels import Array, kernel
 from torchbandit.kernels.rows import index
+from torchbandit.numerics.grouped import rows_at
 from torchbandit.numerics.sequences import evenly
 from torchbandit.problem import Problem
 
@@ -60,12 +61,19 @@ class Recent(Stateful):
         rows = self()
         told = rows.known.any(-1, keepdim=True)
         ages = _later(rows.arms, told, counts(rows._replace(known=told), arms))[..., 0] * self.lots[:, : self.used]
-        order = ages.masked_fill_(~told[..., 0], torch.inf).argsort(stable=True)
-        kept, runs = order[:, :most].sort().values, torch.arange(len(order), device=order.device).unsqueeze(1)
+        ages.masked_fill_(~told[..., 0], torch.inf)
+        oldest = ages.kthvalue(most, 1, keepdim=True).values
+        younger, tied = ages < oldest, ages == oldest
+        stays = younger | (tied & (tied.cumsum(1) <= most - younger.sum(1, keepdim=True)))
+        places = torch.where(stays, stays.cumsum(1), most + (~stays).cumsum(1)) - 1
+        order = torch.empty_like(places).scatter_(
+            1, places, torch.arange(self.used, device=ages.device).expand_as(places)
+        )
+        surplus = Rows(*(getattr(self, name) for name in Rows._fields)).at(order[:, most:])
         for name in _FIELDS:
-            setattr(self, name, getattr(self, name)[runs, kept])
+            setattr(self, name, rows_at(getattr(self, name), order[:, :most]))
         self.used = most
-        return rows.at(order[:, most:])
+        return surplus
 
     def forget(self, before: Tensor, beyond: Tensor) -> None:
         """Drop each arm's outcomes from `before` a time, or `beyond` a count of its latest: [runs, arms, outputs]."""

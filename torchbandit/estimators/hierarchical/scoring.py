@@ -11,7 +11,7 @@ from torch.nn.functional import pad, softplus
 
 from torchbandit.estimators.hierarchical.basis import Columns, map_row
 from torchbandit.kernels import Array, inlined, kernel
-from torchbandit.kernels.memory import LANES, TILE, load, load_tile, read_tile, store, write_tile, zeros, zeros_tile
+from torchbandit.kernels.lanes import LANES, TILE, load, load_tile, read_tile, store, write_tile, zeros, zeros_tile
 
 _LEAK = 0.15  # the share of a bonus that passes the cut, so that it breaks ties
 _TINY = 1e-30
@@ -92,11 +92,13 @@ def _map_tile(contexts: Array, fences: Array, matrix: Array, spans: Array, offse
     for arm in range(min(len(contexts), TILE)):
         for column in range(len(offsets)):
             offsets[column, arm] = contexts[arm, column]
+    nothing = zeros_tile(features)  # or NaN, which must not get lost in a column that has no weight
     for column in range(len(offsets)):
         fenced = torch.clamp_max(torch.clamp_min(read_tile(offsets, column), fences[0, column]), fences[1, column])
         write_tile(offsets, column, fenced - fences[2, column])
+        nothing += 0 * fenced
     for place in range(len(features)):
-        feature = zeros_tile(features) + (place == 0)
+        feature = nothing + (place == 0)
         for column in range(spans[place, 0], spans[place, 1]):
             feature += matrix[column, place] * read_tile(offsets, column)
         write_tile(features, place, feature)

@@ -6,7 +6,7 @@ from torch.nn.functional import pad, softplus
 
 from torchbandit.core.stateful import Stateful
 from torchbandit.kernels import Array, inlined, kernel
-from torchbandit.kernels.memory import load_few, store, zeros_few
+from torchbandit.kernels.lanes import load_few, store, zeros_few
 from torchbandit.kernels.rows import index
 from torchbandit.problem import Problem
 
@@ -62,7 +62,8 @@ class Watch(Stateful):
 
     def forward(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and the variance of each level's jump, and the chance of the largest rise: [runs, outputs, arms]."""
-        chances = pad(self.log_odds, (0, 1)).softmax(-1)[..., :-1]
+        odds = self.log_odds.exp()  # they are capped
+        chances = odds / odds.sum(-1, keepdim=True).add_(1)
         mean = chances @ self.jumps
         return mean, (chances @ self.jumps.square() - mean.square()).clamp_(min=0), chances[..., -1]
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbandit.numerics.cholesky import log_integral
+from torchbandit.numerics.hierarchy import mixing
 from torchbandit.numerics.linalg import apply, invert, outer
 
 
@@ -16,8 +17,7 @@ class Evidence(NamedTuple):
 
     def pool(self, memberships: Tensor) -> "Evidence":
         """Each cluster's evidence, from `memberships` [runs, arms, clusters]."""
-        weights = memberships.mT.unsqueeze(1)
-        return Evidence(_mix(weights, self.precision), weights @ self.shift)
+        return Evidence(*mixing.mixed(memberships.mT, *self))
 
     def surprise(self, centres: Tensor) -> Tensor:
         """The gradient of each log likelihood at its own centre; both [runs, outputs, n, features]."""
@@ -25,8 +25,7 @@ class Evidence(NamedTuple):
 
     def log_likelihood(self, mean: Tensor, second_moment: Tensor) -> Tensor:
         """Expected under each cluster's centre, given its two moments: [runs, n, clusters]."""
-        quadratic = self.precision.flatten(-2) @ second_moment.flatten(-2).mT
-        return (self.shift @ mean.mT).sub_(quadratic, alpha=0.5).sum(1)
+        return mixing.log_likelihood(*self, mean, second_moment)
 
 
 class Centres(NamedTuple):
@@ -41,9 +40,7 @@ class Centres(NamedTuple):
 
     def per_arm(self, memberships: Tensor) -> "Centres":
         """Each arm's centre. Its covariance includes the doubt over which cluster the arm is in."""
-        weights = memberships.unsqueeze(1)
-        mean = weights @ self.mean
-        return Centres(mean, _mix(weights, self.moments[1]).addcmul_(mean.unsqueeze(-1), mean.unsqueeze(-2), value=-1))
+        return Centres(*mixing.mixture(memberships, *self))
 
 
 class Prior(NamedTuple):
@@ -68,7 +65,3 @@ class Prior(NamedTuple):
         """Each group's log likelihood with its centre integrated out, [runs, n]; 0 for an empty group."""
         precision, shift = pooled.precision + self.evidence.precision, pooled.shift + self.evidence.shift
         return log_integral(precision, shift).sum(1) - self.log_normaliser
-
-
-def _mix(weights: Tensor, matrices: Tensor) -> Tensor:
-    return (weights @ matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])

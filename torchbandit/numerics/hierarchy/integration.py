@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchbandit.kernels import Array, kernel, rows
-from torchbandit.kernels.memory import FEW, LANES, load, store
+from torchbandit.kernels.lanes import FEW, LANES, load, store
 from torchbandit.numerics.cholesky import invert_few, invert_in_place
 from torchbandit.numerics.linalg import apply
 

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torchbandit.core.statistics import Statistics
 from torchbandit.kernels import Array, kernel
-from torchbandit.kernels.memory import LANES, load, total, zeros
+from torchbandit.kernels.lanes import LANES, load, total, zeros
 from torchbandit.kernels.rows import index
 from torchbandit.numerics.hierarchy.gaussian import Centres, Evidence, Prior
 from torchbandit.numerics.hierarchy.model import Hierarchy, stalest_arms, steps_for
@@ -138,13 +138,13 @@ class StandardHierarchy(Hierarchy):
         """After `rounds` more plays, place and estimate anew the arms whose plays have grown most."""
         plays = self.moments[..., 0, 0].mean(1)
         runs, stalest = stalest_arms(plays, self.plays, rounds)
-        view = self.view(_sample(self.moments[runs, :, stalest].transpose(1, 2)))
-        centres = Centres(self.centre_mean, self.centre_covariance)
-        memberships = (self.log_prior[runs, stalest] + view.evidence.log_likelihood(*centres.moments)).softmax(-1)
+        view = self.view(_sample(self.moments.gather(2, _along(stalest, self.moments))))
+        centres, log_prior = Centres(self.centre_mean, self.centre_covariance), self.log_prior[runs, stalest]
+        memberships = view.evidence.log_likelihood(*centres.moments).add_(log_prior).softmax(-1)
         mean, covariance = self.posterior(view, centres.per_arm(memberships))
-        self.mean[runs, :, stalest] = mean.transpose(1, 2)
-        self.covariance[runs, :, stalest] = covariance.transpose(1, 2)
-        self.plays[runs, stalest] = plays[runs, stalest]
+        self.mean.scatter_(2, _along(stalest, self.mean), mean)
+        self.covariance.scatter_(2, _along(stalest, self.covariance), covariance)
+        self.plays.scatter_(1, stalest, plays.gather(1, stalest))
 
     def predict_plays(self, arms: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and about the variance of the targets, [runs, rows, outputs], from features [runs, rows, width]."""
@@ -208,6 +208,12 @@ def _predicted(mean: Tensor, doubts: Tensor, noise: Tensor, arms: Tensor, featur
     features = features.unsqueeze(2)
     doubt = (doubts[runs, :, arms] * features.square()).sum(-1)
     return (mean[runs, :, arms] * features).sum(-1), doubt + noise.unsqueeze(1)
+
+
+def _along(arms: Tensor, values: Tensor) -> Tensor:
+    """`arms` [runs, n] as an index for `values` [runs, outputs, arms, ...]."""
+    runs, outputs, _, *later = values.shape
+    return arms.view(runs, 1, -1, *[1] * len(later)).expand(runs, outputs, -1, *later)
 
 
 def _sample(moments: Tensor) -> Sample:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from llvmlite import ir
 
-from torchbandit.kernels.lanes import Lanes, call, elementwise
+from torchbandit.kernels.backend.vectors import Vector, call, elementwise
 
 _LN_2 = 0.693145751953125, 1.428606820309417232e-06  # the first part has so few digits that its multiples are exact
 
@@ -15,7 +15,7 @@ _LN_2 = 0.693145751953125, 1.428606820309417232e-06  # the first part has so few
 class _Emitter:
     """Writes the instructions. A Python number stands for itself in every lane."""
 
-    def __init__(self, builder: ir.IRBuilder, lanes: Lanes) -> None:
+    def __init__(self, builder: ir.IRBuilder, lanes: Vector) -> None:
         self.builder, self.lanes, self.single = builder, lanes, lanes.dtype.bitwidth == 32
         self.digits, self.bias = (23, 127) if self.single else (52, 1023)
         self.integers = ir.VectorType(ir.IntType(lanes.dtype.bitwidth), lanes.count)

@@ -87,39 +87,53 @@ def _unbox(kind: Strided, tensor: ir.Value, c: Any) -> NativeValue:
     return NativeValue(array._getvalue(), is_error=failed)
 
 
-@intrinsic
-def fingerprint(typing: Any, address: Any) -> Any:
-    """A 64-bit hash of the devices, dtypes, shapes and strides in the tuple of tensors whose `id` is given.
+def _fingerprint(typing: Any, address: Any, plain: Any) -> Any:
+    """A 64-bit hash of the devices, dtypes, shapes and strides in a tuple of tensors and None.
 
-    It is 0 if one cannot be read, as a sparse tensor cannot.
+    It takes the `id` of the tuple and that of the class `Tensor`. It is 0 if anything else is in the tuple, or if a
+    tensor cannot be read, as a sparse one cannot.
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-        python, tensors = context.get_python_api(builder), builder.inttoptr(values[0], _ADDRESS)
+        python = context.get_python_api(builder)
+        tensors, tensor_class = (builder.inttoptr(value, _ADDRESS) for value in values)
         state, readable = (cgutils.alloca_once_value(builder, _WORD(1)) for _ in range(2))
 
         def mix(value: ir.Value) -> None:
             product = builder.mul(builder.xor(builder.load(state), builder.zext(value, _WORD)), _WORD(_MIX))
             builder.store(builder.xor(product, builder.lshr(product, _WORD(29))), state)
 
-        get = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_ADDRESS, [_ADDRESS, _WORD]), "PyTuple_GetItem"
-        )
-        with cgutils.for_range(builder, python.tuple_size(tensors)) as place:
-            failed, fields = _read(builder, builder.call(get, [tensors, place.index]))
-            with builder.if_else(failed) as (then, otherwise):
-                with then:
+        def mix_tensor(tensor: ir.Value) -> None:
+            failed, fields = _read(builder, tensor)
+            with builder.if_else(failed) as (unreadable, read):
+                with unreadable:
                     python.err_clear()
                     builder.store(_WORD(0), readable)
-                with otherwise:
+                with read:
                     for name in ("device_type", "dtype", "ndim"):
                         mix(fields[name])
                     with cgutils.for_range(builder, builder.sext(fields["ndim"], _WORD)) as axis:
-                        for name in ("shape", "strides"):
-                            mix(_item(builder, fields[name], axis.index))
+                        mix(_item(builder, fields["shape"], axis.index))
+                        mix(_item(builder, fields["strides"], axis.index))
+
+        prototype = ir.FunctionType(_ADDRESS, [_ADDRESS, _WORD])
+        get = cgutils.get_or_insert_function(builder.module, prototype, "PyTuple_GetItem")
+        with cgutils.for_range(builder, python.tuple_size(tensors)) as place:
+            item = builder.call(get, [tensors, place.index])
+            python.decref(kind := python.object_type(item))
+            with builder.if_else(builder.icmp_unsigned("==", kind, tensor_class)) as (is_tensor, is_other):
+                with is_tensor:
+                    mix_tensor(item)
+                with is_other:
+                    mix(_WORD(-1))
+                    is_none = builder.zext(builder.icmp_unsigned("==", item, python.borrow_none()), _WORD)
+                    builder.store(builder.mul(builder.load(readable), is_none), readable)
         return builder.mul(builder.load(state), builder.load(readable))
 
-    return types.int64(types.uintp), emit
+    return types.int64(types.uintp, types.uintp), emit
+
+
+fingerprint: Any = intrinsic(_fingerprint)
 
 
 def _read(builder: ir.IRBuilder, tensor: ir.Value) -> tuple[ir.Value, dict[str, ir.Value]]:

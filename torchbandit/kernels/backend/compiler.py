@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numba
@@ -14,9 +14,10 @@ from llvmlite import binding
 from numba import types
 from numba.core.codegen import get_host_cpu_features
 from numba.core.errors import NumbaError
+from numba.extending import register_jitable
 
-from torchbandit.kernels import functions  # noqa: F401, which teaches lanes torch's functions
-from torchbandit.kernels.exchange import Strided, fingerprint
+from torchbandit.kernels.backend import exchange, functions, memory  # noqa: F401, the last two define instructions
+from torchbandit.kernels.backend.exchange import Strided, fingerprint
 
 _NUMBERS = {
     torch.float32: types.float32,
@@ -31,19 +32,20 @@ _NUMBERS = {
 
 @cache
 def compiled(loop: Callable[..., Any], tensors: tuple[Any, ...], numbers: tuple[type, ...]) -> Callable[..., Any]:
-    """`loop(first, last, *tensors, *numbers)`, for tensors of the given (dtype, number of axes, density)."""
-    arrays = [Strided(_NUMBERS[dtype], axes, dense) for dtype, axes, dense in tensors]
+    """`loop(first, last, *tensors, *numbers)`, for tensors of the given (dtype, number of axes, density), or None."""
+    arrays = [Strided(_NUMBERS[kind[0]], *kind[1:]) if kind else types.none for kind in tensors]
     return _machine_code(loop, (types.intp, types.intp, *arrays, *map(_NUMBERS.get, numbers)), nogil=True)
 
 
-@cache
-def fingerprinter() -> Callable[[int], int]:
-    """`exchange.fingerprint`, for Python to call."""
-    return _machine_code(_fingerprint, (types.uintp,))
+def fingerprinter() -> Callable[[int, int], int] | None:
+    """`exchange.fingerprint` for Python to call, or None if nothing is to be compiled or no tensor can be read."""
+    if numba.config.DISABLE_JIT or not exchange.connect():  # type: ignore[attr-defined]
+        return None
+    return _machine_code(_fingerprint, (types.uintp, types.uintp))
 
 
-def _fingerprint(address: Any) -> Any:
-    return fingerprint(address)
+def _fingerprint(address: Any, plain: Any) -> Any:
+    return fingerprint(address, plain)
 
 
 def _machine_code(function: Any, arguments: tuple[Any, ...], **options: Any) -> Callable[..., Any]:
@@ -76,14 +78,21 @@ def _renamed(function: Any, arguments: tuple[Any, ...]) -> FunctionType:
 
 
 def _ingredients(function: Any) -> Iterator[Any]:
-    """The code and the constants that are compiled into `function`."""
+    """The code and the constants that are compiled into `function`. Numba gets to know each function on the way."""
     code = function.__code__
     yield code.co_code, code.co_names, code.co_consts
-    for value in map(function.__globals__.get, code.co_names):
-        if isinstance(value, FunctionType):
-            yield from _ingredients(value)
+    named = [function.__globals__.get(name) for name in code.co_names]
+    named += [vars(module).get(name) for module in named if isinstance(module, ModuleType) for name in code.co_names]
+    for value in named:
+        if isinstance(value, FunctionType) and hasattr(value, "is_inlined"):
+            yield from _ingredients(_registered(value))
         elif isinstance(value, int | float | tuple):
             yield value
+
+
+@cache
+def _registered(function: FunctionType) -> FunctionType:
+    return register_jitable(forceinline=True, error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
 @cache

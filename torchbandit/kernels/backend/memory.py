@@ -1,0 +1,97 @@
+"""The instructions of the functions in `lanes`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin
+
+from torchbandit.kernels import lanes
+from torchbandit.kernels.backend.vectors import Vector, call, declare, repeated
+
+_INT = ir.IntType(32)
+
+
+def _define(function: Any, result: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """`result` gives the type from those of the arguments, or None to refuse them."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.add("optsize")  # unrolling short loops only slows the compiler
+        value = emit(context, builder, signature, values)
+        return context.get_dummy_value() if signature.return_type == types.void else value
+
+    declare(function, function.__code__.co_argcount, result)
+    lower_builtin(function, types.VarArg(types.Any))(lower)
+
+
+def _zeros(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    return signature.return_type.vector(None)
+
+
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    kind = signature.return_type
+    address, inside = _locate(context, builder, signature, values, kind)
+    return call(builder, f"masked.load.{kind.suffix}.p0", kind.vector, address, _INT(1), inside, kind.vector(None))
+
+
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    address, inside = _locate(context, builder, signature, values, kind := signature.args[2])
+    call(builder, f"masked.store.{kind.suffix}.p0", ir.VoidType(), values[2], address, _INT(1), inside)
+
+
+def _read_tile(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    return builder.load(_row(context, builder, signature, values), align=1)
+
+
+def _write_tile(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    builder.store(values[2], _row(context, builder, signature, values), align=1)
+
+
+def _total(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    element, name = values[0].type.element, f"vector.reduce.fadd.{signature.args[0].suffix}"
+    return call(builder, name, element, element(-0.0), values[0], fastmath=["reassoc"])
+
+
+def _row(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    kind = signature.args[0]
+    data = context.make_array(kind)(context, builder, values[0]).data
+    return builder.gep(builder.bitcast(data, Vector(kind.dtype, lanes.TILE).vector.as_pointer()), [values[1]])
+
+
+def _locate(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> tuple[ir.Value, ir.Value]:
+    """The address of the first lane, and which lanes lie inside the array."""
+    kind, index_kinds = signature.args[:2]
+    array = context.make_array(kind)(context, builder, values[0])
+    places = zip(cgutils.unpack_tuple(builder, values[1]), index_kinds, strict=True)
+    index = [context.cast(builder, place, given, types.intp) for place, given in places]
+    address = cgutils.get_item_pointer(context, builder, kind, array, index)
+    left = builder.trunc(builder.sub(cgutils.unpack_tuple(builder, array.shape)[-1], index[-1]), _INT)
+    numbers = ir.VectorType(_INT, vector.count)(list(range(vector.count)))
+    inside = builder.icmp_signed("<", numbers, repeated(builder, left, vector.count))
+    return builder.bitcast(address, vector.vector.as_pointer()), inside
+
+
+def _lanes_of(count: int, array: Any, *index: Any) -> Vector:
+    return Vector(array.dtype, count)
+
+
+def _tile_of(tiles: Any, row: Any) -> Vector | None:
+    return Vector(tiles.dtype, lanes.TILE) if tiles.layout == "C" else None
+
+
+for _count, _blank, _loading in (
+    (lanes.FEW, lanes.zeros_few, lanes.load_few),
+    (lanes.LANES, lanes.zeros, lanes.load),
+    (lanes.TILE, lanes.zeros_tile, lanes.load_tile),
+):
+    _define(_blank, partial(_lanes_of, _count), _zeros)
+    _define(_loading, partial(_lanes_of, _count), _load)
+_define(lanes.store, lambda array, index, vector: types.void if vector.dtype == array.dtype else None, _store)
+_define(lanes.read_tile, _tile_of, _read_tile)
+_define(
+    lanes.write_tile, lambda tiles, row, vector: types.void if vector == _tile_of(tiles, row) else None, _write_tile
+)
+_define(lanes.total, lambda vector: vector.dtype, _total)
