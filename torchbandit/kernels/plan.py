@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbandit.kernels import threads
 from torchbandit.kernels.signature import Declaration, Sizes
 
-_CELLS_FOR_A_THREAD = 2**16  # less is done before another thread has woken
+_CELLS_FOR_A_THREAD = 2**14  # less is done before another thread has begun
 _KEPT_SCRATCH = 2**12  # cells; beside the work on more, allocating costs little
 
 

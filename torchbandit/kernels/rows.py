@@ -43,9 +43,19 @@ def quadratic(matrix: Array, vector: Array) -> float:
 @inlined
 def multiply(left: Array, right: Array, result: Array) -> None:
     """Write the product of [n, k] and [k, m] to `result` [n, m]. `left` may have any strides."""
-    for row in range(len(left)):
-        for start in range(0, right.shape[1], LANES):
-            store(result, (row, start), combination(left[row], right, start))
+    last = len(left) - 1
+    for start in range(0, right.shape[1], LANES):
+        for a in range(0, last + 1, 4):  # four rows share each load, and none waits for its own last sum
+            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+            first = second = third = fourth = zeros(right)
+            for k in range(len(right)):
+                some = load(right, (k, start))
+                first, second = first + left[a, k] * some, second + left[b, k] * some
+                third, fourth = third + left[c, k] * some, fourth + left[d, k] * some
+            store(result, (d, start), fourth)
+            store(result, (c, start), third)
+            store(result, (b, start), second)
+            store(result, (a, start), first)
 
 
 @inlined

@@ -15,7 +15,7 @@ def invert(matrices: Tensor) -> Tensor:
     return matrices
 
 
-@kernel(matrices="float64[..., n, m]", vectors="float64[..., m]", result="new float64[..., n]")
+@kernel(matrices="view float64[..., n, m]", vectors="float64[..., m]", result="new float64[..., n]")
 def _apply_loop(first: int, last: int, matrices: Array, vectors: Array, result: Array) -> None:
     for item in range(first, last):
         for row in range(result.shape[1]):

@@ -20,6 +20,8 @@ from torchbandit.numerics.linalg import apply
     reliance="new float64[runs, outputs, arms, n, n]",
     logarithms="new float64[runs, outputs, arms]",
     work="scratch float64[n, n, 8]",
+    own="scratch float64[n]",
+    product="scratch float64[n, n+16]",
 )
 def _integrated_loop(
     first: int,
@@ -34,6 +36,8 @@ def _integrated_loop(
     reliance: Array,
     logarithms: Array,
     work: Array,
+    own: Array,
+    product: Array,
 ) -> None:
     _, outputs, arms, n = cross.shape
     for run in range(first, last):
@@ -50,15 +54,16 @@ def _integrated_loop(
                 cell, fit = (run, output, arm), 0.0
                 pulled = reliance[cell]
                 rows.multiply(prior, covariances[arm], pulled)
+                rows.multiply(pulled, prior, product)
+                for j in range(0, n, LANES):
+                    store(own, (j,), rows.combination(cross[cell], covariances[arm], j) * trust[cell])
+                    for i in range(n):
+                        store(precision[cell], (i, j), load(prior, (i, j)) - load(product, (i, j)))
+                for j in range(0, n, LANES):
+                    store(shift[cell], (j,), rows.combination(own, prior, j))
                 for i in range(n):
-                    own = pull = 0.0
-                    for j in range(n):
-                        own += covariances[arm, i, j] * cross[run, output, arm, j]
-                        pull += pulled[i, j] * cross[run, output, arm, j]
-                    shift[run, output, arm, i], fit = pull * trust[cell], fit + own * cross[run, output, arm, i]
-                    for j in range(0, n, LANES):
-                        store(precision[cell], (i, j), load(prior, (i, j)) - rows.combination(pulled[i], prior, j))
-                logarithms[cell] = fit * trust[cell] ** 2 / 2 - logarithms[cell]
+                    fit += own[i] * cross[run, output, arm, i]
+                logarithms[cell] = fit * trust[cell] / 2 - logarithms[cell]
 
 
 @_integrated_loop

@@ -9,28 +9,26 @@ from torchbandit.numerics.linalg import outer
 _LARGEST = {"n": 32}
 
 
-@kernel(
-    _LARGEST,
-    weights="strided float64[runs, groups, members]",
-    matrices="float64[runs, outputs, members, n, n]",
-    vectors="float64[runs, outputs, members, n]",
-    mixed_matrices="new float64[runs, outputs, groups, n, n]",
-    mixed_vectors="new float64[runs, outputs, groups, n]",
-)
-def _mixed_loop(
-    first: int, last: int, weights: Array, matrices: Array, vectors: Array, mixed_matrices: Array, mixed_vectors: Array
-) -> None:
-    for run in range(first, last):
-        for output in range(vectors.shape[1]):
-            rows.multiply(weights[run], vectors[run, output], mixed_vectors[run, output])
-            for i in range(vectors.shape[3]):
-                rows.multiply(weights[run], matrices[run, output, :, i], mixed_matrices[run, output, :, i])
-
-
-@_mixed_loop
 def mixed(weights: Tensor, matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    weights = weights.unsqueeze(1)
-    return (weights @ matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:]), weights @ vectors
+    """`weights` [runs, groups, members] times the members' [runs, outputs, members, n, n] and [..., n]."""
+    return _times(weights, matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:]), _times(weights, vectors)
+
+
+@kernel(
+    {"cells": 32**2},
+    weights="strided float64[runs, groups, members]",
+    values="float64[runs, outputs, members, cells]",
+    sums="new float64[runs, outputs, groups, cells]",
+)
+def _times_loop(first: int, last: int, weights: Array, values: Array, sums: Array) -> None:
+    for run in range(first, last):
+        for output in range(values.shape[1]):
+            rows.multiply(weights[run], values[run, output], sums[run, output])
+
+
+@_times_loop
+def _times(weights: Tensor, values: Tensor) -> Tensor:
+    return weights.unsqueeze(1) @ values
 
 
 @kernel(
