@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.choosers import Chooser
-from torchbandit.clusterers import Clusterer
+from torchbandit.clusterers import Clusterer, Clustering
 from torchbandit.core import diagnosis, inputs, warm_start
 from torchbandit.core.ledger import Room
 from torchbandit.core.odds import Odds
@@ -113,10 +113,14 @@ class Learner(Saveable):
         self.pricer.on_new_belief()
         self._policy = None
 
-    def _refit(self, statistics: Statistics) -> None:
-        clustering, self._policy = self.clusterer(self.estimator.before_fit(statistics)), None  # 5
-        self.labels = clustering.labels.clone()
+    def _fit(self, statistics: Statistics) -> Clustering:
+        clustering = self.clusterer(self.estimator.before_fit(statistics))  # 5
         self.estimator.fit(statistics, clustering)
+        return clustering
+
+    @lasting
+    def _take_fit(self, statistics: Statistics, clustering: Clustering) -> None:
+        self.labels, self._policy = clustering.labels.clone(), None
         self.chooser.fit(statistics)
         if self.timetable.opening_is_over(self.opening):
             self.pricer.calibrate(self.opening, self.estimator(), self.ledger)  # 6
@@ -195,10 +199,15 @@ class Learner(Saveable):
     @lasting
     def refit(self) -> None:
         """Learn from all feedback, recluster and rebuild the estimates now, without waiting for the schedule."""
+        statistics = self._statistics_for_fit()
+        self._take_fit(statistics, self._fit(statistics))
+
+    def _statistics_for_fit(self) -> Statistics:
         if self.pending.waiting:
             self._learn(fit_follows=True)
         self.timetable.skip_idle_start(self.statistics)
-        self._refit(self.statistics)
+        self._policy = None
+        return self.statistics
 
     @lasting
     def warm_start(self, statistics: Statistics) -> None:

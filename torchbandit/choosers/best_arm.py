@@ -51,16 +51,16 @@ def _drawn_loop(
     words, limits = -(-scores.shape[2] // LOTS_IN_A_WORD), np.finfo(scores.dtype)
     for run in range(first, last):
         for round in range(scores.shape[1]):
-            row, best, highest, arms[run, round] = tied[run, round], -math.inf, 0.0, -1
+            row, best, spoiled, highest, arms[run, round] = tied[run, round], -math.inf, False, 0.0, -1
             for arm in range(len(row)):
-                row[arm] = scores[run, round, arm] if allowed is None or allowed[run, round, arm] else -math.inf
-                if not row[arm] <= best:  # a NaN leaves no arm in the lead
-                    best = row[arm] if row[arm] > best else math.nan
+                score = scores[run, round, arm] if allowed is None or allowed[run, round, arm] else -math.inf
+                row[arm], best, spoiled = score, max(best, score), spoiled | math.isnan(score)
             bar = best * (1 - TIE * limits.eps)
             bar = max(min(bar, best) if no_op_score < 0 else bar, no_op_score, limits.min)
             for arm in range(len(row)):
-                row[arm] = row[arm] >= bar
-                if row[arm]:
+                leads = row[arm] >= bar and not spoiled
+                row[arm] = leads
+                if leads:
                     drawn = lot(word(keys[run], (start + round) * words + arm // LOTS_IN_A_WORD), arm % LOTS_IN_A_WORD)
                     if drawn > highest:
                         highest, arms[run, round] = drawn, arm

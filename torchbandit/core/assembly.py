@@ -1,5 +1,6 @@
 """A learner's parts and books, put together."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import replace
@@ -123,18 +124,23 @@ class Assembly(Stateful):
         return min(size, forced) if forced > 0 else size
 
     def compile(self, **options: Any) -> None:
-        """Score through `torch.compile`, which needs a C++ compiler. On a GPU, try `mode="reduce-overhead"`."""
-        options.setdefault("dynamic", True)  # blocks differ in length
+        """Score through `torch.compile`, which needs a C++ compiler. On a CPU the library's own kernels are faster.
+
+        CUDA graphs are left out, with a warning: a scorer keeps tensors between calls, which a graph would overwrite.
+        """
+        options = {"dynamic": True} | _without_cuda_graphs(options)  # blocks differ in length
         compiled = torch.compile(_call, **options)
-        # Other strides would compile anew, and a CUDA graph reuses its output.
-        self._call = lambda score, contexts, round: compiled(score, contexts.contiguous(), round).clone()
+        self._call = lambda score, contexts, round: compiled(score, contexts.contiguous(), round)  # or it compiles anew
 
     def _make_policy(self) -> Policy:
         prices, rounds_left = self.pricer.prices_for_oracle().clone(), self.ledger.rounds_after(self.timetable.settled)
         weights = torch.nn.functional.pad(-prices, (1, 0), value=1.0)
-        belief = self.estimator()
+        belief = self._belief()
         self._policy = Policy(belief, self.oracle(belief, weights, rounds_left), prices, self.luck.was_used())
         return self._policy
+
+    def _belief(self) -> Belief:
+        return self.estimator()
 
     def _parts(self) -> dict[str, Part]:
         return {role: getattr(self, role) for role in roles.ROLES}
@@ -178,3 +184,18 @@ class Assembly(Stateful):
 
 def _call(score: Scorer, contexts: Tensor, round: int) -> Tensor:
     return score(contexts, round)
+
+
+def _without_cuda_graphs(options: dict[str, Any]) -> dict[str, Any]:
+    """The nearest arguments of `torch.compile` that record no graph."""
+    modes = {"reduce-overhead": "default", "max-autotune": "max-autotune-no-cudagraphs"}
+    nearest = dict(options)
+    if options.get("mode") in modes:
+        nearest["mode"] = modes[options["mode"]]
+    if (options.get("options") or {}).get("triton.cudagraphs"):
+        nearest["options"] = options["options"] | {"triton.cudagraphs": False}
+    if options.get("backend") == "cudagraphs":
+        nearest["backend"] = "eager"
+    if nearest != options:
+        warnings.warn(f"a learner cannot be recorded in CUDA graphs, so it is compiled with {nearest}", stacklevel=3)
+    return nearest

@@ -1,6 +1,5 @@
-"""The belief of a linear model, and the arithmetic that turns it into scores."""
+"""The belief of a linear model."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,9 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbandit.core.belief import Belief, Value
-from torchbandit.kernels import Array, kernel
-from torchbandit.kernels.rows import dot, index, quadratic
-from torchbandit.numerics.chunks import in_cache
+from torchbandit.core.projection import combine, project, stack
 from torchbandit.numerics.grouped import rows_at
 
 
@@ -59,7 +56,7 @@ class Posterior(Belief):
 
     def value(self, weights: Tensor, stretch: Tensor | None = None) -> "Projection":
         variances = (weights * self.noise).square().sum_to_size(self.inverse_gram.shape[:2])
-        metric = _combine(variances, self.inverse_gram)
+        metric = combine(variances, self.inverse_gram)
         return Projection(self, weights, metric if stretch is None else metric.mul_(stretch.square()[..., None, None]))
 
     def best_case(self, weights: Tensor, radii: Tensor) -> Callable[[Tensor], Tensor]:
@@ -84,60 +81,11 @@ class Projection(Value):
         self.posterior, (runs, models) = posterior, metric.shape[:2]
         own = posterior.model_of_arm
         self.model_of_arm = torch.arange(models, device=metric.device).repeat(runs, 1) if own is None else own
-        self.exact = self.stacked = torch.cat([metric, _combine(weights, posterior.mean).unsqueeze(2)], 2)
+        self.metric, self.weights, self.mean = metric, weights.clone(), posterior.mean.clone()  # as they are now
+        self.stacked: dict[torch.dtype, Tensor] = {}
 
     def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
         """[runs, rounds, arms or 1, features] -> the mean and the norm, each [runs, rounds, arms]."""
-        if self.stacked.dtype != contexts.dtype:
-            self.stacked = self.exact.to(contexts.dtype)
-        return _projected(self.posterior.regressors(contexts), self.stacked, self.model_of_arm)
-
-
-@kernel(
-    {"features": 32},
-    contexts="view real[runs, rounds, arms|1, features]",
-    stacked="real[runs, models, features+1, features]",
-    model_of_arm="int64[runs, arms]",
-    means="new real[runs, rounds, arms]",
-    norms="new real[runs, rounds, arms]",
-)
-def _projected_loop(
-    first: int, last: int, contexts: Array, stacked: Array, model_of_arm: Array, means: Array, norms: Array
-) -> None:
-    _, rounds, _, features = contexts.shape
-    for run in range(first, last):
-        for round in range(rounds):
-            for arm in range(model_of_arm.shape[1]):
-                model = stacked[run, index(model_of_arm[run, arm], stacked.shape[1])]
-                context = contexts[run, round, arm]
-                means[run, round, arm] = dot(model[features], context)
-                norms[run, round, arm] = math.sqrt(max(quadratic(model, context), 0))
-
-
-@_projected_loop
-def _projected(contexts: Tensor, stacked: Tensor, model_of_arm: Tensor) -> tuple[Tensor, Tensor]:
-    if contexts.shape[2] == 1:
-        mean, square = (rows_at(part, model_of_arm).mT for part in _crossed(stacked, contexts[:, :, 0]))
-    else:
-        mean, square = in_cache(_paired, rows_at(stacked, model_of_arm), contexts)
-    return mean, square.relu_().sqrt_()
-
-
-def _paired(stacked: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
-    """Arm i's model on arm i's contexts: the mean and the squared norm, each [runs, rounds, arms]."""
-    runs, rounds, arms, features = contexts.shape
-    columns = contexts.permute(0, 2, 3, 1)  # rounds last: the axis that vectorises
-    products = torch.bmm(stacked.flatten(0, 1), columns.flatten(0, 1)).view(runs, arms, -1, rounds)
-    return products.select(2, features).mT, products.narrow(2, 0, features).mul_(columns).sum(2).mT
-
-
-def _crossed(stacked: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Every model on every context in `rows` [runs, n, features]: the same two, each [runs, models, n]."""
-    columns = rows.mT.contiguous()
-    products = torch.bmm(stacked.flatten(1, 2), columns).unflatten(1, stacked.shape[1:3])
-    return products[:, :, -1], products[:, :, :-1].mul_(columns.unsqueeze(1)).sum(2)
-
-
-def _combine(weights: Tensor, values: Tensor) -> Tensor:
-    """[runs, outputs] and [runs, outputs, ...] -> their weighted sum, [runs, ...]."""
-    return torch.bmm(weights.unsqueeze(1), values.flatten(2)).view(-1, *values.shape[2:])
+        if contexts.dtype not in self.stacked:
+            self.stacked[contexts.dtype] = stack(self.metric, self.weights, self.mean, contexts.dtype)
+        return project(self.posterior.regressors(contexts), self.stacked[contexts.dtype], self.model_of_arm)

@@ -9,6 +9,9 @@ from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.posterior import Posterior
 from torchbandit.core.statistics import Statistics
 from torchbandit.estimators.base import Estimator
+from torchbandit.kernels import Array, kernel
+from torchbandit.kernels.rows import add_outer, index
+from torchbandit.kernels.rows import dot as row_dot
 from torchbandit.numerics import scales
 from torchbandit.numerics.linalg import apply, diagonal, dot, invert, ratio
 
@@ -76,11 +79,11 @@ class ClusterRidge(Estimator):
         if statistics.apart:
             self._estimate(statistics, self.model_of_arm, count)
             return
+        if rounds == 1 and statistics.rounds % _REBUILD:
+            _add_one(self.mean, self.inverse_gram, self.plays, self.model_of_arm, *plays)
+            return
         rows = torch.arange(runs, device=plays.arms.device).unsqueeze(1)
         touched = self.model_of_arm.gather(1, plays.arms.clamp(min=0))
-        if rounds == 1 and statistics.rounds % _REBUILD:
-            self._add_one(rows[:, 0], touched[:, 0], plays)
-            return
         if not 1 < rounds < count:
             touched = torch.arange(count, device=rows.device).expand(runs, -1)
         models = statistics.pooled(self.model_of_arm, count).select(touched)
@@ -89,16 +92,69 @@ class ClusterRidge(Estimator):
         self.inverse_gram[rows, 0, touched] = inverse
         self.plays[rows, touched] = models.count
 
-    def _add_one(self, runs: Tensor, models: Tensor, plays: Plays) -> None:
-        """Sherman and Morrison's update of one model in each run. A no-op has a context of zeros."""
-        played, cells = plays.arms >= 0, runs * self.plays.shape[1] + models
-        context, inverses = (plays.contexts[:, 0] * played).double(), self.inverse_gram.flatten(0, 2)
-        direction = apply(inverses.index_select(0, cells), context)
-        gain = (direction / (1 + dot(direction, context).clamp_(min=0))).unsqueeze(1)
-        inverses.index_add_(0, cells, direction.unsqueeze(2) * gain, alpha=-1)
-        mean = self.mean[runs, :, models]
-        self.mean[runs, :, models] = mean.addcmul_((plays.outcomes[:, 0] - apply(mean, context)).unsqueeze(2), gain)
-        self.plays.view(-1).index_add_(0, cells, played[:, 0].double())
+
+@kernel(
+    mean="changed float64[runs, outputs, models, features]",
+    inverse_gram="changed float64[runs, 1, models, features, features]",
+    plays="changed float64[runs, models]",
+    model_of_arm="int64[runs, arms]",
+    arms="int64[runs, 1]",
+    contexts="real[runs, 1, features]",
+    outcomes="float64[runs, 1, outputs]",
+    work="scratch float64[3, features]",
+)
+def _add_one_loop(
+    first: int,
+    last: int,
+    mean: Array,
+    inverse_gram: Array,
+    plays: Array,
+    model_of_arm: Array,
+    arms: Array,
+    contexts: Array,
+    outcomes: Array,
+    work: Array,
+) -> None:
+    context, direction, loss = work[0], work[1], work[2]
+    for run in range(first, last):
+        if arms[run, 0] < 0:
+            continue
+        model = index(model_of_arm[run, index(arms[run, 0], model_of_arm.shape[1])], plays.shape[1])
+        for i in range(len(context)):
+            context[i] = contexts[run, 0, i]
+        for i in range(len(context)):
+            direction[i] = row_dot(inverse_gram[run, 0, model, i], context)
+        scale = -1 / (1 + max(row_dot(direction, context), 0))
+        for i in range(len(context)):
+            loss[i] = direction[i] * scale
+        add_outer(inverse_gram[run, 0, model], direction, loss)
+        for output in range(mean.shape[1]):
+            error = row_dot(mean[run, output, model], context) - outcomes[run, 0, output]
+            for i in range(len(context)):
+                mean[run, output, model, i] += error * loss[i]
+        plays[run, model] += 1
+
+
+@_add_one_loop
+def _add_one(
+    mean: Tensor,
+    inverse_gram: Tensor,
+    plays: Tensor,
+    model_of_arm: Tensor,
+    arms: Tensor,
+    contexts: Tensor,
+    outcomes: Tensor,
+) -> None:
+    """Sherman and Morrison's update of one model in each run, in place. A no-op has a context of zeros."""
+    runs, models = torch.arange(len(arms), device=arms.device), model_of_arm.gather(1, arms.clamp(min=0))[:, 0]
+    played, cells = arms >= 0, runs * plays.shape[1] + models
+    context, inverses = (contexts[:, 0] * played).double(), inverse_gram.flatten(0, 2)
+    direction = apply(inverses.index_select(0, cells), context)
+    gain = (direction / (1 + dot(direction, context).clamp_(min=0))).unsqueeze(1)
+    inverses.index_add_(0, cells, direction.unsqueeze(2) * gain, alpha=-1)
+    own = mean[runs, :, models]
+    mean[runs, :, models] = own.addcmul_((outcomes[:, 0] - apply(own, context)).unsqueeze(2), gain)
+    plays.view(-1).index_add_(0, cells, played[:, 0].double())
 
 
 def _inverse(models: Statistics, penalty: Tensor) -> Tensor:

@@ -61,7 +61,8 @@ def multiply(left: Array, right: Array, result: Array) -> None:
 @inlined
 def add_outer(sums: Array, left: Array, right: Array) -> None:
     """Add the outer product of [n] and [m] to `sums` [n, m]."""
-    for start in range(0, len(right), FEW):
-        some = load_few(right, (start,))
-        for row in range(len(left)):
-            store(sums, (row, start), load_few(sums, (row, start)) + left[row] * some)
+    for first in range(0, len(left), LANES):  # down a few rows, since a load straight after a store beside it stalls
+        for start in range(0, len(right), FEW):
+            some = load_few(right, (start,))
+            for row in range(first, min(first + LANES, len(left))):
+                store(sums, (row, start), load_few(sums, (row, start)) + left[row] * some)

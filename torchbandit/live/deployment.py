@@ -17,7 +17,7 @@ from torchbandit.data import FeatureEncoder, Log
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.learner import ROLES
-from torchbandit.live import changing, deciding, events, history, joining
+from torchbandit.live import background, changing, deciding, events, history, joining
 from torchbandit.live.books import Books
 from torchbandit.live.choice import Choice
 from torchbandit.live.contexts import Features
@@ -29,6 +29,7 @@ from torchbandit.live.names import as_list, refuse_unknown
 from torchbandit.live.plays import Id, Receipt
 from torchbandit.live.replica import Replica
 from torchbandit.live.terms import Terms
+from torchbandit.live.warm_up import warm_up
 from torchbandit.state import storage
 
 if TYPE_CHECKING:
@@ -70,6 +71,9 @@ class Deployment:
         expire_after: a play still pending after this many further decisions, or after this timedelta, is expired.
             With a `period` or a `store`, it is an hour if not given.
         default_reward: the reward of a play that expires without one, such as 0 for a click that never came.
+        background_refits: whether refits run in a thread beside the requests. If not, they run within the calls, and
+            a seed always gives the same decisions. Left out, it is so only if arms x (1 + resources) x features^2 is
+            250,000 or more.
         parts: any of a `Learner`'s, such as `estimator` or `chooser`.
 
     Example:
@@ -96,6 +100,7 @@ class Deployment:
         expire_after: int | timedelta | None = None,
         default_reward: float | None = None,
         seed: int = 0,
+        background_refits: bool | None = None,
         **parts: Part,
     ) -> None:
         refuse_unknown("a keyword argument", parts, list(ROLES))
@@ -103,7 +108,7 @@ class Deployment:
             arms, budget, max_consumption, horizon, period, timezone, expire_after, default_reward, "pricer" in parts
         )
         replica = Replica.new(terms, Features(features), parts, seed, read_clock(clock))
-        self._start(replica, clock, store, log_dir)
+        self._start(replica, clock, store, log_dir, background_refits)
 
     @_locked
     def act(
@@ -314,6 +319,7 @@ class Deployment:
         clock: Clock = time.time,
         store: storage.FilePath | None = None,
         log_dir: storage.FilePath | None = None,
+        background_refits: bool | None = None,
     ) -> "Deployment":
         """Read what `save` wrote. Parts of your own must be imported first: the file runs no code.
 
@@ -321,21 +327,24 @@ class Deployment:
         """
         read_clock(clock)
         deployment = cls.__new__(cls)
-        deployment._start(Replica.from_state(storage.read(path, "deployment", FORMAT_VERSION)), clock, store, log_dir)
+        replica = Replica.from_state(storage.read(path, "deployment", FORMAT_VERSION))
+        deployment._start(replica, clock, store, log_dir, background_refits)
         return deployment
 
     @_locked
     def __getstate__(self) -> dict[str, Any]:
         if self._journal.store:
             raise InputError("a deployment with a store cannot be pickled or copied: make the same call in each worker")
+        self._replica.learner.finish_refit()
         return {name: value for name, value in vars(self).items() if name != "_lock"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
-    def _start(self, replica: Replica, clock: Clock, store: Any, log_dir: Any) -> None:
-        shared = None if store is None else joining.store_at(store)
-        self._journal, self._watcher = Journal(replica, clock), Watcher(log_dir)
+    def _start(self, replica: Replica, clock: Clock, store: Any, log_dir: Any, background_refits: Any) -> None:
+        self._journal = Journal(replica, clock, background.checked_choice(background_refits))
+        shared, self._watcher = None if store is None else joining.store_at(store), Watcher(log_dir)
+        warm_up()
         self._lock = threading.RLock()
         if shared:
             joining.join(self._journal, shared)

@@ -9,11 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbandit.core.belief import Belief
 from torchbandit.core.feedback import Plays
 from torchbandit.core.ledger import Room
 from torchbandit.core.pending import Pending
 from torchbandit.decision import Decision, of_arms
 from torchbandit.learner import Learner
+from torchbandit.live import background
+from torchbandit.live.background import Refitting
 from torchbandit.live.books import Books
 from torchbandit.live.logs import summarise
 from torchbandit.live.plays import Play
@@ -39,6 +42,7 @@ class Inbox(Pending):
     open: Any
     waiting: Any
     books: Books
+    background_refits: bool | None = False  # as a `Deployment` takes it
 
     def awaited(self, arms: int) -> Tensor | None:
         played = [play.draw.arm for play in self.open.values() if 0 not in play.known]
@@ -65,6 +69,7 @@ class Follower(Learner):
     """
 
     pending: Inbox
+    _refitting: Refitting | None = None
 
     def follow(self, books: Books, waiting: Sequence[Play] = ()) -> None:
         self.pending = inbox = Inbox()
@@ -90,9 +95,9 @@ class Follower(Learner):
     def propose(self, contexts: np.ndarray, available: list[bool], bounds: Any, now: float) -> Proposal:
         """`act`, for checked `contexts` [arms or 1, features], `available` [arms] and `bounds` [arms][resources]."""
         self.copy_books(now)
-        if self.pending.waiting:
+        if self.pending.waiting or self._refitting:
             self._learn_if_due()
-        if len(self.pending.open) >= self.timetable.next_count:
+        if len(self.pending.open) >= self.timetable.next_count and not self._refitting:
             self._count_pending()
         shown, mask = torch.from_numpy(contexts[None, None]), None if all(available) else torch.tensor([[available]])
         own = None if bounds is None else torch.tensor([[bounds]], dtype=torch.float64)
@@ -118,6 +123,29 @@ class Follower(Learner):
             self.copy_books(now)
             self._learn_if_due()
 
+    def finish_refit(self) -> None:
+        """Wait for one that runs in the background, and take its result. Until then its parts are not to be touched."""
+        if refitting := self._refitting:
+            try:
+                clustering = refitting.result()
+            finally:
+                del self._refitting
+                self._policy = None
+            self._take_fit(refitting.statistics, clustering)
+
+    def _learn_if_due(self) -> None:
+        if self._refitting and self._refitting.can_go_on(self.timetable.waiting):
+            return
+        self.finish_refit()
+        if self.timetable.refit_is_due() and background.is_wanted(self.pending.background_refits, self.problem):
+            statistics, mark = self._statistics_for_fit(), self.luck.mark
+            self._refitting = Refitting(self._fit, statistics, deepcopy(self.estimator, {id(mark): mark})())
+        elif self.pending.waiting:
+            super()._learn_if_due()
+
+    def _belief(self) -> Belief:
+        return self._refitting.belief if self._refitting else super()._belief()
+
     def start_at(self, prices: list[float], samples: Sequence[np.ndarray]) -> None:
         self.copy_books(self.pending.books.time)
         arms, contexts, outcomes = (torch.from_numpy(values)[None] for values in samples)
@@ -135,16 +163,19 @@ class Follower(Learner):
 
     def twin(self) -> "Follower":
         """A copy on which to try a change, since one that a part refuses must never reach a store."""
+        self.finish_refit()
         books = self.pending.books
         return deepcopy(self, {id(books): books, id(books.open): books.open})
 
     def take_log(self, samples: Sequence[np.ndarray]) -> None:
         self.copy_books(self.pending.books.time)
+        self.finish_refit()
         played, contexts, outcomes = samples
         self.warm_start(summarise(played, contexts, outcomes, self.problem.arms))
 
     def adopt(self, terms: Terms, horizon: int, new_period: bool) -> None:
         """Revise the problem. The books have the last word on whether a budget may be cut."""
+        self.finish_refit()
         for totals in (self.ledger.spent, self.ledger.reserved):
             totals.zero_()
         budget = [new or old for new, old in zip(terms.budget, self.problem.budget.tolist(), strict=True)]

@@ -33,8 +33,9 @@ class Journal:
         position: of the last event in the replica, or None if the replica has to be read from the store.
     """
 
-    def __init__(self, replica: Replica, clock: Clock) -> None:
-        self.replica, self.clock = replica, clock
+    def __init__(self, replica: Replica, clock: Clock, background_refits: bool | None) -> None:
+        self.replica, self.clock, self._background_refits = replica, clock, background_refits
+        replica.learner.pending.background_refits = background_refits
         self.store: Store | None = None
         self.position: int | None = 0
         self._last_body = ""  # of the event at `position`
@@ -151,7 +152,7 @@ class Journal:
             if (rows := store.read(position, 2**62)) and rows[0][0] == position:
                 content = storage.parse(snapshot, f"the snapshot in {store.address}", "deployment", FORMAT_VERSION)
                 self.replica, self.position, self._absent = Replica.from_state(content), position, None
-                self._last_body = rows[0][1]
+                self.replica.learner.pending.background_refits, self._last_body = self._background_refits, rows[0][1]
                 return rows
         raise InputError(f"the store {store.address} is damaged: the events after its snapshot are missing")
 

@@ -107,6 +107,7 @@ class Replica:
     def state(self, with_closed: bool = True) -> dict[str, Any]:
         """The content of a deployment's file. Thousands of plays load far faster as JSON than as a pickle."""
         self.learner.copy_books(self.books.time)
+        self.learner.finish_refit()
         plain = {
             "books": self.books.state(with_closed),
             "waiting": [play.state() for play in self.learner.pending.waiting.values()],

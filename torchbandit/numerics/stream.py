@@ -7,6 +7,7 @@ it needs no state, batches over runs, and gives the same bits on every device.
 
 import hashlib
 import math
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -71,9 +72,18 @@ def fill_coarse(keys: Tensor, draws: Tensor, start: int) -> None:
 
 
 class Mark:
-    """Shared by a stream and all that descend from it. Any draw sets `drawn`."""
+    """Shared by a stream and all that descend from it. Any draw sets `drawn`, for the thread that made it."""
 
-    drawn = False
+    def __init__(self) -> None:
+        self._threads: set[int] = set()
+
+    @property
+    def drawn(self) -> bool:
+        return get_ident() in self._threads
+
+    @drawn.setter
+    def drawn(self, drawn: bool) -> None:
+        (self._threads.add if drawn else self._threads.discard)(get_ident())
 
 
 class Stream(Stateful):

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbandit.kernels import Array, inlined, kernel
 from torchbandit.kernels.lanes import LANES, TILE, load, load_tile, store, zeros_tile
@@ -160,21 +161,26 @@ def solved(
     if enough == -math.inf:  # no round is skipped, so only the differences between arms count
         least = worth.amin(-1, keepdim=True)
         worth = worth - least + _MARGIN * least.abs()
-    worth = worth.masked_fill(~allowed, -math.inf).contiguous()
+    worth = worth.masked_fill(~allowed, -math.inf)
     unit = shares * worth.amax(-1).relu_().mean(-1, keepdim=True) / target
     factors = dithered(torch.linspace(0, 1, rounds, dtype=worth.dtype, device=worth.device))
-    charges, costs = (bill(costs, unit) * factors.unsqueeze(-1)).contiguous(), costs.mT / target[:, None, None]
-    enough, fewest = max(enough, torch.finfo(worth.dtype).min), min(_FEWEST_PLAYS, rounds // 32)
+    # The no-op is one more arm. Each column is summed over the arms that win, and the last counts noticeable plays.
+    worth = pad(worth, (0, 1), value=max(enough, torch.finfo(worth.dtype).min))
+    charges, used = pad(bill(costs, unit) * factors.unsqueeze(-1), (0, 1)), costs.mT / target[:, None, None]
+    parts = used / MOST_AHEAD, (used * shares[:, None, None]).sum(-1, True), used.amax(-1, True) > _NOTICEABLE
+    columns = pad(torch.cat(parts, -1), (0, 0, 0, 1))
+    fewest = min(_FEWEST_PLAYS, rounds // 32)
 
-    def use(level: Tensor) -> tuple[Tensor, Tensor]:
-        score, arm = torch.addcmul(worth, charges, level.to(worth.dtype).unsqueeze(-1), value=-1).max(-1, keepdim=True)
-        taken = costs.take_along_dim(arm.unsqueeze(-1), 2)[:, :, 0] * (score >= enough)
-        return taken.mean(1), (taken.amax(-1) > _NOTICEABLE).sum(-1, keepdim=True) <= fewest
+    def totals(level: Tensor) -> Tensor:
+        arms = torch.addcmul(worth, charges, level.unsqueeze(-1), value=-1).argmax(-1)
+        return columns.gather(2, arms[..., None, None].expand(-1, -1, 1, columns.shape[-1])).sum((1, 2))
 
-    low, span = torch.full_like(unit[:, :1], _LOWEST), _HIGHEST - _LOWEST
+    low = lowest = worth.new_full((len(worth), 1), math.exp(_LOWEST))
+    span = _HIGHEST - _LOWEST
     for _ in range(_HALVINGS):
         span /= 2
-        used, sparse = use((low + span).exp())
-        low = low + span * ((excess(used, shares) > 1) & ~sparse)
-    level = (low + span).exp() * (low > _LOWEST)
-    return unit * level, *use(level), level > 0, expected[:, :, 0].abs().amax(-1).mean(-1, keepdim=True).double()
+        sums = totals(middle := low * math.exp(span))
+        low = torch.where((sums[:, :-1].amax(-1, True) > rounds) & (sums[:, -1:] > fewest), middle, low)
+    sums = totals(level := low * math.exp(span) * (low > lowest))
+    earned = expected[:, :, 0].abs().amax(-1).mean(-1, keepdim=True).double()
+    return unit * level, sums[:, :-2] * (MOST_AHEAD / rounds), sums[:, -1:] <= fewest, level > 0, earned

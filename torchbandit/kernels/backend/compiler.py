@@ -1,8 +1,9 @@
 """From a loop in Python to machine code, which is cached on disk."""
 
+import gc
 import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -48,6 +49,19 @@ def _fingerprint(address: Any, plain: Any) -> Any:
     return fingerprint(address, plain)
 
 
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Python's collector would scan all of torch's objects again and again, for a fifth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_collections()
 def _machine_code(function: Any, arguments: tuple[Any, ...], **options: Any) -> Callable[..., Any]:
     # No loop allocates, so slices of arrays need no reference counts.
     jit = numba.njit(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options)
