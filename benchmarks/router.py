@@ -120,18 +120,32 @@ def rate() -> None:
         own = [turn[name] for turn in turns]
         ratio = median(turn["ParetoBandit"].seconds.sum() / turn[name].seconds.sum() for turn in turns)
         reward, spent = np.mean([each[1:] for each in own], 0)
-        row(name, f"{median(1 / each.seconds.mean() for each in own):,.0f}", f"{ratio:.2f}", f"{reward:.4f}", f"{spent:.3f}")
+        row(
+            name,
+            f"{median(1 / each.seconds.mean() for each in own):,.0f}",
+            f"{ratio:.2f}",
+            f"{reward:.4f}",
+            f"{spent:.3f}",
+        )
     row("the best fixed mix of arms", "", "", f"{np.mean([world.best_fixed_mix() for world in worlds]):.4f}", "1.000")
 
 
 def latency() -> None:
-    heading("Milliseconds of act plus observe", "arms", "features", "refits", "median", "99%", "99.9%", "worst", "reward")
+    heading(
+        "Milliseconds of act plus observe", "arms", "features", "refits", "median", "99%", "99.9%", "worst", "reward"
+    )
     cases = (3, 25, {}), (28, 384, {}), (28, 384, {"background_refits": False})
     for arms, features, options in cases:
         traffic = Traffic.drawn(arms, features, 0)
         result = served(traffic, ours(traffic, **options))
         times = 1e3 * np.percentile(result.seconds, [50, 99, 99.9, 100])
-        row(arms, features, "in the call" if options else "default", *(f"{each:.2f}" for each in times), f"{result.reward:.4f}")
+        row(
+            arms,
+            features,
+            "in the call" if options else "default",
+            *(f"{each:.2f}" for each in times),
+            f"{result.reward:.4f}",
+        )
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import pytest
 
 import torchbandit as tb
 from tests.live.common import ROW, play, refused, router, saved_state
+from torchbandit.kernels import Kernel
 from torchbandit.live import Deployment, Receipt
 
 NOTHING = {"usd": 0, "seconds": 0}
@@ -158,6 +159,8 @@ def test_memory_is_flat_once_the_latest_closed_decisions_are_kept(monkeypatch):
             deployment.cancel(play(deployment))
             play(deployment)
             deployment.act(ROW, available=[])
+        for kernel in Kernel.every:
+            kernel.runners.clear()  # each refit brings new shapes; test_dispatch.py holds their number to a bound
         gc.collect()
         sys._clear_type_cache()  # it slowly fills with the names that torch looks up
         return sys.getallocatedblocks()

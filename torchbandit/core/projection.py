@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbandit.kernels import Array, kernel
 from torchbandit.kernels.lanes import LANES, TILE, read_tile, write_tile, zeros_tile
-from torchbandit.kernels.rows import dot, index, quadratic
+from torchbandit.kernels.rows import dot, index, quadratic, transposed
 from torchbandit.numerics.chunks import in_cache
 from torchbandit.numerics.grouped import rows_at
 
@@ -81,35 +81,38 @@ def _projected_loop(
                 norms[run, round, arm] = math.sqrt(max(quadratic(model, context), 0))
 
 
-@kernel(_LARGEST, **_SCORES, tile="scratch real[features+2, 32]")
+@kernel(_LARGEST, **_SCORES, tile="scratch real[features, 32]", results="scratch real[2, arms, 32]")
 def _tiles_loop(
-    first: int, last: int, contexts: Array, stacked: Array, model_of_arm: Array, means: Array, norms: Array, tile: Array
+    first: int,
+    last: int,
+    contexts: Array,
+    stacked: Array,
+    model_of_arm: Array,
+    means: Array,
+    norms: Array,
+    tile: Array,
+    results: Array,
 ) -> None:
-    """A tile holds one arm's contexts in some rounds, and then their two results."""
+    """A tile holds one arm's contexts in some rounds."""
     _, rounds, columns, features = contexts.shape
     for i in range(features):
         write_tile(tile, i, zeros_tile(tile))
     for run in range(first, last):
         for start in range(0, rounds, TILE):
-            count = min(TILE, rounds - start)
             for arm in range(model_of_arm.shape[1]):
                 model = stacked[run, index(model_of_arm[run, arm], stacked.shape[1])]
-                for i in range(features if arm < columns else 0):
-                    for lane in range(count):
-                        tile[i, lane] = contexts[run, start + lane, arm, i]
+                if arm < columns:
+                    transposed(contexts[run, start:, arm], tile)
                 mean = square = zeros_tile(tile)
                 for i in range(features):
                     row = model[i, i] * read_tile(tile, i)
                     for j in range(i):
                         row += (model[i, j] + model[j, i]) * read_tile(tile, j)
                     mean, square = mean + model[features, i] * read_tile(tile, i), square + row * read_tile(tile, i)
-                write_tile(tile, features, mean)
-                write_tile(tile, features + 1, torch.sqrt(torch.clamp_min(square, 0)))
-                for lane in range(count):
-                    means[run, start + lane, arm], norms[run, start + lane, arm] = (
-                        tile[features, lane],
-                        tile[features + 1, lane],
-                    )
+                write_tile(results[0], arm, mean)
+                write_tile(results[1], arm, torch.sqrt(torch.clamp_min(square, 0)))
+            transposed(results[0], means[run, start : start + TILE])
+            transposed(results[1], norms[run, start : start + TILE])
 
 
 def _projected(contexts: Tensor, stacked: Tensor, model_of_arm: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from functools import cache, wraps
 from typing import Any, ClassVar
 
 from torch import Tensor
-from torch._C import _any_requires_grad  # type: ignore[attr-defined]
+from torch._C import _any_requires_grad
 from torch.compiler import is_compiling
 from torch.overrides import has_torch_function
 

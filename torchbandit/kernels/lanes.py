@@ -59,5 +59,12 @@ def write_tile(tiles: Array, row: int, lanes: Lanes) -> None:
     """The reverse of `read_tile`."""
 
 
+def transpose(source: Array, target: Array) -> None:
+    """Copy the first `LANES` rows and columns of `source` to `target`, transposed. Both have two axes.
+
+    If `source` has fewer rows, its last one is repeated. One number at a time would take longer than most arithmetic.
+    """
+
+
 def total(lanes: Lanes) -> Any:
     """The sum across lanes."""

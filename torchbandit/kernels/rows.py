@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchbandit.kernels.lanes import FEW, LANES, Array, inlined, load, load_few, store, total, zeros
+from torchbandit.kernels.lanes import FEW, LANES, Array, inlined, load, load_few, store, total, transpose, zeros
 
 
 @inlined
@@ -11,6 +11,14 @@ def index(arm: int, arms: int) -> int:
     if arm >= arms:
         raise IndexError("an arm's number is beyond the last arm")
     return max(arm, 0)
+
+
+@inlined
+def transposed(source: Array, target: Array) -> None:
+    """Fill `target` [m, n] from as much of `source` [n, m] as fits. Columns beyond its rows may get anything."""
+    for row in range(0, min(len(source), target.shape[1]), LANES):
+        for column in range(0, len(target), LANES):
+            transpose(source[row:, column:], target[column:, row:])
 
 
 @inlined

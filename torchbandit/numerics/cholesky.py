@@ -7,7 +7,6 @@ from torchbandit.kernels import Array, inlined, kernel
 from torchbandit.kernels.lanes import FEW, load_few, store, zeros_few
 
 _JITTER = 1e-13  # of each diagonal entry: keeps a huge, collinear Gram matrix positive definite
-_LARGEST = {"n": 96}
 
 
 def cholesky(matrices: Tensor) -> Tensor:
@@ -66,7 +65,7 @@ def invert_few(matrices: Array, log_roots: Array, work: Array) -> None:
 
 
 @kernel(
-    _LARGEST,
+    {"n": 96},
     matrices="changed float64[..., n, n]",
     log_roots="new float64[...]",
     work="scratch float64[n, n, 8]",
@@ -87,34 +86,6 @@ def invert_in_place(matrices: Tensor) -> Tensor:
     return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
-@kernel(
-    _LARGEST,
-    precision="float64[..., n, n]",
-    shift="float64[..., n]",
-    logarithms="new float64[...]",
-    work="scratch float64[n, n, 8]",
-    whitened="scratch float64[n, 8]",
-)
-def _integral_loop(
-    first: int, last: int, precision: Array, shift: Array, logarithms: Array, work: Array, whitened: Array
-) -> None:
-    for start in range(first, last, FEW):
-        stop = min(start + FEW, last)
-        result = -_factor(precision[start:stop], work)
-        for i in range(len(work)):
-            for lane in range(FEW):
-                whitened[i, lane] = shift[min(start + lane, stop - 1), i]
-        for i in range(len(work)):
-            entry = load_few(whitened, (i, 0))
-            for k in range(i):
-                entry -= load_few(work, (i, k, 0)) * load_few(whitened, (k, 0))
-            entry *= load_few(work, (i, i, 0))
-            store(whitened, (i, 0), entry)
-            result += entry * entry / 2
-        store(logarithms[start:stop], (0,), result)
-
-
-@_integral_loop
 def log_integral(precision: Tensor, shift: Tensor) -> Tensor:
     """The log of the integral of exp(c'shift - c'precision c / 2) over c, less a constant: [...].
 

@@ -22,7 +22,7 @@ def add_products(sums: Tensor, arms: Tensor, left: Tensor, right: Tensor) -> Non
     does the work, and no shape depends on a value.
     """
     (runs, rows, size), count = left.shape, sums.shape[1]
-    arms, length = arms.clamp(min=0), min(rows // (2 * count), _LONGEST_CHUNK)
+    arms, length = arms.clamp(min=0), chunk_length(rows, count)
     points = left if right is left else torch.cat([left, right], -1)
     if length > 1:
         arms, points = _packed(arms, points, count, length)
@@ -34,6 +34,11 @@ def add_products(sums: Tensor, arms: Tensor, left: Tensor, right: Tensor) -> Non
         columns, chunks = chunks[..., :size].mT, chunks[..., -size:]
         products = columns @ chunks if length > 1 else columns * chunks
         sums.view(-1, size * size).index_add_(0, cells[some].flatten(), products.reshape(-1, size * size))
+
+
+def chunk_length(rows: int, arms: int) -> int:
+    """Below 2, each row gets an outer product of its own."""
+    return min(rows // (2 * arms), _LONGEST_CHUNK)
 
 
 def _packed(arms: Tensor, points: Tensor, count: int, length: int) -> tuple[Tensor, Tensor]:

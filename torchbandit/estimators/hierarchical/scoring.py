@@ -12,6 +12,7 @@ from torch.nn.functional import pad, softplus
 from torchbandit.estimators.hierarchical.basis import Columns, map_row
 from torchbandit.kernels import Array, inlined, kernel
 from torchbandit.kernels.lanes import LANES, TILE, load, load_tile, read_tile, store, write_tile, zeros, zeros_tile
+from torchbandit.kernels.rows import transposed
 
 _LEAK = 0.15  # the share of a bonus that passes the cut, so that it breaks ties
 _TINY = 1e-30
@@ -89,9 +90,7 @@ def _find_spans(matrix: Array, spans: Array) -> None:
 @inlined
 def _map_tile(contexts: Array, fences: Array, matrix: Array, spans: Array, offsets: Array, features: Array) -> None:
     """`map_row`, for the contexts [arms, columns] of a tile."""
-    for arm in range(min(len(contexts), TILE)):
-        for column in range(len(offsets)):
-            offsets[column, arm] = contexts[arm, column]
+    transposed(contexts, offsets)
     nothing = zeros_tile(features)  # or NaN, which must not get lost in a column that has no weight
     for column in range(len(offsets)):
         fenced = torch.clamp_max(torch.clamp_min(read_tile(offsets, column), fences[0, column]), fences[1, column])

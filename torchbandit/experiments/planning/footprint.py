@@ -12,11 +12,12 @@ from torchbandit.core.referee import Referee
 from torchbandit.environments import Environment
 from torchbandit.estimators import Hierarchical, Logistic, Neural
 from torchbandit.learner import Learner
+from torchbandit.numerics.grouped import chunk_length
 
 _MOST_BYTES_ON_A_CPU = 2**30  # more runs at once are no faster there
 _SHARE_OF_FREE = 0.5  # the rest is for the allocator's gaps, the kernels' own scratch, and a user's parts
 _BYTES_PER_MODEL_CELL = 110  # at the peak of a refit
-_CLUSTERS, _LONGEST_WAIT, _LONGEST_CHUNK = 16, 64, 64  # as the default parts have them
+_CLUSTERS, _LONGEST_WAIT = 16, 64  # as the default parts have them
 
 
 @dataclass(frozen=True)
@@ -98,9 +99,9 @@ class Footprint:
         return 8 * 4 * (self.block + _LONGEST_WAIT) * self.outputs * (self.width + 1)
 
     def _products_of_adding(self) -> int:
-        """`Memory.add` makes one for each play, and so does an estimator that keeps plays, for each outcome."""
+        """`Memory.add` makes them, and so does an estimator that keeps plays, for each outcome."""
         cells = max((self.width + self.outputs + 1) ** 2, bool(self.kept) * self.outputs * (self.fitted + 1) ** 2)
-        return 8 * (self.block + _LONGEST_WAIT) * cells
+        return 8 * max(map(self._products, range(1, self.block + _LONGEST_WAIT + 1))) * cells
 
     def _restating(self) -> int:
         """At a refit, the kept plays in the old units and the new, joined and packed, and their joint moments."""
@@ -109,9 +110,12 @@ class Footprint:
         return 8 * (points + bool(self.kept) * self.arms * self.outputs * (2 * size) ** 2)
 
     def _products_of_restating(self) -> int:
-        length = min(self.kept // (2 * self.arms), _LONGEST_CHUNK)
-        chunks = self.kept // length + self.arms if length > 1 else self.kept
-        return 8 * chunks * self.outputs * (2 * (self.fitted + 1)) ** 2
+        return 8 * self._products(self.kept) * self.outputs * (self.fitted + 1) ** 2
+
+    def _products(self, plays: int) -> int:
+        """How many matrices `add_products` makes: one for each play, or for each chunk of an arm's plays."""
+        length = chunk_length(plays, self.arms)
+        return plays // length + self.arms if length > 1 else plays
 
 
 def bytes_for_a_wave(device: torch.device, neighbours: int = 1) -> int:

@@ -50,6 +50,34 @@ def _write_tile(context: Any, builder: Any, signature: Any, values: Any) -> None
     builder.store(values[2], _row(context, builder, signature, values), align=1)
 
 
+def _transpose(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    """Each perfect shuffle of the rows moves one bit of a cell's row into its column."""
+    count, kinds, word = lanes.LANES, signature.args, cgutils.intp_t
+    vector, index_kind = Vector(kinds[0].dtype, count), types.UniTuple(types.intp, 2)
+    given, wanted = (
+        builder.extract_value(context.make_array(kinds[side])(context, builder, values[side]).shape, 0)
+        for side in (0, 1)
+    )
+
+    def at(side: int, row: ir.Value) -> list[ir.Value]:
+        return [values[side], context.make_tuple(builder, index_kind, [row, word(0)])]
+
+    rows = []
+    for row in map(word, range(count)):
+        held = builder.select(builder.icmp_signed("<", row, given), row, builder.sub(given, word(1)))
+        rows.append(_load(context, builder, vector(kinds[0], index_kind), at(0, held)))
+    halves = [
+        ir.VectorType(_INT, count)([start + lane // 2 + lane % 2 * count for lane in range(count)])
+        for start in (0, count // 2)
+    ]
+    for _ in range(count.bit_length() - 1):
+        pairs = zip(rows[: count // 2], rows[count // 2 :], strict=True)
+        rows = [builder.shuffle_vector(first, second, half) for first, second in pairs for half in halves]
+    for row, value in enumerate(rows):
+        with builder.if_then(builder.icmp_signed("<", word(row), wanted)):
+            _store(context, builder, types.void(kinds[1], index_kind, vector), [*at(1, word(row)), value])
+
+
 def _total(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
     element, name = values[0].type.element, f"vector.reduce.fadd.{signature.args[0].suffix}"
     return call(builder, name, element, element(-0.0), values[0], fastmath=["reassoc"])
@@ -94,4 +122,5 @@ _define(lanes.read_tile, _tile_of, _read_tile)
 _define(
     lanes.write_tile, lambda tiles, row, vector: types.void if vector == _tile_of(tiles, row) else None, _write_tile
 )
+_define(lanes.transpose, lambda source, target: types.void if source.dtype == target.dtype else None, _transpose)
 _define(lanes.total, lambda vector: vector.dtype, _total)
