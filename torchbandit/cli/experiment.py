@@ -65,6 +65,8 @@ def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
         out = shlex.quote(str(args.out))
         print(f"\nMeans of {results['run'].nunique()} runs ± 95% intervals. Results: {args.out / 'results.csv'}")
         print(f"  torchbandit report {out}\n  tensorboard --logdir {out}")
+    for name, reason in results.attrs["skipped"].items():
+        print(f"torchbandit: {name} was skipped: {reason}", file=sys.stderr)
     for name, failure in results.attrs["failures"].items():
         cause = failure.strip().splitlines()[-1]
         print(f"torchbandit: {name} failed: {cause} (see {args.out / 'failures.txt'})", file=sys.stderr)

@@ -62,6 +62,7 @@ class Drifting(Synthetic):
         distribution: Literal["uniform", "bernoulli"] = "uniform",
         dtype: Literal["float32", "float64"] = "float32",
         *,
+        separation: float | None = None,
         changes: str | Sequence[str] = _KINDS,
         changing: float = 0.75,
         size: float = 0.5,
@@ -71,9 +72,8 @@ class Drifting(Synthetic):
         outage: float = 0.2,
         by_cluster: bool = False,
     ) -> None:
-        super().__init__(
-            arms, clusters, features, resources, horizon, budget_rate, shares, spread, noise, distribution, dtype
-        )
+        sizes = arms, clusters, features, resources, horizon
+        super().__init__(*sizes, budget_rate, shares, spread, noise, distribution, dtype, separation=separation)
         kinds = [changes] if isinstance(changes, str) else changes
         if not isinstance(kinds, Sequence) or not kinds:
             raise InputError(f"changes must list one or more of {', '.join(_KINDS)}, got {changes!r}")

@@ -1,5 +1,6 @@
 """The paper's model, with clusters that can be blurred."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
@@ -46,6 +47,8 @@ class Synthetic(Environment):
         noise: the deviation of uniform noise. It narrows near 0 and 1, since clipping would bias the mean.
         distribution: "uniform" noise around the mean, or "bernoulli" outcomes with that mean.
         dtype: of the contexts, and so of a learner's scores.
+        separation: the paper's xi_1, the least distance between two clusters' vectors, for each outcome. The clusters
+            then start from one draw and move apart, which keeps their mean outcome. If not given, each is drawn alone.
 
     Attributes:
         coefficients: the truth, [runs, arms, outputs, features].
@@ -66,6 +69,8 @@ class Synthetic(Environment):
         noise: float = 0.1,
         distribution: Literal["uniform", "bernoulli"] = "uniform",
         dtype: Literal["float32", "float64"] = "float32",
+        *,
+        separation: float | None = None,
     ) -> None:
         super().__init__()
         budget = checks.number("budget_rate", budget_rate, strict=True) * checks.whole("horizon", horizon)
@@ -80,6 +85,7 @@ class Synthetic(Environment):
         self.noise = checks.number("noise", noise)
         self.distribution = checks.choice("distribution", distribution, "uniform", "bernoulli")
         self.dtype = getattr(torch, checks.choice("dtype", dtype, "float32", "float64"))
+        self.separation = None if separation is None else self._reachable(separation)
         self._contexts_ahead = Ahead(min(2 * limits.longest_block(problem.arms, problem.features), problem.horizon))
         self._luck_ahead = Ahead(min(_NOISE_AHEAD, problem.horizon))
 
@@ -88,7 +94,7 @@ class Synthetic(Environment):
         edges = torch.tensor(self.shares[:-1], dtype=torch.float64).cumsum(0) * arms
         in_order = torch.bucketize(torch.arange(arms) + 0.5, edges)
         self.labels = in_order[self.stream.child("order").uniform(arms).argsort(-1)]
-        centres = self._draw_coefficients("centres", self.clusters).take_along_dim(self.labels[..., None, None], 1)
+        centres = self._draw_centres().take_along_dim(self.labels[..., None, None], 1)
         self.register_buffer("coefficients", centres.lerp(self._draw_coefficients("arms", arms), self.spread))
         self.context_stream, self.noise_stream = self.stream.child("contexts"), self.stream.child("noise")
 
@@ -162,8 +168,38 @@ class Synthetic(Environment):
         best = best.double().clamp(min=0)
         return torch.stack([best.mean(-1) + prices @ pace, best.std(-1) / math.sqrt(_VALUING_ROUNDS)])
 
+    def _reachable(self, separation: float) -> float:
+        """`separation`, if every instance has room for it. A vector's sum may be as low as 1/2."""
+        clusters, features = self.clusters, self.problem.features
+        if features == 1:
+            raise InputError("separation needs at least 2 features, got 1")
+        most = math.sqrt(0.5) / _lattice_steps(clusters, features)
+        if checks.number("separation", separation) > most:
+            raise InputError(
+                f"separation must be at most {math.floor(most * 1e4) / 1e4:g} for {clusters} clusters in {features} "
+                f"features, or a mean could leave [0, 1], got {separation!r}"
+            )
+        return float(separation)
+
+    def _draw_centres(self) -> Tensor:
+        """[runs, clusters, outputs, features]. With a separation, each leaves one draw for a point of its own."""
+        if self.separation is None:
+            return self._draw_coefficients("centres", self.clusters)
+        outputs, features = self.problem.outputs, self.problem.features
+        common, steps = self._draw_coefficients("centres", 1), _lattice_steps(self.clusters, features)
+        picks = itertools.islice(itertools.combinations_with_replacement(range(features), steps), self.clusters)
+        lattice = torch.stack([torch.tensor(each).bincount(minlength=features) for each in picks]).double() / steps
+        shuffled = lattice[:, self.stream.child("corners").uniform(outputs, features).argsort(-1)].transpose(0, 1)
+        total = common.sum(-1, keepdim=True)
+        return common.lerp(total * shuffled, self.separation * steps / (math.sqrt(2) * total))
+
     def _draw_coefficients(self, purpose: str, count: int) -> Tensor:
         """[runs, count, outputs, features]."""
         draws = self.stream.child(purpose).uniform(count, self.problem.outputs, self.problem.features + 1)
         exponentials = -draws[..., 1:].log()
         return exponentials / exponentials.sum(-1, keepdim=True) * (1 + draws[..., :1]) / 2
+
+
+def _lattice_steps(points: int, features: int) -> int:
+    """The least n for which the simplex has so many `points` in multiples of 1 / n. Neighbours are √2 / n apart."""
+    return next(n for n in itertools.count(1) if math.comb(n + features - 1, n) >= points)

@@ -3,7 +3,7 @@
 import math
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -44,6 +44,7 @@ class Player:
         notify: calls a hook of the callbacks, with keyword arguments.
         save: writes a cell's checkpoint; None if there is nowhere to write.
         signals: those received so far.
+        callbacks: the user's, which every process asks for their own metrics.
     """
 
     config: Config
@@ -51,6 +52,7 @@ class Player:
     notify: Callable[..., None]
     save: Callable[[Cell, Record], None] | None
     signals: list[int]
+    callbacks: Sequence[Any] = ()
     optima: dict[tuple[str, range], Optimum] = field(default_factory=dict)
 
     def plan_waves(self, records: Mapping[Cell, Record]) -> None:
@@ -107,7 +109,8 @@ class Player:
         def advance(until: int) -> tuple[int, Any]:
             reached = shard.advance(until)
             with self.stopwatch("logging"):
-                return reached, shard.read(self.optima[cell.setting, runs]) if reached >= until else None
+                optimum = self.optima[cell.setting, runs]
+                return reached, shard.read(optimum, self.callbacks) if reached >= until else None
 
         def everywhere(action: Callable[..., Any], *arguments: Any) -> list[Any]:
             return self._everywhere(lambda: action(*arguments) if runs else None)  # a small wave leaves some idle

@@ -1,10 +1,12 @@
 """What is known of a cell so far. Saved, it is the cell's checkpoint."""
 
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 @dataclass
@@ -38,10 +40,15 @@ class Record:
             self.readings = {round: rows[: self.finished] for round, rows in self.readings.items()}
 
     def add(self, shards: list[dict[str, Tensor]]) -> None:
-        """Take each process's figures at the present round."""
-        self.columns = list(shards[0])
-        earlier = [self.readings[self.round]] if self.round in self.readings else []
-        self.readings[self.round] = torch.cat([*earlier, *(torch.stack([*each.values()], 1) for each in shards)])
+        """Take each process's figures at the present round. A figure is NaN wherever it was not given."""
+        if new := [name for name in dict.fromkeys(chain(*shards)) if name not in self.columns]:
+            self.columns = self.columns + new
+            self.readings = {round: pad(rows, (0, len(new)), value=torch.nan) for round, rows in self.readings.items()}
+        rows = [self.readings[self.round]] if self.round in self.readings else []
+        for figures in shards:
+            missing = torch.full_like(figures["reward"], torch.nan)
+            rows.append(torch.stack([figures.get(name, missing) for name in self.columns], 1))
+        self.readings[self.round] = torch.cat(rows)
 
     def end_wave(self, groups: list[Tensor]) -> None:
         self.groups.append(torch.cat(groups))

@@ -20,13 +20,13 @@ from torchbandit.experiments.output.listener import Listener
 from torchbandit.experiments.output.loggers import LightningLoggers, TensorBoard
 from torchbandit.experiments.output.progress import ProgressBar
 from torchbandit.experiments.planning import calls
-from torchbandit.experiments.planning.cells import Cell, plan
+from torchbandit.experiments.planning.cells import Cell, every_cell
 from torchbandit.experiments.planning.config import Config, load
 from torchbandit.state.storage import FilePath
 
 
 class CellWarning(UserWarning):
-    """A cell failed, and the results lack it."""
+    """A cell failed or was skipped, and the results lack it."""
 
 
 def run(
@@ -41,7 +41,8 @@ def run(
 ) -> pd.DataFrame:
     """Play every learner of a config on the same instances. Gives a row per learner, setting and run.
 
-    A cell that fails is left out with a warning, and `attrs["failures"]` has its traceback.
+    A cell that fails is left out with a warning, and `attrs["failures"]` has its traceback. So is one that its
+    learner refuses, and `attrs["skipped"]` has the reason.
 
     Args:
         config: a YAML file or a mapping. A mapping may hold parts, environments, classes and functions themselves.
@@ -62,8 +63,9 @@ def run(
         raise InputError("resume needs the folder of the experiment, as `out`")
     settings = load(config, overrides)
     with calls.importing_from(settings.search_path):
-        cells = plan(settings)
-        folder = None if out is None else Folder(out, settings, cells)
+        planned = every_cell(settings)
+        cells, skipped = [cell for cell in planned if not cell.refusal], [cell for cell in planned if cell.refusal]
+        folder = None if out is None else Folder(out, settings, cells, skipped)
         listeners: list[Any] = [ProgressBar(settings.runs)] if progress else []
         listeners += [each for each in _listed(callbacks) if isinstance(each, Listener)]
         if users := [each for each in _listed(callbacks) if not isinstance(each, Listener)]:
@@ -74,16 +76,24 @@ def run(
             listeners.append(LightningLoggers(_listed(loggers), cells))
         elif folder:
             listeners.append(TensorBoard(folder.path / "tensorboard", cells))
-        results = launch(
-            partial(_conduct, settings, cells, folder, resume, listeners), settings.device, settings.devices
-        )
+        for cell in skipped:
+            warnings.warn(f"{cell.name} is skipped: {cell.refusal}", CellWarning, stacklevel=2)
+        work = partial(_conduct, settings, cells, folder, resume, listeners, users)
+        results = launch(work, settings.device, settings.devices)
+    results.attrs["skipped"] = {cell.name: cell.refusal for cell in skipped}
     for name, failure in results.attrs["failures"].items():
         warnings.warn(f"{name} failed: {failure.strip().splitlines()[-1]}", CellWarning, stacklevel=2)
     return results
 
 
 def _conduct(
-    config: Config, cells: list[Cell], folder: Folder | None, resume: bool, listeners: list[Any], processes: Processes
+    config: Config,
+    cells: list[Cell],
+    folder: Folder | None,
+    resume: bool,
+    listeners: list[Any],
+    callbacks: list[Any],
+    processes: Processes,
 ) -> pd.DataFrame:
     notify = partial(_notify, listeners if processes.rank == 0 else [])
     records = _open(folder, resume, processes) if folder else [Record() for _ in cells]
@@ -93,7 +103,7 @@ def _conduct(
     notify("on_experiment_start", cells=cells)
     try:
         with deferred_signals(folder is not None) as signals:
-            player = Player(config, processes, notify, folder.save if folder else None, signals)
+            player = Player(config, processes, notify, folder.save if folder else None, signals, callbacks)
             player.plan_waves(dict(zip(cells, records, strict=True)))
             for cell, record in zip(cells, records, strict=True):
                 try:

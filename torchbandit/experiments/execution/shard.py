@@ -1,5 +1,6 @@
 """The runs of a cell that one process plays at once."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchbandit.core.stateful import Stateful
 from torchbandit.environments import Environment, Optimum
 from torchbandit.errors import InputError
+from torchbandit.experiments.execution import own_metrics
 from torchbandit.experiments.execution.metrics import describe_clusters
 from torchbandit.experiments.execution.stopwatch import Stopwatch
 from torchbandit.experiments.planning.cells import Cell
@@ -59,7 +61,7 @@ class Shard(Stateful):
                         play_block(learner, environment, self.tally, block)
         return learner.round
 
-    def read(self, optimum: Optimum) -> dict[str, Tensor]:
+    def read(self, optimum: Optimum, callbacks: Sequence[Any] = ()) -> dict[str, Tensor]:
         """Every figure as it stands, each float64 [runs] on the CPU. `optimum` is for the whole horizon."""
         learner, tally = self.learner, self.tally
         self.prices = torch.where(self.over, self.prices, learner.prices.cpu())
@@ -85,7 +87,8 @@ class Shard(Stateful):
             figures |= {f"{kind}_{name}": column for name, column in zip(self.cell.resources, columns, strict=True)}
         if self._clusters is None or not torch.equal(self._clusters[0], self.labels):
             self._clusters = self.labels, describe_clusters(self.labels, self.truth)
-        return {name: values.double() for name, values in (figures | self._clusters[1]).items()}
+        own = own_metrics.measure(self.player, callbacks, len(self.runs), cell=self.cell, round=learner.round)
+        return {name: values.double() for name, values in (figures | self._clusters[1] | own).items()}
 
     def groups(self) -> Tensor:
         """The last labels beside the true ones or -1, [runs, arms, 2]."""

@@ -23,17 +23,23 @@ def compare(results: pd.DataFrame, reference: str | None = None, metric: str = "
     """A row per setting and learner: the mean of `metric`, and its difference from the `reference` learner's.
 
     Differences are taken run by run, so the luck that two learners share cancels. `mean_margin` and
-    `difference_margin` are the half-widths of 95% intervals. The reference is the first learner if not given.
+    `difference_margin` are the half-widths of 95% intervals. If no reference is given, an ablation's is the learner
+    that it changes, and any other's is the first learner. The first also stands in for one that a setting lacks.
     """
     if metric not in results.select_dtypes("number"):
         raise InputError(f"metric must be a numeric column of the results, got {metric!r}")
     if reference is not None and reference not in set(results["learner"]):
         raise InputError(f"reference must be one of {', '.join(results['learner'].unique())}, got {reference!r}")
+    if (repeats := results.duplicated(["setting", "learner", "run"])).any():
+        learner, run = results.loc[repeats, ["learner", "run"]].iloc[0]
+        raise InputError(f"the results have run {run} of {learner!r} twice in one setting")
     rows = []
     for setting, cells in results.groupby("setting", sort=False):
         values = cells.pivot(index="run", columns="learner", values=metric).astype(float)
-        base = reference if reference in values else cells["learner"].iloc[0]
-        for learner in cells["learner"].unique():
+        learners = cells.drop_duplicates("learner").set_index("learner")
+        for learner in learners.index:
+            wanted = learners.loc[learner].get("ablation_of") if reference is None else reference
+            base = wanted if wanted in values else learners.index[0]
             own, paired = values[learner].to_numpy(), (values[learner] - values[base]).to_numpy()
             rows.append((learner, setting, len(values), *interval(own), base, *interval(paired)))
     columns = ["learner", "setting", "runs", "mean", "mean_margin", "reference", "difference", "difference_margin"]

@@ -26,8 +26,8 @@ _RESOLVED_NOTE = "\n# What ran, with every default. A rerun ignores this part: c
 class Folder:
     """Holds config.yaml, a checkpoint for each cell, and whatever is written from them."""
 
-    def __init__(self, path: storage.FilePath, config: Config, cells: Sequence[Cell]) -> None:
-        self.path, self.config, self.cells = Path(path), config, cells
+    def __init__(self, path: storage.FilePath, config: Config, cells: Sequence[Cell], skipped: Sequence[Cell] = ()) -> None:
+        self.path, self.config, self.cells, self.skipped = Path(path), config, cells, skipped
 
     def open(self, resume: bool) -> tuple[list[Record], dict[str, Any]]:
         """Claim the folder. Gives each cell's progress, and by name the resolved settings that it began with.
@@ -62,6 +62,8 @@ class Folder:
             self._write("failures.txt", "\n".join(f"{name}\n{failure}" for name, failure in failures.items()))
         elif len(finished) == len(self.cells):
             (self.path / "failures.txt").unlink(missing_ok=True)  # of an earlier sitting, and now mended
+        if self.skipped:
+            tables.write(tables.skipped(self.skipped), self.path / "skipped.csv")
         if not finished:
             return
         start = time.perf_counter()

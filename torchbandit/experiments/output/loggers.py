@@ -14,6 +14,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from torchbandit.experiments.execution.own_metrics import is_own
 from torchbandit.experiments.output.comparison import interval
 from torchbandit.experiments.output.listener import Listener
 from torchbandit.experiments.planning import specs
@@ -33,7 +34,9 @@ def scalars(cell: Cell, round: int, figures: Mapping[str, np.ndarray]) -> dict[s
         charts[f"prices/{name}"] = figures[f"price_{name}"]
     charts["budget/no_op_rate"] = figures["no_op_rate"]
     for name, values in figures.items():
-        if name.startswith(("cluster", "unassigned")):
+        if is_own(name):
+            charts[name] = values
+        elif name.startswith(("cluster", "unassigned", "adjusted_rand_index")):
             charts[f"clustering/{name.removeprefix('clustering_').removeprefix('cluster_')}"] = values
 
     logged: dict[str, float] = {}

@@ -1,7 +1,7 @@
 """The tables of results, and their CSV files."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from torchbandit.experiments.planning.cells import Cell
 from torchbandit.state import storage
 
 FORMAT_VERSION = 1
-_TEXT = ("learner", "setting", "arm", "reference")
+_TEXT = ("learner", "setting", "arm", "reference", "ablation_of", "reason")
 _FORMULA = re.compile(r"^(?=\s*[=+\-@'])|^(?=[\t\r])")  # a spreadsheet would run such a cell
 
 
@@ -26,7 +26,8 @@ def results(cell: Cell, record: Record) -> pd.DataFrame:
     """A row per run, at the horizon."""
     figures = record.figures(cell.environment.problem.horizon)
     grid = {key: value if type(value) in (int, float) else specs.label(value) for key, value in cell.grid.items()}
-    return _frame(cell, {"run": np.arange(record.finished)} | figures | grid)
+    pairing = {"ablation_of": cell.ablation_of} if cell.ablation_of else {}
+    return _frame(cell, {"run": np.arange(record.finished)} | figures | grid | pairing)
 
 
 def curves(cell: Cell, record: Record) -> pd.DataFrame:
@@ -44,10 +45,18 @@ def groups(cell: Cell, record: Record) -> pd.DataFrame:
     return _frame(cell, index | {"cluster": found, "true_cluster": true})
 
 
+def skipped(cells: Sequence[Cell]) -> pd.DataFrame:
+    """A row per cell that its learner refuses."""
+    rows = [(cell.learner, cell.setting, cell.refusal) for cell in cells]
+    return pd.DataFrame(rows, columns=["learner", "setting", "reason"])
+
+
 def joined(table: Callable[[Cell, Record], pd.DataFrame], finished: Mapping[Cell, Record]) -> pd.DataFrame:
     """One of the tables above, for several cells."""
     frames = [table(cell, record) for cell, record in finished.items()]
-    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["learner", "setting", "run"])
+    if not frames:
+        return pd.DataFrame(columns=["learner", "setting", "run"])
+    return pd.concat(frames, ignore_index=True).fillna({"ablation_of": ""})
 
 
 def write(frame: pd.DataFrame, path: Path) -> None:
@@ -80,7 +89,8 @@ def read(path: Path, *needed: str) -> pd.DataFrame:
         if versions.isna().any():
             raise InputError(f"{path} is damaged: line {versions.isna().argmax() + 2} is cut short")
         raise InputError(f"{path} has format version {versions.max()}, and this release reads up to {FORMAT_VERSION}")
-    return frame.assign(**{name: frame[name].str.removeprefix("'") for name in _TEXT if name in frame})
+    texts = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "string"]
+    return frame.assign(**{name: frame[name].str.removeprefix("'") for name in texts})
 
 
 def _escaped(value: Any) -> str:

@@ -16,6 +16,10 @@ from torchbandit.learner import ROLES, Learner
 SUPPLIED = ("problem", "runs", "seed", "first_run", "device")
 
 
+class Refusal(InputError):
+    """A builder was given well-made parts and arguments, and will not play this problem with them."""
+
+
 def prepare(spec: Any, name: str, folders: Sequence[Path]) -> tuple[calls.Call, int | None]:
     """The call that builds the learner `name`, and its `block` if it has one."""
     where = f"learners.{name}"
@@ -35,7 +39,13 @@ def build(call: calls.Call, environment: Environment, batch: dict[str, Any]) -> 
     problem = [] if next(iter(parameters), "runs") in (*batch, *call.arguments) else [environment.problem]
 
     def called(arguments: dict[str, Any]) -> Any:
-        return replace(call, arguments=arguments)(*problem, environment=environment, **offered)
+        built = calls.build(arguments, environment)
+        try:
+            with calls.blaming(call.where):
+                return call.target(*problem, **(built | offered))
+        except InputError as error:
+            kind = Refusal if isinstance(error.__cause__, InputError) else InputError
+            raise kind(str(error)) from error.__cause__
 
     # Settings with no class adjust whichever part the builder would have chosen.
     changes = {role: value for role in ROLES if isinstance(value := call.arguments.get(role), dict)}

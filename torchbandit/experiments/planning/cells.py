@@ -1,21 +1,18 @@
 """A config spelled out into cells: one learner in one environment each. All are checked before any is played."""
 
-import copy
 import hashlib
 import itertools
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchbandit.core import checks
 from torchbandit.core.referee import Referee
-from torchbandit.environments import SCENARIOS, Environment
+from torchbandit.environments import Environment
 from torchbandit.errors import InputError
-from torchbandit.experiments.planning import builders, calls, specs
+from torchbandit.experiments.planning import builders, calls, settings, specs
 from torchbandit.experiments.planning.config import Config
 from torchbandit.experiments.planning.footprint import Footprint
 from torchbandit.learner import ROLES, Learner
@@ -29,11 +26,13 @@ class Cell:
     Attributes:
         learner: its name.
         setting: names the environment's point of the grid; empty if there is only one.
-        grid: the values that the grid's keys take here.
+        grid: the values that the keys of the grid, and of the environment's ablations, take here.
         block: the rounds decided at once, if the learner is not to choose.
         maker: the call that made the environment, unless the config holds the object itself.
         resolved: the environment's and the learner's settings as plain data, with every default.
         parts: a short name for each of the learner's parts.
+        ablation_of: the learner that this one differs from by one swap of `ablate`, if it does.
+        refusal: why the learner will not play here, if it will not.
         footprint: what a run takes of memory.
     """
 
@@ -46,6 +45,8 @@ class Cell:
     maker: calls.Call | None = None
     resolved: dict[str, Any] = field(default_factory=dict)
     parts: dict[str, str] = field(default_factory=dict)
+    ablation_of: str = ""
+    refusal: str = ""
     footprint: Footprint = field(init=False, repr=False)
 
     @property
@@ -89,36 +90,50 @@ class Cell:
 
 
 def plan(config: Config) -> list[Cell]:
-    """Every cell of the experiment, in the order of play."""
+    """The cells that will be played, in their order."""
+    return [cell for cell in every_cell(config) if not cell.refusal]
+
+
+def every_cell(config: Config) -> list[Cell]:
+    """Those that their learner refuses are among them. A learner that refuses all of its cells is a mistake."""
     learners = config.learners | {"uniform": config.learners.get("uniform")}
     owners = {key: _owner(key, learners) for key in config.grid}
+    grids = {owner: {key: config.grid[key] for key in owners if owners[key] == owner} for owner in (None, *learners)}
+    only_one_is_ablated = sum(name in config.ablate for name in learners) == 1
 
-    def points(owner: str | None) -> Iterator[dict[str, Any]]:
-        keys = [key for key in config.grid if owners[key] == owner]
-        for values in itertools.product(*(config.grid[key] for key in keys)):
-            yield dict(zip(keys, values, strict=True))
+    cells, by_learner = [], defaultdict(list)
+    for setting, base in itertools.product(settings.spelled_out(config, grids[None]), learners):
+        prefix = f"learners.{base}"
+        for point, swap in itertools.product(settings.points(grids[base]), settings.one_at_a_time(config.swaps(base))):
+            unchanged, changes = settings.label(point, prefix), settings.label(point | swap, prefix)
+            name = changes if swap and only_one_is_ablated else _variant(base, changes)
+            spec = settings.assigned(settings.assigned({"learners": learners}, point), swap)["learners"][base]
+            builder, block = builders.prepare(spec, base, config.search_path)
+            cell = Cell(name, setting.name, setting.values | point, setting.environment, builder, block, setting.maker)
+            cell.ablation_of = _variant(base, unchanged) if swap else ""
+            try:
+                _try_out(cell, setting.resolved, config)
+            except InputError as error:
+                if not isinstance(error, builders.Refusal):
+                    raise _mistake(cell, error) from error.__cause__
+                cell.refusal = str(error)
+            cells.append(cell)
+            by_learner[base].append(cell)
 
-    cells = []
-    for outer in points(None):
-        tree = _assigned({"environment": config.environment, "learners": learners}, outer)
-        with all_seeded(config.seed):
-            environment, maker, described = _environment(tree["environment"], config.search_path)
-        for base in learners:
-            prefix = f"learners.{base}"
-            swaps = [
-                {f"{prefix}.{key}": value} for key, values in config.ablate.get(base, {}).items() for value in values
-            ]
-            for inner, swap in itertools.product(points(base), [{}, *swaps]):
-                changes = _label(inner | swap, prefix)
-                name = changes if swap and len(config.ablate) == 1 else f"{base} ({changes})" if changes else base
-                spec = _assigned(_assigned(tree, inner), swap)["learners"][base]
-                builder, block = builders.prepare(spec, base, config.search_path)
-                cell = Cell(name, _label(outer, "environment"), outer | inner, environment, builder, block, maker)
-                _try_out(cell, described, config)
-                cells.append(cell)
+    for own in by_learner.values():
+        if all(cell.refusal for cell in own):
+            raise _mistake(own[0], own[0].refusal)
     if repeated := [name for name, count in Counter(cell.name for cell in cells).items() if count > 1]:
         raise InputError(f"the config gives {repeated[0]!r} twice")
     return cells
+
+
+def _variant(learner: str, changes: str) -> str:
+    return f"{learner} ({changes})" if changes else learner
+
+
+def _mistake(cell: Cell, cause: object) -> InputError:
+    return InputError(f"{cause} (with {cell.setting})" if cell.setting else str(cause))
 
 
 def _owner(key: str, learners: Mapping[str, Any]) -> str | None:
@@ -129,30 +144,6 @@ def _owner(key: str, learners: Mapping[str, Any]) -> str | None:
         return max(names, key=len)
     starts = ", ".join(["environment", *(f"learners.{name}" for name in learners)])
     raise InputError(f"a grid key must start with one of {starts}, got {key!r}")
-
-
-def _assigned(tree: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    for key in sorted(values, key=len):  # a part is chosen before its settings
-        tree = specs.assign(tree, key, values[key])
-    return tree
-
-
-def _label(values: Mapping[str, Any], prefix: str) -> str:
-    short = {key.removeprefix(prefix)[1:]: specs.label(value) for key, value in values.items()}
-    return ", ".join(text if key in ("", "scenario") else f"{key}={text}" for key, text in short.items())
-
-
-def _environment(spec: Any, folders: Sequence[Path]) -> tuple[Environment, calls.Call | None, Any]:
-    if isinstance(spec, Environment):
-        return copy.deepcopy(spec), None, specs.plain(spec)
-    given = specs.expand(spec, "environment")
-    if "scenario" in given:
-        given = SCENARIOS[checks.choice("environment.scenario", given.pop("scenario"), *SCENARIOS)] | given
-    call = calls.prepare(given.pop("class", "Synthetic"), given, "environment", folders)
-    environment = call()
-    if not isinstance(environment, Environment) or not hasattr(environment, "problem"):
-        raise InputError(f"environment must be an Environment that sets its `problem`, got {environment!r:.80}")
-    return environment, call, {"class": specs.plain(call.target), **call.settings()}
 
 
 def _as_it_was(call: calls.Call, then: dict[str, Any], now: dict[str, Any], config: Config) -> calls.Call | None:
@@ -166,17 +157,14 @@ def _as_it_was(call: calls.Call, then: dict[str, Any], now: dict[str, Any], conf
 
 def _try_out(cell: Cell, environment: Any, config: Config) -> None:
     """Build one run of the cell, so that a mistake shows now, and note what it is made of."""
-    try:
-        learner = cell.start(range(1), config.seed, torch.device("cpu"))
-    except InputError as error:
-        raise InputError(f"{error} (with {cell.setting})" if cell.setting else str(error)) from error.__cause__
+    learner = cell.start(range(1), config.seed, torch.device("cpu"))
     call, roles = cell.builder, ROLES if isinstance(learner, Learner) else ()
-    settings = {name: value for name, value in call.settings().items() if name not in builders.SUPPLIED}
+    arguments = {name: value for name, value in call.settings().items() if name not in builders.SUPPLIED}
     # A part that the config spelled out is stated as written, since its arguments may differ from run to run.
     chosen = [role for role in roles if isinstance(call.arguments.get(role), dict | None)]
     parts = {role: specs.plain(getattr(learner, role)) for role in chosen}
     builder = {"builder": specs.plain(call.target), "block": cell.block}
-    cell.resolved = _abridged({"environment": environment, "learner": builder | settings | parts})
+    cell.resolved = _abridged({"environment": environment, "learner": builder | arguments | parts})
     cell.parts = {role: specs.label(getattr(learner, role))[:200] if roles else "" for role in ROLES}
     cell.footprint = Footprint.of(learner, cell.environment, cell.block)
 

@@ -54,7 +54,16 @@ class Config:
             self.learners.setdefault("default", {})
         if not all(name.strip() for name in self.learners):
             raise InputError("learners has a blank name")
-        specs.refuse_unknown("learners, for ablate,", self.ablate, self.learners)
+        specs.refuse_unknown("learners, for ablate,", self.ablate, [*self.learners, "environment"])
+        if both := [key for key in self.swaps(None) if key in self.grid]:
+            raise InputError(f"{both[0]} is under both ablate and grid; keep one of them")
+
+    def swaps(self, learner: str | None) -> dict[str, list[Any]]:
+        """What `ablate` tries in a learner, or with None in the environment, by its whole dotted key."""
+        if learner is None and "environment" in self.learners:  # a learner of that name keeps its ablations
+            return {}
+        prefix = "environment" if learner is None else f"learners.{learner}"
+        return {f"{prefix}.{key}": values for key, values in self.ablate.get(learner or "environment", {}).items()}
 
 
 def load(source: FilePath | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Config:
