@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from torchbandit.errors import InputError
@@ -21,20 +22,32 @@ def styled() -> Iterator[None]:
         yield
 
 
-def figure(drawn: Figure, folder: Path, name: str, caption: str, suffix: str = "") -> str:
-    """Write a figure's PNG and PDF, and give its block of the page."""
-    path = folder / "figures" / f"{name}{suffix}.png"
+def figure(drawn: Figure, folder: Path, kind: str, caption: str, name: str | None = None) -> str:
+    """Write a figure's PNG and PDF, called after its kind if they have no `name`, and give its block of the page."""
+    path = folder / "figures" / f"{name or kind}.png"
+    _lay_out(drawn)
     try:
         path.parent.mkdir(exist_ok=True)
-        drawn.savefig(path, bbox_inches="tight", pad_inches=0.04)
-        drawn.set_layout_engine("none")  # the PDF reuses the layout, which is most of the work
-        drawn.savefig(path.with_suffix(".pdf"), bbox_inches="tight", pad_inches=0.04, metadata={"CreationDate": None})
+        drawn.savefig(path)
+        drawn.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
     except OSError as error:
         raise InputError(f"cannot write {error.filename or path}: {error.strerror}") from None
-    return page.figure(path.read_bytes(), name, caption)
+    return page.figure(path.read_bytes(), kind, caption)
 
 
 def write_page(folder: Path, blocks: Sequence[str]) -> Path:
-    with storage.replacing(folder / "report.html") as scratch:
-        scratch.write_text(page.document(folder.resolve().name, blocks), encoding="utf-8", errors="replace")
+    write_text(folder / "report.html", page.document(folder.resolve().name, blocks))
     return folder / "report.html"
+
+
+def write_text(path: Path, text: str) -> None:
+    with storage.replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _lay_out(drawn: Figure) -> None:
+    """Once for both files. With an engine in place, each `savefig` would lay the figure out and draw it twice."""
+    FigureCanvasAgg(drawn)
+    if engine := drawn.get_layout_engine():
+        engine.execute(drawn)
+    drawn.set_layout_engine(None)

@@ -13,7 +13,7 @@ from torchbandit.report import files, page, style
 if TYPE_CHECKING:
     from torchbandit.offline.evaluation import Evaluation
 
-_LOOKS: style.Styles = {
+_LOOKS: style.Looks = {
     "learned": {"color": "#0072B2", "marker": "o"},
     "best_single_arm": {"color": "#D55E00", "marker": "s"},
     "logged": {"color": "k", "marker": "D", "linestyle": ""},
@@ -41,7 +41,8 @@ def _drawn(evaluation: "Evaluation") -> Figure:
     """A panel for each budget. They are all scaled together."""
     policies, budget = dict(list(evaluation.frontier.groupby("policy", sort=False))), evaluation.budget
     names = {policy: wording.NAMES[str(policy)] for policy in policies}
-    figure, panels = style.panels(len(budget) or 1, list(names.values()), {names[p]: _LOOKS[p] for p in policies})
+    theme = style.Theme({name: _LOOKS[policy] for policy, name in names.items()})
+    figure, panels = theme.panels(len(budget) or 1, list(names.values()))
     for panel, (resource, amount) in zip(panels, budget.items(), strict=False):
         for policy, rows in policies.items():
             if policy in ("logged", "given"):

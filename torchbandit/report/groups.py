@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from torchbandit.report.style import WIDTH, Styles, wrapped
+from torchbandit.report.style import LETTER, Theme, shortened, wrapped
 
 _MOST_ARMS, _MOST_NAMES = 200, 60
 
 
-def groups(rows: pd.DataFrame, looks: Styles) -> Figure:
+def groups(rows: pd.DataFrame, theme: Theme) -> Figure:
     """How often two arms ended in one cluster. Where there is a truth, arms are sorted by it in each run, so a
     perfect clustering shows one square for each true cluster. Uniform play, which groups nothing, is left out.
     """
@@ -26,10 +26,12 @@ def groups(rows: pd.DataFrame, looks: Styles) -> Figure:
     )
     named = not has_truth and len(shown) <= _MOST_NAMES
 
-    columns = min(len(learners), 2 if named else 4)
-    lines = -(-len(learners) // columns)
-    side = min((WIDTH - (2.4 if named else 0.9)) / columns, 4.6 if named else 2.4)
-    figure = Figure((side * columns + (2.4 if named else 0.9), (side + 0.35) * lines + 0.2), layout="compressed")
+    letters = min(40, int(0.25 * theme.width / LETTER), max(map(len, arms))) if named else 0
+    room = theme.width - 0.9 - LETTER * letters
+    lines = -(-len(learners) // max(1, int(room / (2.1 if named else 1.4))))
+    columns = -(-len(learners) // lines)
+    side = min(room / columns, 4.6 if named else 2.4)
+    figure = theme.figure((side + 0.35) * lines + 0.3, "compressed")
     axes = list(figure.subplots(lines, columns, squeeze=False).flat)
     for index, (panel, name, matrix) in enumerate(zip(axes, learners, matrices, strict=False)):
         image = panel.imshow(matrix[order][:, order], cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
@@ -37,7 +39,7 @@ def groups(rows: pd.DataFrame, looks: Styles) -> Figure:
         panel.set_title(wrapped(name, int(15 * side)), fontsize=7.5)
         panel.spines[:].set(visible=True, color="0.7")
         if named and index % columns == 0:
-            panel.set_yticks(range(len(order)), [arm[:40] for arm in arms[shown][order]])
+            panel.set_yticks(range(len(order)), [shortened(arm, letters) for arm in arms[shown][order]])
             panel.tick_params(length=0, labelsize=min(7.5, 60 * side / len(order)))
     for spare in axes[len(learners) :]:
         spare.remove()
@@ -45,7 +47,7 @@ def groups(rows: pd.DataFrame, looks: Styles) -> Figure:
     bar = figure.colorbar(
         image, ax=axes[: len(learners)], shrink=min(1, 2.2 / (side * lines)), format=PercentFormatter(1)
     )
-    bar.set_label("runs with both arms in one cluster")
+    bar.set_label("runs in one cluster")
     return figure
 
 

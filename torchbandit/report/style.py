@@ -3,13 +3,14 @@
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-Styles = Mapping[str, Mapping[str, Any]]
+Looks = Mapping[str, Mapping[str, Any]]
 
 SETTINGS: dict[Any, Any] = {
     "font.size": 8.5,
@@ -24,43 +25,78 @@ SETTINGS: dict[Any, Any] = {
     "legend.fontsize": 7.5,
     "legend.handlelength": 2.6,
     "legend.columnspacing": 1.2,
-    "savefig.dpi": 200,
+    "figure.dpi": 200,
+    "savefig.dpi": "figure",
+    "savefig.bbox": "standard",  # a figure has the size that was asked for, whatever the user's matplotlibrc says
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "text.parse_math": False,  # a name with dollar signs is still a name
     "text.usetex": False,
 }
 WIDTH = 7.0  # inches: both columns of a paper
+LETTER = 0.068  # inches: a little over the mean width of one, at the usual size
 
 # Okabe and Ito's colours, which colour-blind readers tell apart, with a purple for their faint yellow.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B")
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)))
+_MARKERS = "s^Dv<>Ph*"
 
 
-def styles(learners: Sequence[str], reference: str) -> Styles:
+def looks(learners: Sequence[str], reference: str) -> Looks:
     """One look for each learner, in every figure. The reference is black, and uniform play is grey."""
-    special: dict[str, Any] = {"uniform": {"color": "0.6"}, reference: {"color": "k", "zorder": 3}}
+    special = {"uniform": {"color": "0.55", "marker": "x"}, reference: {"color": "k", "marker": "o", "zorder": 3}}
     others = {
-        name: {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)]}
+        name: {
+            "color": _COLOURS[index % len(_COLOURS)],
+            "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)],
+            "marker": _MARKERS[index % len(_MARKERS)],
+        }
         for index, name in enumerate(name for name in learners if name not in special)
     }
-    return special | others
+    return {name: {"markersize": 3.5, **look} for name, look in (special | others).items()}  # type: ignore[dict-item]
 
 
-def panels(count: int, learners: Sequence[str], looks: Styles, **sharing: bool) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` panels, three to a row, above a legend."""
-    names = [wrapped(name) for name in learners]
-    longest = max(len(line) for name in names for line in name.splitlines())
-    across = max(1, min(len(names), int(WIDTH / (0.055 * longest + 0.45))))
-    legend_height = 0.16 * -(-sum(name.count("\n") + 1 for name in names) // across)
-    columns, rows = min(count, 3), -(-count // 3)
-    figure = Figure((WIDTH, rows * (2.3 if columns == 3 else 2.9) + legend_height), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)  # type: ignore[call-overload]
-    for spare in axes[count:]:
-        spare.remove()
-    for panel in axes[:count]:
-        panel.grid(True)
-    figure.legend([Line2D([], [], **looks[name]) for name in learners], names, loc="outside lower center", ncols=across)
-    return figure, axes[:count]
+@dataclass(frozen=True)
+class Theme:
+    """The learners' looks, and the figures' size in inches. With no `height`, each takes what it needs."""
+
+    looks: Looks
+    width: float = WIDTH
+    height: float | None = None
+
+    def figure(self, height: float, layout: Any = "constrained") -> Figure:
+        return Figure((self.width, self.height or height), layout=layout)
+
+    def across(self, count: int) -> int:
+        """How many of `count` panels stand in a row."""
+        most = max(1, int(self.width / 2.1))
+        return 2 if (count, most) == (4, 3) else min(count, most)
+
+    def panels(self, count: int, learners: Sequence[str], **sharing: bool) -> tuple[Figure, list[Axes]]:
+        """A figure with `count` panels, above a legend."""
+        names = [wrapped(name, min(44, int((self.width - 0.7) / LETTER))) for name in learners]
+        entry = 0.85 * LETTER * max(len(line) for name in names for line in name.splitlines()) + 0.45
+        legend_rows = -(-len(names) // max(1, int(self.width / entry)))
+        legend_height = 0.16 * legend_rows * max(name.count("\n") + 1 for name in names)
+        columns = self.across(count)
+        rows = -(-count // columns)
+        figure = self.figure(rows * min(2.9, 1.3 + 0.4 * self.width / columns) + legend_height)
+        axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)  # type: ignore[call-overload]
+        for spare in axes[count:]:
+            spare.remove()
+        for panel in axes[:count]:
+            panel.grid(True)
+        lines = [Line2D([], [], **self.looks[name]) for name in learners]
+        figure.legend(lines, names, loc="outside lower center", ncols=-(-len(names) // legend_rows))
+        return figure, axes[:count]
+
+    def label_left_only(self, axes: Sequence[Axes]) -> None:
+        for index, panel in enumerate(axes):
+            if index % self.across(len(axes)):
+                panel.set_ylabel("")
+
+    def title(self, text: str, count: int) -> str:
+        """`text`, wrapped to stand over one of `count` panels."""
+        return wrapped(text, int((self.width / self.across(count) - 0.6) / LETTER))
 
 
 def wrapped(name: str, width: int = 44) -> str:
@@ -68,3 +104,9 @@ def wrapped(name: str, width: int = 44) -> str:
     marked = re.sub(r"(?<==)(?!\d)|(?<=\w)(?=\()", "\f", name)  # textwrap may break at a form feed
     text = textwrap.fill(marked, width + 2, max_lines=3, placeholder="…", replace_whitespace=False)
     return text.replace("\f", "") or " "
+
+
+def shortened(name: str, letters: int) -> str:
+    """One line. The middle goes, since like names tend to differ at an end."""
+    half = (letters - 1) // 2
+    return name if len(name) <= letters else f"{name[:half]}…{name[-half:]}"

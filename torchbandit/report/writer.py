@@ -1,63 +1,109 @@
 """From an output folder to its report."""
 
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from matplotlib.figure import Figure
+import pandas as pd
 
+from torchbandit.core import checks
 from torchbandit.errors import InputError
-from torchbandit.experiments.output import hindsight, tables
-from torchbandit.experiments.output.comparison import compare, hindsight_notes, overview, resources
-from torchbandit.report import comparisons, curves, files, groups, page, style
+from torchbandit.experiments.output import tables
+from torchbandit.experiments.output.comparison import compare, hindsight_notes, overview, with_margin
+from torchbandit.experiments.output.names import file_names
+from torchbandit.report import files, gallery, page, style, sweeps, typeset, wording
+from torchbandit.report.saved import Saved
 from torchbandit.state import storage
 
-_CAPTIONS = {
-    "settings": "Each learner's share of OPT in each setting of the grid.",
-    "ablation": "Each learner's share of OPT, and its difference from the reference on the same runs.",
-    "regret": "Against the part of OPT that is due by each round. A learner that spends early dips below 0.",
-    "budget": "The share of each budget that is spent. The dotted diagonal is the even pace.",
-    "prices": "The reward that a learner gives up to save a unit of each resource.",
-    "clustering": "The error is the share of assigned arms in a wrong cluster; without a truth, sizes are shown.",
-    "groups": "How often two arms ended in one cluster. Where there is a truth, each true cluster is a square.",
-}
-_OVER_ROUNDS = (curves.regret, curves.budget, curves.prices, curves.clustering)
-_WITHOUT_A_BUDGET = (curves.regret, curves.clustering)
 
-
-def write_report(folder: storage.FilePath, *, reference: str | None = None) -> Path:
-    """Draw the results in `folder` into its figures/ and report.html, and give that page's path.
+def write_report(
+    folder: storage.FilePath,
+    *,
+    reference: str | None = None,
+    figures: Sequence[str] | None = None,
+    metric: str | None = None,
+    learners: Sequence[str] | None = None,
+    size: float | tuple[float, float] | None = None,
+) -> Path:
+    """Write the results in `folder` as figures/, comparison.tex, comparison.md and report.html. Gives the last path.
 
     Args:
-        reference: the learner that the others are compared with; the first if not given.
+        reference: the learner that all others are compared with. If not given, an ablation is compared with the
+            learner that it changes, and the rest with the first.
+        figures: the kinds to draw, or "all". The default is all for one setting, and `sweep`, `settings`, `ablation`
+            and `regret` for several.
+        metric: the column of results.csv to compare. The default is the share of OPT, and sweeps then show regret and
+            the clustering error too.
+        learners: those to show, in this order.
+        size: each figure's width in inches, or its width and height.
     """
-    folder = Path(folder)
-    results = tables.read(folder / "results.csv", "run", "reward", "regret", "share_of_optimum", "no_op_rate")
-    over_rounds = tables.read(folder / "curves.csv", "run", "round", "regret", "unassigned", "clusters")
-    grouped = tables.read(folder / "groups.csv", "run", "arm", "cluster", "true_cluster")
-    cells = [set(zip(frame["setting"], frame["learner"], strict=True)) for frame in (results, over_rounds, grouped)]
-    if not cells[0] == cells[1] == cells[2]:
-        raise InputError(f"results.csv, curves.csv and groups.csv in {folder} do not have the same learners")
-    fixed = hindsight.read(folder)
-    compared, summaries = compare(results, reference), overview(results, reference, fixed)
-    looks = style.styles(list(results["learner"].unique()), compared["reference"].iloc[0])
+    folder, shown = Path(folder), _listed(learners)
+    saved = Saved(folder, shown and [*shown, *filter(None, [reference])])
+    compared = compare(saved.results, reference, metric or wording.SHARE)
+    summaries = overview(saved.results, reference, saved.hindsight)
+    theme = style.Theme(style.looks(saved.everyone, reference or saved.everyone[0]), *_size(size))
+    drawer = gallery.Gallery(saved, compared, theme, _kinds(_listed(figures), len(summaries)), metric)
+    means = f"Means of {saved.results['run'].nunique()} runs"
+    _write_tables(saved, reference, metric or wording.SHARE, f"{means}, with the half-widths of 95% intervals.")
 
-    blocks = [page.paragraph(f"Means of {results['run'].nunique()} runs. Margins, bars and bands are 95% intervals.")]
+    blocks = [page.paragraph(f"{means}. Margins, bars and bands are 95% intervals.")]
+    if len(saved.skipped):
+        blocks += [page.paragraph("These learners refused a setting."), page.table(saved.skipped)]
     with files.styled():
-        if len(summaries) > 1:
-            blocks.append(_save(comparisons.settings(compared, looks), folder, "settings"))
-        for number, (setting, summary) in enumerate(summaries.items(), 1):
+        found = sweeps.find(saved.results)
+        blocks += _save(drawer.across_settings(found), folder)
+        blocks += _slopes(sweeps.slopes(found), folder)
+        suffixes = file_names(name.replace(", ", "_").replace(" ", "_") for name in summaries)
+        for (setting, summary), suffix in zip(summaries.items(), suffixes, strict=True):
             blocks += [page.heading(setting)] * bool(setting) + [page.table(summary)]
-            blocks += map(page.paragraph, hindsight_notes(fixed, setting))
-            charts = _OVER_ROUNDS if resources(results[results["setting"] == setting]) else _WITHOUT_A_BUDGET
-            drawings = [(comparisons.ablation, compared), *((draw, over_rounds) for draw in charts)]
-            for draw, frame in [*drawings, (groups.groups, grouped)]:
-                figure = draw(frame[frame["setting"] == setting], looks)
-                blocks.append(_save(figure, folder, draw.__name__, f"-{number}" * (len(summaries) > 1)))
+            blocks += map(page.paragraph, hindsight_notes(saved.hindsight, setting))
+            blocks += _save(drawer.of_setting(setting), folder, f"-{suffix}" * (saved.settings > 1))
+    if not figures and len(summaries) > 1:
+        blocks.append(page.paragraph("With --figures all, each setting also has its budgets, prices and clusters."))
     for name in ("failures.txt", "config.yaml"):
         if (folder / name).is_file():
             blocks.append(page.listing(name, (folder / name).read_text(encoding="utf-8", errors="replace")))
-
     return files.write_page(folder, blocks)
 
 
-def _save(figure: Figure, folder: Path, name: str, suffix: str = "") -> str:
-    return files.figure(figure, folder, name, _CAPTIONS[name], suffix)
+def _write_tables(saved: Saved, reference: str | None, metric: str, note: str) -> None:
+    tabulated = typeset.tabulated(compare(saved.with_hindsight(metric), reference, metric), metric, saved.skipped)
+    files.write_text(saved.folder / "comparison.tex", typeset.latex(tabulated, note))
+    files.write_text(saved.folder / "comparison.md", typeset.markdown(tabulated, note))
+
+
+def _slopes(slopes: pd.DataFrame, folder: Path) -> list[str]:
+    if slopes.empty:
+        return []
+    tables.write(slopes, folder / "slopes.csv")
+    texts = [with_margin(row.slope, row.slope_margin, ".2f") for row in slopes.itertuples()]
+    along = ("against " + slopes["key"] + ", " + slopes["setting"]).str.removesuffix(", ")
+    wide = slopes.assign(text=texts, along=along).pivot(index="learner", columns="along", values="text")
+    wide = wide.loc[slopes["learner"].unique(), along.unique()].fillna("").rename_axis(columns=None)
+    return [page.paragraph("The slopes of log regret are these."), page.table(wide.reset_index())]
+
+
+def _save(drawings: Iterable[gallery.Drawn], folder: Path, suffix: str = "") -> list[str]:
+    return [
+        files.figure(figure, folder, kind, gallery.CAPTIONS[kind], file_names([name])[0] + suffix)
+        for kind, name, figure in drawings
+    ]
+
+
+def _kinds(chosen: list[str], settings: int) -> Sequence[str]:
+    for kind in chosen:
+        checks.choice("figures", kind, *gallery.CAPTIONS, "all")
+    if "all" in chosen or (not chosen and settings == 1):
+        return list(gallery.CAPTIONS)
+    return chosen or gallery.FOR_SEVERAL_SETTINGS
+
+
+def _size(size: float | Sequence[float] | None) -> list[float]:
+    lengths = list(size) if isinstance(size, tuple | list) else [] if size is None else [size]
+    if len(lengths) > 2:
+        raise InputError(f"size must be a width, or a width and a height, got {size!r}")
+    names = ("the width in inches", 2.5), ("the height in inches", 1.5)
+    return [checks.number(name, length, least, 40) for (name, least), length in zip(names, lengths, strict=False)]
+
+
+def _listed(names: Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from torchbandit.errors import InputError
+from torchbandit.experiments.planning.specs import advice
 
 
 def interval(values: np.ndarray) -> tuple[float, float]:
@@ -14,7 +15,8 @@ def interval(values: np.ndarray) -> tuple[float, float]:
     values = values[~np.isnan(values)]
     if (count := len(values)) < 2:
         return (float(values[0]) if count else math.nan), math.nan
-    mean = float(values.sum()) / count
+    if not math.isfinite(mean := float(values.sum()) / count):  # a loss that has diverged
+        return mean, math.nan
     variance = float((values - mean) @ (values - mean)) / (count - 1)
     return mean, float(stdtrit(count - 1, 0.975)) * math.sqrt(variance / count)
 
@@ -26,8 +28,10 @@ def compare(results: pd.DataFrame, reference: str | None = None, metric: str = "
     `difference_margin` are the half-widths of 95% intervals. If no reference is given, an ablation's is the learner
     that it changes, and any other's is the first learner. The first also stands in for one that a setting lacks.
     """
-    if metric not in results.select_dtypes("number"):
-        raise InputError(f"metric must be a numeric column of the results, got {metric!r}")
+    if metric not in (numeric := [str(name) for name in results.select_dtypes("number")]):
+        raise InputError(
+            f"metric must be a numeric column of the results, got {metric!r}; {advice(str(metric), numeric)}"
+        )
     if reference is not None and reference not in set(results["learner"]):
         raise InputError(f"reference must be one of {', '.join(results['learner'].unique())}, got {reference!r}")
     if (repeats := results.duplicated(["setting", "learner", "run"])).any():
@@ -53,7 +57,7 @@ def overview(
     shares = compare(results, reference).set_index(["setting", "learner"])
     tables = {}
     for setting, cells in results.groupby("setting", sort=False):
-        rows = []
+        rows, references = [], shares.loc[setting]["reference"]
         for learner, runs in cells.groupby("learner", sort=False):
             share = shares.loc[setting, learner]
             gain = with_margin(share["difference"], share["difference_margin"], "+.4f")
@@ -62,6 +66,7 @@ def overview(
                 "learner": learner,
                 "reward / OPT": with_margin(share["mean"], share["mean_margin"], ".4f"),
                 "paired difference": "reference" if learner == share["reference"] else gain,
+                "against": "" if learner == share["reference"] else share["reference"],
                 "reward": _amount(runs["reward"]),
                 "regret": _amount(runs["regret"]),
                 **({"budget used": f"{np.max(used, 0).mean():.1%}"} if used else {}),
@@ -71,9 +76,9 @@ def overview(
                 row["clustering error"] = f"{runs['clustering_error'].mean():.1%}"
             rows.append(row)
         if hindsight is not None:
-            base = cells[cells["learner"] == shares.loc[setting]["reference"].iloc[0]]
+            base = cells[cells["learner"] == references.iloc[0]]
             rows += _fixed_rows(hindsight[hindsight["setting"] == setting], base)
-        tables[setting] = pd.DataFrame(rows).fillna("")
+        tables[setting] = pd.DataFrame(rows).fillna("").drop(columns=["against"] * (references.nunique() == 1))
     return tables
 
 
@@ -96,6 +101,7 @@ def _fixed_rows(hindsight: pd.DataFrame, reference: pd.DataFrame) -> list[dict[s
                 "learner": name,
                 "reward / OPT": with_margin(*interval(share.to_numpy(float)), ".4f"),
                 "paired difference": with_margin(*interval(gain.to_numpy(float)), "+.4f"),
+                "against": reference["learner"].iloc[0],
                 "reward": _amount(runs["reward"]),
                 "regret": _amount(runs["regret"]),
             }

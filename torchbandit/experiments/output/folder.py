@@ -26,7 +26,9 @@ _RESOLVED_NOTE = "\n# What ran, with every default. A rerun ignores this part: c
 class Folder:
     """Holds config.yaml, a checkpoint for each cell, and whatever is written from them."""
 
-    def __init__(self, path: storage.FilePath, config: Config, cells: Sequence[Cell], skipped: Sequence[Cell] = ()) -> None:
+    def __init__(
+        self, path: storage.FilePath, config: Config, cells: Sequence[Cell], skipped: Sequence[Cell] = ()
+    ) -> None:
         self.path, self.config, self.cells, self.skipped = Path(path), config, cells, skipped
 
     def open(self, resume: bool) -> tuple[list[Record], dict[str, Any]]:

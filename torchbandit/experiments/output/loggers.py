@@ -1,8 +1,6 @@
 """Live charts: TensorBoard, or any Lightning logger. Both are callbacks."""
 
 import math
-import re
-import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +15,7 @@ from torch.utils.tensorboard.summary import hparams
 from torchbandit.experiments.execution.own_metrics import is_own
 from torchbandit.experiments.output.comparison import interval
 from torchbandit.experiments.output.listener import Listener
+from torchbandit.experiments.output.names import file_names
 from torchbandit.experiments.planning import specs
 from torchbandit.experiments.planning.cells import Cell
 
@@ -52,12 +51,8 @@ class TensorBoard(Listener):
     """A TensorBoard run for each cell, all with the same tags so that they overlay."""
 
     def __init__(self, folder: Path, cells: Sequence[Cell]) -> None:
-        self.folders: dict[Cell, Path] = {}
-        for index, cell in enumerate(cells):
-            name = cell.name.encode(encoding := sys.getfilesystemencoding(), "replace").decode(encoding)
-            name = re.sub(r"[^\w=.,() -]+", "_", name.replace(": ", " "))[:60].strip(". ") or "_"
-            taken = any(other.name.casefold() == name.casefold() for other in self.folders.values())
-            self.folders[cell] = folder / (f"{name} #{index}" if taken else name)
+        names = file_names(cell.name.replace(": ", " ") for cell in cells)
+        self.folders = {cell: folder / name for cell, name in zip(cells, names, strict=True)}
         self.keys = list(dict.fromkeys(key for cell in cells for key in cell.grid))
 
     def on_cell_start(self, cell: Cell) -> None:
