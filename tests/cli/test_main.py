@@ -71,6 +71,17 @@ def test_a_failed_cell_sets_the_exit_status(tmp_path, config, capsys, monkeypatc
     assert printed.err.startswith("torchbandit: quick failed: ZeroDivisionError: a mishap")
 
 
+def test_a_refused_cell_is_skipped_and_listed(tmp_path, config, capsys):
+    paper = "--learners={paper: {builder: paper_learner, clusters: 2, clusterer: OneCluster}}"
+    command = ["run", config, "--out", str(tmp_path / "out"), "--quiet", paper, "--grid={environment.arms: [6, 2]}"]
+    for again in ([], ["--resume"]):
+        assert main([*command, *again]) == 0
+        assert capsys.readouterr().err.startswith("torchbandit: arms=6: paper was skipped: learners.paper: 6 arms x 6")
+    skipped, results = (tables.read(tmp_path / f"out/{name}.csv") for name in ("skipped", "results"))
+    assert skipped[["setting", "learner"]].to_numpy().tolist() == [["arms=6", "paper"]]
+    assert set(results["setting"] + results["learner"]) == {"arms=6uniform", "arms=2paper", "arms=2uniform"}
+
+
 def test_the_demo_is_the_quickstart():
     assert notation.read(ROOT / "configs/quickstart.yaml") == demo.QUICKSTART
 

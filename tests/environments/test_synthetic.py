@@ -2,9 +2,10 @@ import math
 
 import pytest
 import torch
+from scipy.spatial.distance import pdist
 
 from torchbandit import InputError
-from torchbandit.environments import SCENARIOS, Synthetic
+from torchbandit.environments import SCENARIOS, Drifting, Synthetic
 
 
 def sample(environment, rounds=20_000):
@@ -45,6 +46,34 @@ def test_arms_fill_the_clusters_in_their_shares():
 def test_spread_blends_the_cluster_with_a_fresh_draw():
     exact, blurred, fresh = (Synthetic(spread=spread).start().coefficients for spread in (0, 0.3, 1))
     assert torch.allclose(blurred, 0.7 * exact + 0.3 * fresh)
+
+
+@pytest.mark.parametrize(
+    ("kind", "clusters", "features", "separation"),
+    [(Synthetic, 4, 5, 0.707), (Synthetic, 2, 2, 0), (Synthetic, 8, 3, 0.235), (Drifting, 4, 5, 0.1)],
+)
+def test_separation_is_the_least_distance_between_clusters(kind, clusters, features, separation):
+    together, apart = (
+        kind(clusters, clusters, features, separation=each).start(runs=20).coefficients for each in (0, separation)
+    )
+    least = [pdist(vectors).min() for vectors in apart.transpose(1, 2).flatten(0, 1)]
+    assert least == pytest.approx([separation] * 80)
+    assert apart.min() >= 0 and apart.sum(-1).max() <= 1
+    assert torch.allclose(apart.sum(-1), together.sum(-1))
+
+
+def test_a_runs_separated_clusters_do_not_depend_on_its_batch():
+    whole, last = (Synthetic(separation=0.2).start(*batch).coefficients for batch in ((3, 0, 0), (1, 0, 2)))
+    assert torch.equal(whole[2:], last)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"clusters": 6}, "at most 0.3535 for 6 clusters in 5 features"), ({"features": 1}, "at least 2 features")],
+)
+def test_a_separation_with_no_room_is_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        Synthetic(separation=0.4, **settings)
 
 
 def test_the_optimum_of_one_feature_worked_by_hand():

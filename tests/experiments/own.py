@@ -30,10 +30,10 @@ def draw_roughly(monkeypatch):
     save = Figure.savefig
 
     def roughly(figure, path, **_):
-        figure.set_layout_engine(None)
         return save(figure, path, dpi=20) if path.suffix == ".png" else save(Figure(), path)
 
     monkeypatch.setattr(Figure, "savefig", roughly)
+    monkeypatch.setattr(Figure, "get_layout_engine", lambda figure: None)
 
 
 class Fragile(oracles.Thompson):

@@ -4,11 +4,11 @@ import re
 import pytest
 import torch
 
-from tests.experiments.own import QUICK, TINY, Flat, tiny
+from tests.experiments.own import QUICK, ROOT, TINY, Flat, tiny
 from torchbandit import oracles
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
-from torchbandit.experiments.planning.cells import plan
+from torchbandit.experiments.planning.cells import every_cell, plan
 from torchbandit.experiments.planning.config import load
 
 
@@ -55,6 +55,37 @@ def test_an_ablation_swaps_one_thing_at_a_time():
     for name in list(found)[1:-1]:
         changed = [key for key, value in found[name].resolved["learner"].items() if value != base[key]]
         assert changed == [name.partition("=")[0]]
+
+
+def test_an_ablation_knows_the_variant_that_it_changes():
+    ablate = {"quick": {"oracle": ["Greedy"]}, "other": {"oracle": ["Greedy"]}}
+    config = tiny(learners={"quick": QUICK, "other": QUICK}, ablate=ablate, grid={"learners.other.block": [2]})
+    assert {name: cell.ablation_of for name, cell in cells(config).items() if cell.ablation_of} == {
+        "quick (oracle=Greedy)": "quick",
+        "other (block=2, oracle=Greedy)": "other (block=2)",
+    }
+
+
+def test_the_environment_is_ablated_one_key_at_a_time():
+    found = cells(tiny(ablate={"environment": {"arms": [4, 6], "noise": [0.2]}, "quick": {"block": [1]}}))
+    assert list(found)[:3] == ["unchanged: quick", "unchanged: block=1", "unchanged: uniform"]
+    assert {cell.setting: list(cell.grid.values()) for cell in found.values()} == {
+        "unchanged": [6, 0.1],
+        "arms=4": [4, 0.1],
+        "noise=0.2": [6, 0.2],
+    }
+    assert (found["arms=4: quick"].environment.problem.arms, found["noise=0.2: quick"].environment.noise) == (4, 0.2)
+
+
+def test_a_learner_called_environment_keeps_its_ablations():
+    config = tiny(learners={"environment": QUICK}, ablate={"environment": {"block": [1]}})
+    assert list(cells(config)) == ["environment", "block=1", "uniform"]
+
+
+def test_the_papers_config_lacks_only_what_its_learner_cannot_afford():
+    refused = [cell.name for cell in every_cell(load(ROOT / "configs/paper.yaml")) if cell.refusal]
+    settings = ("horizon=5000", "horizon=10000", "budget_rate=0.05", "budget_rate=0.1")
+    assert refused == [f"{setting}: paper" for setting in settings]
 
 
 def test_settings_without_a_class_adjust_the_builders_own_part():
@@ -117,6 +148,9 @@ def with_part(**parts):
         (tiny(grid={"environment.arms": 3}), "grid.environment.arms must be a list"),
         (tiny(grid={"environment.arms": [3, 3]}), "gives 'arms=3: quick' twice"),
         (tiny(grid={"learners.slow.block": [1]}), "got 'learners.slow.block'"),
+        (tiny(ablate={"quick": {"oracle": ["Greedy", {"class": "Thompson", "scale": -1}]}}), "at least 0, got -1"),
+        (tiny(ablate={"environment": {"arms": [3]}}, grid={"environment.arms": [4]}), "under both ablate and grid"),
+        (with_part(builder="paper_learner", clusters=2) | {"grid": {"environment.arms": [6, 7]}}, "(with arms=6)"),
         (tiny(ablate={"qiuck": {"block": [1]}}), "did you mean 'quick'?"),
     ],
 )

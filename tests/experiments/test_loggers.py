@@ -7,6 +7,7 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 from tests.experiments.own import QUICK, Watcher, tiny
 from torchbandit.experiments import run
 from torchbandit.experiments.output import tables
+from torchbandit.experiments.output.names import file_names
 
 
 def test_tensorboard_shows_the_saved_curves_once_even_after_a_resume(tmp_path):
@@ -34,6 +35,12 @@ def test_any_name_gets_its_own_folder_inside_the_output(tmp_path):
     folders = {path.parent for path in tmp_path.rglob("events.*")}
     assert len(folders) == 5
     assert {folder.parent for folder in folders} == {tmp_path / "out/tensorboard"}
+
+
+def test_a_long_setting_leaves_room_for_the_learner_in_a_folders_name():
+    names = file_names([f"{'é' * 200} {learner}" for learner in ("first", "second")] + ["a", "A", "A-3"])
+    assert [name[-6:] for name in names] == [" first", "second", "a", "A-3", "A-3-4"]
+    assert len(names[0].encode()) < 130
 
 
 def test_a_lightning_logger_takes_tensorboards_place(tmp_path):

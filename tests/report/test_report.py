@@ -49,10 +49,10 @@ def test_names_stay_text_with_one_run_several_settings_and_no_truth(tmp_path, mo
     names = ["<script>alert(1)</script>", r"_$\frac{$ 名"]
     config = tiny(environment=Flat, learners=dict.fromkeys(names, QUICK), runs=1, grid={"environment.budget": [5, 8]})
     run(config, tmp_path, progress=False)
-    page = Page(write_report(tmp_path, reference=names[1]))
+    page = Page(write_report(tmp_path, reference=names[1], figures="all"))
     assert "script" not in page.tags
     assert {*names, "budget=8"} <= set(page.texts)
-    assert {"settings.pdf", "regret-2.png"} <= {path.name for path in (tmp_path / "figures").iterdir()}
+    assert {"settings.pdf", "regret-budget=8.png"} <= {path.name for path in (tmp_path / "figures").iterdir()}
 
 
 def test_the_page_has_the_fixed_policies(tmp_path, monkeypatch):
@@ -65,7 +65,7 @@ def test_the_page_has_the_fixed_policies(tmp_path, monkeypatch):
 
 def test_figures_show_the_saved_numbers():
     rows, results = tables.read(FIXTURE / "curves.csv"), tables.read(FIXTURE / "results.csv")
-    looks = style.styles(list(rows["learner"].unique()), "quick")
+    looks = style.Theme(style.looks(list(rows["learner"].unique()), "quick"))
     means = rows[rows["learner"] == "quick"].groupby("round").mean(numeric_only=True)
     drawn = {
         curves.regret: means["regret"],
@@ -84,7 +84,7 @@ def test_groups_worked_by_hand():
     # Sorted by the truth, the first run found [7, 7, 3] and the second [1, none, 1].
     rows = pd.DataFrame({"learner": "a", "run": [0, 0, 0, 1, 1, 1], "arm": list("xyzxyz")})
     rows = rows.assign(cluster=[3, 7, 7, 1, -1, 1], true_cluster=[1, 0, 0, 0, 0, 1])
-    shown = groups.groups(rows, {}).axes[0].images[0].get_array()
+    shown = groups.groups(rows, style.Theme({})).axes[0].images[0].get_array()
     assert shown.tolist() == [[1, 0.5, 0.5], [0.5, 0.5, 0], [0.5, 0, 1]]
 
 

@@ -24,7 +24,7 @@ def ablation(table: pd.DataFrame, theme: Theme, metric: str = wording.SHARE) -> 
     rows = np.arange(len(table)) + headed * (1 + table["reference"].map(references.index).to_numpy())
     letters = min(36, int(0.45 * theme.width / LETTER))
     names = [wrapped(name, letters) for name in table["learner"]]
-    height = (0.09 + 0.13 * max(name.count("\n") + 1 for name in names)) * (rows[-1] + 1)
+    height = (0.07 + 0.15 * max(name.count("\n") + 1 for name in names)) * (rows[-1] + 1)
     figure = theme.figure(0.7 + height)
     axes = figure.subplots(1, 1 + (theme.width >= _ROOM_FOR_MEANS), sharey=True, squeeze=False)[0]
     axes[0].set(yticks=rows, yticklabels=names, ylim=(rows[-1] + 0.6, -0.6))
@@ -34,11 +34,12 @@ def ablation(table: pd.DataFrame, theme: Theme, metric: str = wording.SHARE) -> 
 
     if len(axes) > 1:
         axes[0].barh(rows, table["mean"], 0.62, xerr=table["mean_margin"], color=colours, error_kw={"elinewidth": 0.8})
+        axes[0].set_xlim(right=max(1, axes[0].get_xlim()[1]) if metric == wording.SHARE else None)
         axes[0].set_xlabel(wrapped(wording.title(metric), 24))
         _write_beside(axes[0], rows, [with_margin(mean, np.nan, style) for mean in table["mean"]])
     _draw_differences(axes[-1], table, rows, colours)
     of = "" if len(axes) > 1 else f" in {wording.title(metric)}"
-    axes[-1].set_xlabel(wrapped(f"paired difference{of}" + ("" if headed else f" from {references[0]}"), 24))
+    axes[-1].set_xlabel(wrapped(f"paired difference{of}" + ("" if headed else f" from {references[0]}"), 30))
     if theme.width >= _ROOM_FOR_NUMBERS:
         gains = [with_margin(row.difference, row.difference_margin, f"+{style}") for row in table.itertuples()]
         _write_beside(axes[-1], rows, np.where(table["learner"] == table["reference"], "reference", gains).tolist())
@@ -59,7 +60,7 @@ def settings(table: pd.DataFrame, theme: Theme, metric: str = wording.SHARE) -> 
     points = replace(theme, looks={name: {**theme.looks[name], "linestyle": ""} for name in learners})
     figure, (panel,) = points.panels(1, learners)
     if not theme.height:
-        figure.set_figheight(figure.get_figheight() - 2.2 + len(names) * max(0.4, 0.045 * len(learners)))
+        figure.set_figheight(figure.get_figheight() - 2.2 + len(names) * max(0.4, 0.06 * len(learners)))
     for offset, learner in zip(np.linspace(-0.5, 0.5, len(learners) + 2)[1:-1], learners, strict=True):
         rows = table[table["learner"] == learner]
         places = [names.index(name) + offset for name in rows["setting"]]
@@ -74,14 +75,8 @@ def settings(table: pd.DataFrame, theme: Theme, metric: str = wording.SHARE) -> 
 
 
 def _draw_differences(panel: Axes, table: pd.DataFrame, rows: np.ndarray, colours: list[str]) -> None:
-    """Where a few large differences would hide several small ones, the axis fits the small ones."""
     gains, margins = table["difference"].to_numpy(), table["difference_margin"].fillna(0).to_numpy()
-    sizes = np.nan_to_num(np.abs(gains) + margins, posinf=0)
-    close = sizes <= _CLOSE * sizes.max()
-    shown = (close if np.count_nonzero(sizes[close]) > 1 else True) & np.isfinite(gains)
-    low, high = (gains - margins)[shown].min(initial=0), (gains + margins)[shown].max(initial=0)
-    gap = 0.12 * (high - low) or 1
-    low, high = low - gap, high + gap
+    low, high = _window(*np.nan_to_num([gains - margins, gains + margins], posinf=0, neginf=0))
     panel.axvline(0, color="0.3", linewidth=0.8)
     for row, colour, gain, margin in zip(rows, colours, gains, margins, strict=True):
         panel.plot([gain - margin, gain + margin], [row, row], color=colour, linewidth=1.1)
@@ -90,6 +85,19 @@ def _draw_differences(panel: Axes, table: pd.DataFrame, rows: np.ndarray, colour
         panel.plot(np.clip(gain, low, high), row, marker, color=colour, markersize=4, mfc=face, clip_on=False)
     panel.set_xlim(low, high)
     panel.spines["left"].set_visible(False)
+
+
+def _window(lows: np.ndarray, highs: np.ndarray) -> tuple[float, float]:
+    """An axis for these intervals. It leaves out large ones that would hide several small ones, but cuts none short."""
+    sizes = np.maximum(-lows, highs)
+    shown = sizes <= _CLOSE * sizes.max()
+    shown |= np.count_nonzero(sizes[shown]) < 2
+    while True:
+        low, high = lows[shown].min(initial=0), highs[shown].max(initial=0)
+        gap = 0.1 * (high - low) or 1
+        if not (cut := ~shown & (highs > low - gap) & (lows < high + gap)).any():
+            return low - gap, high + gap
+        shown |= cut
 
 
 def _write_beside(panel: Axes, rows: np.ndarray, texts: list[str]) -> None:

@@ -26,7 +26,7 @@ def groups(rows: pd.DataFrame, theme: Theme) -> Figure:
     )
     named = not has_truth and len(shown) <= _MOST_NAMES
 
-    letters = min(40, int(0.25 * theme.width / LETTER), max(map(len, arms))) if named else 0
+    letters = min(40, int(0.36 * theme.width / LETTER), max(map(len, arms))) if named else 0
     room = theme.width - 0.9 - LETTER * letters
     lines = -(-len(learners) // max(1, int(room / (2.1 if named else 1.4))))
     columns = -(-len(learners) // lines)
@@ -36,14 +36,14 @@ def groups(rows: pd.DataFrame, theme: Theme) -> Figure:
     for index, (panel, name, matrix) in enumerate(zip(axes, learners, matrices, strict=False)):
         image = panel.imshow(matrix[order][:, order], cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
         panel.set(xticks=[], yticks=[])
-        panel.set_title(wrapped(name, int(15 * side)), fontsize=7.5)
+        panel.set_title(wrapped(name, int(15 * side)), fontsize=8.5)
         panel.spines[:].set(visible=True, color="0.7")
         if named and index % columns == 0:
             panel.set_yticks(range(len(order)), [shortened(arm, letters) for arm in arms[shown][order]])
-            panel.tick_params(length=0, labelsize=min(7.5, 60 * side / len(order)))
+            panel.tick_params(length=0, labelsize=min(8.5, 60 * side / len(order)))
     for spare in axes[len(learners) :]:
         spare.remove()
-    figure.supxlabel("arms, by true cluster" if has_truth else "arms, in the same order on both axes", fontsize=8.5)
+    figure.supxlabel("arms, by true cluster" if has_truth else "arms, in the same order on both axes", fontsize=9.5)
     bar = figure.colorbar(
         image, ax=axes[: len(learners)], shrink=min(1, 2.2 / (side * lines)), format=PercentFormatter(1)
     )

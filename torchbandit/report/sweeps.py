@@ -8,6 +8,8 @@ import pandas as pd
 
 from torchbandit.experiments.output.comparison import interval
 
+_SIZES = ("horizon", "arms", "features", "clusters")  # regret has a rate of growth in these
+
 
 class Sweep(NamedTuple):
     """One key's axis.
@@ -24,6 +26,10 @@ class Sweep(NamedTuple):
     @property
     def places(self) -> np.ndarray:
         return np.unique(np.concatenate([rows["place"].dropna() for rows in self.facets.values()]))
+
+    @property
+    def has_slopes(self) -> bool:
+        return self.key in _SIZES and self.is_logarithmic
 
     @property
     def is_logarithmic(self) -> bool:
@@ -66,11 +72,11 @@ def slope(values: pd.DataFrame) -> tuple[float, float]:
 
 
 def slopes(sweeps: list[Sweep]) -> pd.DataFrame:
-    """A row for each line of regret along a logarithmic axis."""
+    """A row for each line of regret along a sweep that has slopes."""
     found = [
         (line, title, sweep.key, values.index[0], values.index[-1], *slope(values))
         for sweep in sweeps
-        if sweep.is_logarithmic
+        if sweep.has_slopes
         for title, rows in sweep.facets.items()
         for line, own in rows.dropna(subset="place").groupby("line", sort=False)
         if len(values := by_run(own, "regret"))

@@ -11,19 +11,18 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullLocator, PercentForm
 
 from torchbandit.experiments.output.comparison import interval
 from torchbandit.report import sweeps, wording
-from torchbandit.report.style import Theme, wrapped
+from torchbandit.report.style import LETTER, Theme, wrapped
 
 _LEVEL = {"marker": "", "linewidth": 0.9}
 
 
 def trend(sweep: sweeps.Sweep, theme: Theme, metric: str) -> Figure:
-    """A panel for each facet. Regret along a logarithmic axis is logarithmic too, and has its slopes at the right."""
+    """A panel for each facet. Regret along a logarithmic axis is logarithmic too. Slopes stand at the right."""
     everything = pd.concat(sweep.facets.values()).dropna(subset=metric)
     firsts = everything.drop_duplicates("line").itertuples()
     looks = {row.line: {**theme.looks[row.learner], **(_LEVEL if np.isnan(row.place) else {})} for row in firsts}
     theme, count = replace(theme, looks=looks), len(sweep.facets)
     figure, axes = theme.panels(count, list(looks), sharey=True)
-    sloped = metric == "regret" and sweep.is_logarithmic
     means = everything.groupby(["setting", "learner"])[metric].mean()
 
     for panel, (title, rows) in zip(axes, sweep.facets.items(), strict=True):
@@ -33,14 +32,15 @@ def trend(sweep: sweeps.Sweep, theme: Theme, metric: str) -> Figure:
         panel.set_ylabel(wrapped(wording.title(metric), 28))
         if count > 1:
             panel.set_title(theme.title(title, count))
-    if sloped and (means > 0).all():
+    if metric == "regret" and sweep.is_logarithmic and (means > 0).all():
         _make_logarithmic(axes[0], means.min())
     elif metric in wording.RATES:
         low, high = axes[0].get_ylim()
         axes[0].set_ylim(max(low, -0.03 * high), min(high, 1.03))
         axes[0].yaxis.set_major_formatter(PercentFormatter(1))
-    for panel, rows in zip(axes, sweep.facets.values(), strict=True) if sloped else ():
-        _write_slopes(panel, rows, theme)
+    if metric == "regret" and sweep.has_slopes:
+        for panel, rows in zip(axes, sweep.facets.values(), strict=True):
+            _write_slopes(panel, rows, theme)
     theme.label_left_only(axes)
     return figure
 
@@ -65,7 +65,7 @@ def _place_axis(panel: Axes, sweep: sweeps.Sweep, inches: float) -> None:
     panel.set(xscale="log" if sweep.is_logarithmic else "linear", xlabel=wrapped(sweep.key, 32))
     labels = [_short(place) for place in places]
     spots = np.log(places) if sweep.is_logarithmic else places
-    spots, least = (spots - spots[0]) / np.ptp(spots) * (inches - 0.9), 0.08 * (max(map(len, labels)) + 0.5)
+    spots, least = (spots - spots[0]) / np.ptp(spots) * (inches - 0.9), LETTER * (max(map(len, labels)) + 0.7)
     kept = [0]
     for index, spot in enumerate(spots):
         if spot - spots[kept[-1]] >= least:
@@ -97,10 +97,10 @@ def _write_slopes(panel: Axes, rows: pd.DataFrame, theme: Theme) -> None:
     heights, slopes, colours = zip(*sorted(found, reverse=True), strict=True)
     steps = min(0.07, 0.9 / len(found)) * np.arange(len(found))
     heights = np.minimum.accumulate(np.minimum(heights, 0.93) + steps).clip(0.02 + steps[-1]) - steps
-    panel.text(1.02, 1, "slope", fontsize=7, va="center", transform=panel.transAxes)
+    panel.text(1.02, 1, "slope", fontsize=8, va="center", transform=panel.transAxes)
     for height, slope, colour in zip(heights, slopes, colours, strict=True):
         text = wording.signed(f"{round(slope, 2) + 0:.2f}")
-        panel.text(1.02, height, text, color=colour, fontsize=7, va="center", transform=panel.transAxes)
+        panel.text(1.02, height, text, color=colour, fontsize=8, va="center", transform=panel.transAxes)
 
 
 def _short(value: float) -> str:
