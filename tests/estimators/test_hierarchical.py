@@ -119,6 +119,18 @@ def test_a_long_run_of_one_cheap_arm_does_not_hide_a_dear_one():
     assert expected(learner, [0.5])[0, :, 1].tolist() == pytest.approx([0.01, 1.01], rel=0.12)
 
 
+def test_a_batch_of_late_rewards_leaves_the_costs_in_the_buffer():
+    learner = tb.Learner(tb.Problem(20, 1, 5000, budget=[5000]), estimator=Hierarchical(30))
+    decisions = [learner.act(torch.rand(1, 100, 1, 1)) for _ in range(20)]
+    for decision in decisions:
+        learner.observe(decision, consumption=0.2 + 0.2 * torch.rand(1, 100, 1))
+    for decision in decisions:
+        learner.observe(decision, rewards=torch.rand(1, 100))
+    learner.refit()
+    assert learner.estimator.recent().known[..., 1].sum() >= 10
+    assert expected(learner, [0.5])[0, :, 1].tolist() == pytest.approx([0.3] * 20, abs=0.05)
+
+
 def test_clicks_that_have_left_the_buffer_are_not_lost():
     clicks = torch.zeros(2000, 1)
     clicks[5::100] = 1

@@ -57,11 +57,11 @@ class Recent(Stateful):
         """Keep `most` rows, and give the others. An arm's latest plays stay, and ever fewer of its earlier ones.
 
         So a rare arm keeps all its plays, and the rows show what the contexts have been as well as what they are.
+        A row ages only by later news of its own outcomes, or a batch of late rewards would push out the costs.
         """
         rows = self()
-        told = rows.known.any(-1, keepdim=True)
-        ages = _later(rows.arms, told, counts(rows._replace(known=told), arms))[..., 0] * self.lots[:, : self.used]
-        ages.masked_fill_(~told[..., 0], torch.inf)
+        later = _later(rows.arms, rows.known, counts(rows, arms)).masked_fill_(~rows.known, self.used).amin(-1)
+        ages = (later * self.lots[:, : self.used]).masked_fill_(later == self.used, torch.inf)
         oldest = ages.kthvalue(most, 1, keepdim=True).values
         younger, tied = ages < oldest, ages == oldest
         stays = younger | (tied & (tied.cumsum(1) <= most - younger.sum(1, keepdim=True)))
