@@ -10,9 +10,8 @@ from numba.core import cgutils
 from numba.extending import lower_builtin
 
 from torchbandit.kernels import lanes
-from torchbandit.kernels.backend.vectors import Vector, call, declare, repeated
-
-_INT = ir.IntType(32)
+from torchbandit.kernels.backend import edges
+from torchbandit.kernels.backend.vectors import INT, Vector, call, declare
 
 
 def _define(function: Any, result: Callable[..., Any], emit: Callable[..., Any]) -> None:
@@ -33,13 +32,12 @@ def _zeros(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
 
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
     kind = signature.return_type
-    address, inside = _locate(context, builder, signature, values, kind)
-    return call(builder, f"masked.load.{kind.suffix}.p0", kind.vector, address, _INT(1), inside, kind.vector(None))
+    return edges.load(builder, kind, *_locate(context, builder, signature, values, kind))
 
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
-    address, inside = _locate(context, builder, signature, values, kind := signature.args[2])
-    call(builder, f"masked.store.{kind.suffix}.p0", ir.VoidType(), values[2], address, _INT(1), inside)
+    kind = signature.args[2]
+    edges.store(builder, kind, values[2], *_locate(context, builder, signature, values, kind))
 
 
 def _read_tile(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
@@ -67,7 +65,7 @@ def _transpose(context: Any, builder: Any, signature: Any, values: Any) -> None:
         held = builder.select(builder.icmp_signed("<", row, given), row, builder.sub(given, word(1)))
         rows.append(_load(context, builder, vector(kinds[0], index_kind), at(0, held)))
     halves = [
-        ir.VectorType(_INT, count)([start + lane // 2 + lane % 2 * count for lane in range(count)])
+        ir.VectorType(INT, count)([start + lane // 2 + lane % 2 * count for lane in range(count)])
         for start in (0, count // 2)
     ]
     for _ in range(count.bit_length() - 1):
@@ -90,16 +88,14 @@ def _row(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
 
 
 def _locate(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> tuple[ir.Value, ir.Value]:
-    """The address of the first lane, and which lanes lie inside the array."""
+    """The address of the first lane, and how many cells its row has from there."""
     kind, index_kinds = signature.args[:2]
     array = context.make_array(kind)(context, builder, values[0])
     places = zip(cgutils.unpack_tuple(builder, values[1]), index_kinds, strict=True)
     index = [context.cast(builder, place, given, types.intp) for place, given in places]
     address = cgutils.get_item_pointer(context, builder, kind, array, index)
-    left = builder.trunc(builder.sub(cgutils.unpack_tuple(builder, array.shape)[-1], index[-1]), _INT)
-    numbers = ir.VectorType(_INT, vector.count)(list(range(vector.count)))
-    inside = builder.icmp_signed("<", numbers, repeated(builder, left, vector.count))
-    return builder.bitcast(address, vector.vector.as_pointer()), inside
+    left = builder.trunc(builder.sub(cgutils.unpack_tuple(builder, array.shape)[-1], index[-1]), INT)
+    return builder.bitcast(address, vector.vector.as_pointer()), left
 
 
 def _lanes_of(count: int, array: Any, *index: Any) -> Vector:

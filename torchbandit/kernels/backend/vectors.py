@@ -10,6 +10,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+INT = ir.IntType(32)
+
 
 class Vector(types.Type):
     """Floats side by side, or with `mask` the results of comparing them."""
@@ -36,10 +38,8 @@ class _Model(models.PrimitiveModel):
 
 def repeated(builder: ir.IRBuilder, value: ir.Value, count: int) -> ir.Value:
     """A scalar in every lane."""
-    blank, zero = ir.VectorType(value.type, count)(None), ir.IntType(32)(0)
-    return builder.shuffle_vector(
-        builder.insert_element(blank, value, zero), blank, ir.VectorType(zero.type, count)(None)
-    )
+    blank = ir.VectorType(value.type, count)(None)
+    return builder.shuffle_vector(builder.insert_element(blank, value, INT(0)), blank, ir.VectorType(INT, count)(None))
 
 
 def call(builder: ir.IRBuilder, name: str, result: ir.Type, *values: ir.Value, **options: Any) -> ir.Value:
