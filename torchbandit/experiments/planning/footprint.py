@@ -6,11 +6,11 @@ from typing import Self
 import torch
 
 from torchbandit import limits
-from torchbandit.clusterers import CLUB, GaussianMixture, OnePerArm
+from torchbandit.clusterers import CLUB, GaussianMixture, GivenClusters, OneCluster, OnePerArm
 from torchbandit.core.devices import free_bytes
 from torchbandit.core.referee import Referee
 from torchbandit.environments import Environment
-from torchbandit.estimators import Hierarchical, Logistic, Neural
+from torchbandit.estimators import ClusterRidge, Hierarchical, Logistic, Neural
 from torchbandit.learner import Learner
 from torchbandit.numerics.grouped import chunk_length
 
@@ -29,7 +29,7 @@ class Footprint:
         precision: the bytes of a context's value.
         width: how many features the feature map gives.
         fitted: how many the estimator fits on.
-        clustered: how many the clusterer works on.
+        clustered: how many a refit's models have, or 0 if it only pools sums.
         kept: how many plays the estimator keeps whole.
         opening: how many contexts of forced rounds are kept.
     """
@@ -57,11 +57,12 @@ class Footprint:
             return cls(*sizes, *[problem.features] * 3)
         estimator, clusterer, width = learner.estimator, learner.clusterer, learner.feature_map.width
         fitted = estimator.basis.width if isinstance(estimator, Hierarchical) else width
+        pools = isinstance(estimator, ClusterRidge) and isinstance(clusterer, OneCluster | OnePerArm | GivenClusters)
         return cls(
             *sizes,
             width=width,
             fitted=fitted,
-            clustered=fitted if isinstance(clusterer, GaussianMixture) else width,
+            clustered=0 if pools else fitted if isinstance(clusterer, GaussianMixture) else width,
             clusters=problem.arms if isinstance(clusterer, CLUB | OnePerArm) else _CLUSTERS,
             kept=min(problem.horizon, estimator.buffer)
             if isinstance(estimator, Hierarchical | Logistic | Neural)
