@@ -30,6 +30,8 @@ benchmarks: $(READY)
 	$(BIN)/python -m benchmarks.workers
 	$(BIN)/python -m benchmarks.evaluation
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.router
+	$(BIN)/python -m benchmarks.operations
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""The figures of docs/performance.md, on one thread. The peers need `pip install -e ".[peers]"`.
+"""The figures of docs/performance.md, on one thread unless a section says otherwise. The peers need `pip install -e ".[peers]"`.
 
 Run as `python -m benchmarks.speed [SECTION ...] [--device cuda]`.
 """
@@ -15,6 +15,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from statistics import mean, median
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
@@ -24,97 +25,97 @@ import torchbandit as tb
 from benchmarks import peers
 from benchmarks.markdown import heading, row
 from benchmarks.memory import resident_megabytes
+from benchmarks.timing import in_batch, one_at_a_time
 from torchbandit.environments import Synthetic
-from torchbandit.simulation import Tally
 
+TURNS = 3
 SIZE = {"arms": 50, "features": 10, "horizon": 50_000}
 PAPER = partial(tb.paper_learner, clusters=4)
 LIGHT = partial(tb.Learner, estimator=tb.estimators.ShrunkToCluster(), pricer=tb.pricers.Paced())
 
 
-def timed(build: Callable, environment: Synthetic, block: int | None, device: str) -> tuple[float, Tally]:
-    """Seconds in `act` and `observe`, refits included. A single run has every input checked."""
-    runs, horizon = environment.stream.runs, environment.problem.horizon
-    check = runs == 1
-    learner, tally, seconds = build(environment.problem, runs=runs, device=device), Tally(runs).to(device), 0.0
-    environment.to(device)
-
-    def clock() -> float:
-        if device != "cpu":
-            torch.accelerator.synchronize()
-        return time.perf_counter()
-
-    # Like the peers, the learner finds its contexts ready, and is not interleaved with their generation.
-    ready, first = environment.contexts(0, 1)[0], 0
-    while (round := learner.round) < horizon:
-        rounds = min(block or learner.next_block(), horizon - round)
-        if round + rounds > first + ready.shape[1]:
-            ready, first = environment.contexts(round, max(rounds, 256 // runs))[0], round
-        contexts = ready[:, round - first :][:, :rounds]
-        start = clock()
-        decision = learner.act(contexts, check=check)
-        seconds += clock() - start
-        outcomes, expected = environment.outcomes(round, decision.arms, decision.contexts)
-        rewards, consumption = outcomes[..., 0], outcomes[..., 1:]
-        start = clock()
-        learner.observe(decision, rewards, consumption, check=check)
-        seconds += clock() - start
-        tally.add(decision.arms, expected, rewards)
-    return seconds, tally
+def impatient(build: Callable) -> Callable:
+    return partial(build, schedule=tb.schedules.Geometric(longest_wait=1))
 
 
-def peer_rates(players: dict, rounds: int) -> dict[str, float]:
+def peer_rate(play: Callable, rounds: int = 5000) -> float:
     environment = Synthetic(**SIZE, dtype="float64").start()
     contexts = environment.contexts(0, rounds)[0][0]
     rewards = (contexts * environment.coefficients[0, :, 0]).sum(-1)
-    return {name: rounds / play(contexts.numpy(), rewards.numpy()) for name, play in players.items()}
+    return rounds / play(contexts.numpy(), rewards.numpy())
+
+
+def load_kernels(build: Callable, device: str) -> None:
+    """They are loaded on first use, on a GPU too."""
+    in_batch(build, Synthetic(8, horizon=1000).start(2), None, device)
 
 
 def libraries(device: str) -> None:
-    """A machine's speed drifts, so each of our rows is set against the fastest peer as timed just before and after."""
-    rates = peer_rates(peers.LIBRARIES, 10_000)
-    fastest = max(rates, key=rates.get)
-    heading("Decisions a second", "", "runs", "rounds a call", "decisions a second", "x fastest peer", "reward / OPT")
-    for name, rate in (rates | peer_rates({"bare NumPy LinUCB": peers.numpy_lin_ucb}, 10_000)).items():
-        row(name, 1, 1, f"{rate:,.0f}", f"{rate / rates[fastest]:.2f}", "no budget")
+    """A machine's speed drifts, so each timing is set against the peer's just before and after it."""
 
-    def impatient(problem: tb.Problem, **options: object) -> tb.Learner:
-        return tb.Learner(problem, schedule=tb.schedules.Geometric(longest_wait=1), **options)
+    def against_the_peer(measure: Callable[[int], tuple[float, float]]) -> list[float]:
+        """The medians of a rate, of its ratio and of a reward. `measure` takes a seed."""
+        peer, turns = [peer_rate(peers.bayesian_bandits)], []
+        for seed in range(TURNS):
+            rate, reward = measure(seed)
+            peer.append(peer_rate(peers.bayesian_bandits))
+            turns.append((rate, rate / mean(peer[-2:]), reward))
+        return list(map(median, zip(*turns, strict=True)))
 
-    def peer() -> float:
-        return peer_rates({fastest: peers.LIBRARIES[fastest]}, 5000)[fastest]
+    def ours(build: Callable, runs: int, block: int | None, horizon: int, seed: int) -> tuple[float, float]:
+        environment = Synthetic(**SIZE | {"horizon": horizon}).start(runs, seed)
+        seconds, tally = one_at_a_time(build, environment) if runs == 1 else in_batch(build, environment, block, device)
+        return runs * horizon / seconds, (tally.reward / environment.optimum().value).mean().item()
 
+    heading(
+        "Decisions a second", "", "runs", "rounds a call", "decisions a second", "x bayesianbandits", "reward / OPT"
+    )
+    for name, play in (peers.LIBRARIES | {"bare NumPy LinUCB": peers.numpy_lin_ucb}).items():
+        rate, ratio, _ = against_the_peer(lambda seed, play=play: (peer_rate(play), 0))
+        row(name, 1, 1, f"{rate:,.0f}", f"{ratio:.2f}", "no budget")
     for name, build, runs, block, horizon in (
         ("default", tb.Learner, 32, None, 50_000),
-        ("default", tb.Learner, 32, 1, 50_000),
         ("default", tb.Learner, 1, 1, 50_000),
-        ("default, `longest_wait=1`, T = 5,000", impatient, 1, 1, 5000),
-        ("`ShrunkToCluster` and `Paced`", LIGHT, 32, None, 50_000),
-        ("`ShrunkToCluster` and `Paced`", LIGHT, 1, 1, 50_000),
+        ("default, `longest_wait=1`, T = 5,000", impatient(tb.Learner), 1, 1, 5000),
+        ("light", LIGHT, 32, None, 50_000),
+        ("light", LIGHT, 1, 1, 50_000),
+        ("light, `longest_wait=1`, T = 5,000", impatient(LIGHT), 1, 1, 5000),
         ("paper", PAPER, 32, None, 50_000),
         ("paper", PAPER, 256, 1, 50_000),
     ):
-        environment, before = Synthetic(**SIZE | {"horizon": horizon}).start(runs), peer()
-        seconds, tally = timed(build, environment, block, device)
-        rate, peer_rate = runs * horizon / seconds, (before + peer()) / 2
-        share = (tally.reward / environment.optimum().value).mean()
-        row(name, runs, block or "blocks", f"{rate:,.0f}", f"{rate / peer_rate:.2f}", f"{share:.4f}")
+        load_kernels(build, device)
+        rate, ratio, share = against_the_peer(partial(ours, build, runs, block, horizon))
+        row(name, runs, block or "blocks", f"{rate:,.0f}", f"{ratio:.2f}", f"{share:.4f}")
+
+
+def threads(device: str) -> None:
+    def seconds(runs: int, horizon: int, count: int) -> float:
+        torch.set_num_threads(count)
+        return in_batch(tb.Learner, Synthetic(**SIZE | {"horizon": horizon}).start(runs), None)[0]
+
+    load_kernels(tb.Learner, "cpu")
+    heading("The default in blocks, seconds", "runs", "T", "one thread", "two threads", "ratio")
+    for runs, horizon in ((32, 50_000), (128, 10_000)):
+        turns = [(seconds(runs, horizon, 1), seconds(runs, horizon, 2)) for _ in range(TURNS)]
+        times = (f"{median(each):.1f}" for each in zip(*turns, strict=True))
+        row(runs, f"{horizon:,}", *times, f"{median(one / two for one, two in turns):.2f}")
+    torch.set_num_threads(1)
 
 
 def compiled(device: str) -> None:
     def with_compile(problem: tb.Problem, build: Callable, **options: object) -> tb.Learner:
         learner = build(problem, **options)
-        learner.compile(**({} if device == "cpu" else {"mode": "reduce-overhead"}))
+        learner.compile()
         return learner
 
     heading("torch.compile, 32 runs in blocks, seconds", "", "eager", "compiled, first time", "compiled, again")
     for name, build in {"default": tb.Learner, "paper": PAPER}.items():
         builds = build, *[partial(with_compile, build=build)] * 2
-        row(name, *(f"{timed(each, Synthetic(**SIZE).start(32), None, device)[0]:.1f}" for each in builds))
+        row(name, *(f"{in_batch(each, Synthetic(**SIZE).start(32), None, device)[0]:.1f}" for each in builds))
 
 
 def _alone(device: str, runs: int, **size: int) -> tuple[float, float]:
-    return timed(tb.Learner, Synthetic(**size).start(runs), None, device)[0], resident_megabytes("VmHWM")
+    return in_batch(tb.Learner, Synthetic(**size).start(runs), None, device)[0], resident_megabytes("VmHWM")
 
 
 def scaling(device: str) -> None:
@@ -133,17 +134,16 @@ def scaling(device: str) -> None:
 
 
 def batches(device: str) -> None:
-    # A GPU loads its kernels on first use.
-    timed(tb.Learner, Synthetic(**SIZE | {"horizon": 100}).start(2), None, device)
+    load_kernels(tb.Learner, device)
     heading("The default learner in blocks, T = 5,000", "runs", "seconds", "decisions a second", "mean reward")
     for runs in (32, 512):
-        seconds, tally = timed(tb.Learner, Synthetic(**SIZE | {"horizon": 5000}).start(runs), None, device)
+        seconds, tally = in_batch(tb.Learner, Synthetic(**SIZE | {"horizon": 5000}).start(runs), None, device)
         row(runs, f"{seconds:.1f}", f"{runs * 5000 / seconds:,.0f}", f"{tally.reward.mean():,.2f}")
 
 
-def _wall(*arguments: str) -> float:
+def _wall(*arguments: str, **variables: str) -> float:
     start = time.perf_counter()
-    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=os.environ | variables)
     return time.perf_counter() - start
 
 
@@ -166,7 +166,48 @@ def commands(device: str) -> None:
     print(f"import, with Learner, after torch: {float(subprocess.check_output([sys.executable, '-c', added])):.2f} s")
 
 
-SECTIONS = {section.__name__: section for section in (libraries, commands, scaling, batches, compiled)}
+# The seconds that a command spends on importing Numba, and on compiling kernels or loading them.
+_ON_KERNELS = """
+import sys, time
+from torchbandit import cli
+from torchbandit.kernels import dispatch, plan
+
+def timed(function):
+    def call(*arguments):
+        start = time.perf_counter()
+        result = function(*arguments)
+        seconds.append(time.perf_counter() - start)
+        return result
+    return call
+
+seconds, plan.Plan.__init__, dispatch._fingerprinter = [], timed(plan.Plan.__init__), dispatch.cache(timed(dispatch._fingerprinter))
+cli.main(sys.argv[2:])
+open(sys.argv[1], "w").write(str(sum(seconds)))
+"""
+
+
+def start_up(device: str) -> None:
+    def demo(cache: str, **variables: str) -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as folder:
+            note = Path(folder, "seconds")
+            whole = _wall(
+                "-c", _ON_KERNELS, str(note), "demo", "--out", f"{folder}/run", NUMBA_CACHE_DIR=cache, **variables
+            )
+            return whole, float(note.read_text())
+
+    def turn() -> tuple[tuple[float, float], ...]:
+        with tempfile.TemporaryDirectory() as cache:
+            return demo(cache), demo(cache), demo(cache, NUMBA_DISABLE_JIT="1")
+
+    heading("torchbandit demo, seconds", "", "in all", "on Numba")
+    by_case = zip(*(turn() for _ in range(TURNS)), strict=True)
+    for name, turns in zip(("the first time", "later", "with no kernels"), by_case, strict=True):
+        row(name, *(f"{median(each):.1f}" for each in zip(*turns, strict=True)))
+
+
+SECTIONS = {
+    section.__name__: section for section in (libraries, threads, commands, start_up, scaling, batches, compiled)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -77,6 +77,23 @@ def test_compiling_changes_no_decision():
     assert torch.equal(*(tb.simulate(learner, environment, block=10).reward for learner in (plain, compiled)))
 
 
+@pytest.mark.parametrize(
+    ("asked", "used"),
+    [
+        ({"mode": "reduce-overhead"}, {"mode": "default"}),
+        ({"mode": "max-autotune"}, {"mode": "max-autotune-no-cudagraphs"}),
+        ({"options": {"triton.cudagraphs": True}}, {"options": {"triton.cudagraphs": False}}),
+        ({"backend": "cudagraphs"}, {"backend": "eager"}),
+    ],
+)
+def test_compiling_leaves_out_cuda_graphs(monkeypatch, asked, used):
+    calls = []
+    monkeypatch.setattr(torch, "compile", lambda function, **options: calls.append(options))
+    with pytest.warns(UserWarning, match="cannot be recorded in CUDA graphs"):
+        tb.Learner(tb.Problem(2, 1, 10)).compile(**asked)
+    assert calls == [{"dynamic": True} | used]
+
+
 @pytest.mark.parametrize("name", baselines.__all__)
 def test_each_baseline_has_a_config_that_runs(name):
     config = Path(__file__).parents[1] / f"configs/baselines/{name}.yaml"

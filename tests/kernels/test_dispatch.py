@@ -6,6 +6,7 @@ import numba
 import pytest
 import torch
 
+import torchbandit as tb
 from torchbandit import kernels
 from torchbandit.core.feedback import Plays
 from torchbandit.core.statistics import Statistics, add_plays
@@ -62,6 +63,15 @@ class Own(torch.Tensor):
 def test_what_is_not_as_declared_goes_to_torch(more):
     assert add(torch.zeros(2, 3), torch.ones(2, 3), 1.0) is None
     assert add(torch.zeros(2, 3), more, 1.0) == "torch"
+
+
+def test_arguments_by_name_go_to_torch():
+    assert add(torch.zeros(3), more=torch.ones(3), factor=1.0) == "torch"
+
+
+def test_a_sign_that_torch_has_only_noted_counts():
+    contexts = torch.complex(torch.zeros(1, 1, 1, 2), torch.ones(1, 1, 1, 2)).conj().imag
+    assert tb.Learner(tb.Problem(2, 2, 10)).act(contexts).contexts.tolist() == [[[-1, -1]]]
 
 
 def test_half_precision_a_long_axis_and_a_disabled_thread_go_to_torch():

@@ -1,15 +1,17 @@
 """Refits beside the requests."""
 
 import math
+import os
 import pickle
 import threading
+from unittest.mock import patch
 
 import pytest
 
 import torchbandit as tb
 from tests.live.common import ROW, router
-from torchbandit import InputError
-from torchbandit.live import Deployment, background
+from torchbandit import InputError, kernels
+from torchbandit.live import Deployment, background, journal
 
 COSTS = {"usd": 0.5, "seconds": 2}
 
@@ -60,7 +62,7 @@ def fitting(gate, **changes):
 
 def let_finish(gate):
     gate.opened.set()
-    gate.threads[-1].join()
+    gate.threads[-1].ended.wait()
 
 
 def test_requests_go_on_under_the_old_model_and_no_feedback_is_lost(gate):
@@ -77,7 +79,7 @@ def test_a_request_waits_once_too_much_feedback_does(gate):
     serve(deployment, 32)
     threading.Timer(0.05, gate.opened.set).start()
     serve(deployment, 1)
-    assert not gate.threads[0].is_alive()
+    assert gate.threads[0].ended.is_set()
 
 
 def test_its_draws_do_not_make_a_propensity_unknown(gate):
@@ -119,6 +121,58 @@ def test_a_parts_error_reaches_the_next_call_and_the_fit_is_tried_again(gate):
     assert deployment.act(ROW, ["small"]).expected_reward > 0.5
 
 
+def test_a_failed_fit_stops_neither_a_save_nor_a_change_of_terms(gate, tmp_path, caplog):
+    gate.fault = RuntimeError("the clusterer broke")
+    deployment = fitting(gate)
+    let_finish(gate)
+    deployment.set_budget({"usd": 90})
+    assert deployment._replica.learner.ledger.budget[0] == 90
+    assert "the clusterer broke" in caplog.text
+    serve(deployment, 1)
+    deployment.save(tmp_path / "router.pt")
+    assert Deployment.load(tmp_path / "router.pt").spent == deployment.spent
+
+
+def test_an_interrupted_wait_starts_no_second_fit(gate, tmp_path):
+    deployment = fitting(gate)
+    with patch.object(gate.threads[0].ended, "wait", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+        deployment.save(tmp_path / "router.pt")
+    serve(deployment, 3)
+    assert len(gate.threads) == 1
+    assert deployment._replica.learner._refitting is gate.threads[0]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it cannot fork")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded")
+def test_a_forked_process_gets_the_whole_fit(gate):
+    deployment = fitting(gate)
+    threading.Timer(0.05, gate.opened.set).start()
+    if not (child := os.fork()):
+        try:
+            os._exit(deployment.act(ROW, ["small"]).expected_reward <= 0.5)
+        finally:
+            os._exit(2)
+    assert os.waitpid(child, 0)[1] == 0
+
+
+def test_a_stores_snapshot_waits_for_the_fit_and_no_request_does(gate, tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "SNAPSHOT_EVERY", 20)
+    deployment = fitting(gate, store=tmp_path / "router.db")
+    serve(deployment, 4)
+    assert not gate.threads[0].ended.is_set()
+    assert deployment._journal.store.snapshot()[0] == 0
+    let_finish(gate)
+    deployment.act(ROW)
+    assert deployment._journal.store.snapshot()[0] == 25
+
+
+def test_a_fit_does_without_kernels_if_its_caller_does():
+    with kernels.disabled():
+        refitting = background.Refitting(lambda statistics: kernels.are_compiled(), None, None)
+    assert refitting.ended.wait(20)
+    assert refitting.outcome is False
+
+
 @pytest.mark.parametrize(("choice", "beside"), [(None, False), (False, False), (True, True)])
 def test_a_worker_of_a_store_keeps_its_choice(gate, tmp_path, choice, beside):
     gate.opened.set()
@@ -131,5 +185,8 @@ def test_only_a_large_problem_has_them_unasked():
     large, small = tb.Problem(28, 385, 1000, 1.0), tb.Problem(3, 26, 1000, 1.0)
     assert [background.is_wanted(None, large), background.is_wanted(None, small)] == [True, False]
     assert not background.is_wanted(False, large)
+    shipped = tb.Learner(small)
+    assert background.is_wanted(None, large, shipped.estimator, shipped.clusterer)
+    assert not background.is_wanted(None, large, shipped.estimator, Held())
     with pytest.raises(InputError, match="background_refits must be True, False or None, got 'yes'"):
         router(background_refits="yes")

@@ -1,9 +1,12 @@
+import dataclasses
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import torchbandit as tb
-from tests.live.common import router
+from tests.live.common import ROW, router
 from torchbandit.live import Deployment
 
 
@@ -48,6 +51,11 @@ def test_a_choice_gives_the_terms_of_its_score():
         str(choice)
         == "Decision 0 goes to b, which should earn about 3 for 6 usd, ahead of a at about 0.75 for 1.5 usd."
     )
+
+
+def test_a_choice_is_strict_json():
+    choice = router().act(ROW)
+    assert json.loads(json.dumps(dataclasses.asdict(choice), allow_nan=False))["arm"] == choice.arm
 
 
 def test_its_table_shows_the_arms_passed_over():

@@ -49,6 +49,8 @@ def tensor(name: str, value: Any, device: torch.device | str | None = None) -> T
         raise InputError(f"{name} must be real, got {value.dtype}")
     if value.requires_grad:
         value = value.detach()
+    if value.is_neg():  # torch may only have noted the sign, and a kernel reads the memory
+        value = value.resolve_neg()
     return value if device is None or value.device == device else value.to(device)
 
 

@@ -115,7 +115,7 @@ def _add_one_loop(
     outcomes: Array,
     work: Array,
 ) -> None:
-    context, direction, loss = work[0], work[1], work[2]
+    context, direction, step = work[0], work[1], work[2]
     for run in range(first, last):
         if arms[run, 0] < 0:
             continue
@@ -126,12 +126,12 @@ def _add_one_loop(
             direction[i] = row_dot(inverse_gram[run, 0, model, i], context)
         scale = -1 / (1 + max(row_dot(direction, context), 0))
         for i in range(len(context)):
-            loss[i] = direction[i] * scale
-        add_outer(inverse_gram[run, 0, model], direction, loss)
+            step[i] = direction[i] * scale
+        add_outer(inverse_gram[run, 0, model], direction, step)
         for output in range(mean.shape[1]):
             error = row_dot(mean[run, output, model], context) - outcomes[run, 0, output]
             for i in range(len(context)):
-                mean[run, output, model, i] += error * loss[i]
+                mean[run, output, model, i] += error * step[i]
         plays[run, model] += 1
 
 

@@ -74,7 +74,8 @@ class Samples(Stateful):
 
     def draw(self, luck: Tensor) -> Rows:
         """A play for each uniform number in `luck` [runs, n]. The no-ops are kept in front, and are passed over."""
-        return self().at(-1 - (luck * (self().arms >= 0).sum(1, keepdim=True)).long())
+        rows = self()
+        return rows.at(rows.arms.shape[1] - 1 - (luck * (rows.arms >= 0).sum(1, keepdim=True)).long())
 
     def outcome_range(self) -> tuple[Tensor, Tensor]:
         """The least and the most of each outcome, each [runs, outputs]; 0 where none is known."""

@@ -1,9 +1,9 @@
 """Sends each call either to a torch function or to the compiled loop that stands in for it."""
 
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any, ClassVar
 
@@ -17,13 +17,7 @@ from torchbandit.kernels.plan import Plan
 from torchbandit.kernels.signature import Declaration, Sizes
 
 _MOST_PLANS = 512
-
-
-class _Switch(threading.local):
-    on = True
-
-
-_switch = _Switch()
+_is_on = ContextVar("kernels", default=True)
 
 
 class Kernel:
@@ -47,10 +41,10 @@ class Kernel:
         count = sum(each.role not in ("new", "scratch") for each in self.tensors)
 
         @wraps(reference)
-        def either(*arguments: Any) -> Any:
+        def either(*arguments: Any, **named: Any) -> Any:
             tensors = arguments[:count]
-            if is_compiling() or not (_switch.on and tensors[0].is_cpu):
-                return reference(*arguments)
+            if named or is_compiling() or not (_is_on.get() and tensors[0].is_cpu):
+                return reference(*arguments, **named)
             if has_torch_function(tensors) or _any_requires_grad(*tensors):
                 return reference(*arguments)
             key = _fingerprinter()(id(tensors), plain)
@@ -87,7 +81,7 @@ def _unreadable(tensors: int, plain: int) -> int:
 
 def are_compiled() -> bool:
     """Whether loops stand in for torch on this machine."""
-    return _switch.on and _fingerprinter() is not _unreadable
+    return _is_on.get() and _fingerprinter() is not _unreadable
 
 
 def kernel(most: dict[str, int] | None = None, **declared: Any) -> Callable[[Callable[..., Any]], Kernel]:
@@ -100,9 +94,9 @@ def kernel(most: dict[str, int] | None = None, **declared: Any) -> Callable[[Cal
 
 @contextmanager
 def disabled() -> Iterator[None]:
-    """Use the torch functions on the CPU too, in this thread."""
-    before, _switch.on = _switch.on, False
+    """Use the torch functions on the CPU too, in this thread and the refits that it starts."""
+    before = _is_on.set(False)
     try:
         yield
     finally:
-        _switch.on = before
+        _is_on.reset(before)

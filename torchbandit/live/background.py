@@ -1,10 +1,15 @@
 """A refit that runs beside the requests."""
 
+import os
 import threading
 from collections.abc import Callable
+from contextvars import copy_context
 from typing import Any
 
+from torch import nn
+
 from torchbandit.clusterers.base import Clustering
+from torchbandit.core import registry
 from torchbandit.core.belief import Belief
 from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
@@ -14,31 +19,40 @@ _LARGE = 250_000  # arms x outputs x features squared, from which a refit takes 
 _LEAST_LAG = 32  # rounds
 
 
-class Refitting:
-    """One fit of `statistics`, begun at once. The estimator is busy with it, so `belief` serves meanwhile."""
+class Refitting(threading.Thread):
+    """One fit of `statistics`, begun at once. The estimator is busy with it, so `belief` serves meanwhile.
+
+    Attributes:
+        ended: an event to wait on. An interrupted `join` can leave a running thread marked as stopped.
+    """
 
     def __init__(self, fit: Callable[[Statistics], Clustering], statistics: Statistics, belief: Belief) -> None:
-        self.fit, self.statistics, self.belief = fit, statistics, belief
-        self._outcome: Clustering | Exception | None = None
-        self._thread = threading.Thread(target=self._work, name="torchbandit-refit")
-        self._thread.start()
+        super().__init__(name="torchbandit-refit", target=copy_context().run, args=(self._work, fit))
+        self.statistics, self.belief, self.ended = statistics, belief, threading.Event()
+        self.start()
 
     def can_go_on(self, waiting: int) -> bool:
         """Whether it is still at work, and the `waiting` rounds of feedback are few enough to wait on."""
-        return self._thread.is_alive() and waiting <= max(self.statistics.rounds / 2, _LEAST_LAG)
+        return not self.ended.is_set() and waiting <= max(self.statistics.rounds / 2, _LEAST_LAG)
 
-    def result(self) -> Clustering:
-        """Wait for it."""
-        self._thread.join()
-        if isinstance(self._outcome, Exception):
-            raise self._outcome
-        return self._outcome or self.fit(self.statistics)  # a forked process does not get the thread
-
-    def _work(self) -> None:
+    def _work(self, fit: Callable[[Statistics], Clustering]) -> None:
         try:
-            self._outcome = self.fit(self.statistics)
-        except Exception as error:
-            self._outcome = error
+            self.outcome: Clustering | BaseException = fit(self.statistics)
+        except BaseException as error:
+            self.outcome = error
+        self.ended.set()
+
+
+def _let_all_end() -> None:
+    """A forked process gets no threads, so it would be left with half of a fit."""
+    if not isinstance(threading.current_thread(), Refitting):  # a fit that forks must not wait for itself
+        for thread in threading.enumerate():
+            if isinstance(thread, Refitting):
+                thread.ended.wait()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_let_all_end)
 
 
 def checked_choice(background_refits: Any) -> bool | None:
@@ -47,6 +61,12 @@ def checked_choice(background_refits: Any) -> bool | None:
     return background_refits
 
 
-def is_wanted(choice: bool | None, problem: Problem) -> bool:
-    """A small problem's refits are quick, and in the calls they leave its decisions repeatable."""
-    return problem.arms * problem.outputs * problem.features**2 >= _LARGE if choice is None else choice
+def is_wanted(choice: bool | None, problem: Problem, *fitted: nn.Module) -> bool:
+    """A small problem's refits are quick, and in the calls they leave its decisions repeatable.
+
+    Unless asked, it takes only shipped parts to be `fitted`: another may not bear a copy, or a second thread.
+    """
+    if choice is not None:
+        return choice
+    are_ours = all(registry.is_shipped(type(module)) for part in fitted for module in part.modules())
+    return are_ours and problem.arms * problem.outputs * problem.features**2 >= _LARGE

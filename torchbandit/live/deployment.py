@@ -72,8 +72,8 @@ class Deployment:
             With a `period` or a `store`, it is an hour if not given.
         default_reward: the reward of a play that expires without one, such as 0 for a click that never came.
         background_refits: whether refits run in a thread beside the requests. If not, they run within the calls, and
-            a seed always gives the same decisions. Left out, it is so only if arms x (1 + resources) x features^2 is
-            250,000 or more.
+            a seed always gives the same decisions. Left out, they run beside the requests if the estimator and the
+            clusterer are shipped ones, and arms x (1 + resources) x features^2 is 250,000 or more.
         parts: any of a `Learner`'s, such as `estimator` or `chooser`.
 
     Example:

@@ -1,5 +1,6 @@
 """The learner inside a deployment."""
 
+import logging
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -24,6 +25,7 @@ from torchbandit.live.terms import Terms
 from torchbandit.problem import Problem
 
 _MOST_OVERRUN = 3  # times a play's bound. A larger bill is charged in full, and is more likely a slip than a lesson.
+_logger = logging.getLogger("torchbandit")
 
 
 class Proposal(NamedTuple):
@@ -123,21 +125,34 @@ class Follower(Learner):
             self.copy_books(now)
             self._learn_if_due()
 
+    @property
+    def is_refitting(self) -> bool:
+        """Whether the estimator and the clusterer are busy in the background, and not to be touched."""
+        return self._refitting is not None
+
     def finish_refit(self) -> None:
-        """Wait for one that runs in the background, and take its result. Until then its parts are not to be touched."""
-        if refitting := self._refitting:
-            try:
-                clustering = refitting.result()
-            finally:
-                del self._refitting
-                self._policy = None
-            self._take_fit(refitting.statistics, clustering)
+        """Wait for one that runs in the background. If it fails it stays due, and the caller's own work goes on."""
+        if error := self._collect_refit():
+            _logger.warning("a refit failed, and will be tried again: %r", error)
+
+    def _collect_refit(self) -> BaseException | None:
+        if not (refitting := self._refitting):
+            return None
+        refitting.ended.wait()
+        del self._refitting
+        self._policy = None
+        if isinstance(refitting.outcome, BaseException):
+            return refitting.outcome
+        self._take_fit(refitting.statistics, refitting.outcome)
+        return None
 
     def _learn_if_due(self) -> None:
         if self._refitting and self._refitting.can_go_on(self.timetable.waiting):
             return
-        self.finish_refit()
-        if self.timetable.refit_is_due() and background.is_wanted(self.pending.background_refits, self.problem):
+        if error := self._collect_refit():
+            raise error
+        choice = self.pending.background_refits
+        if self.timetable.refit_is_due() and background.is_wanted(choice, self.problem, self.estimator, self.clusterer):
             statistics, mark = self._statistics_for_fit(), self.luck.mark
             self._refitting = Refitting(self._fit, statistics, deepcopy(self.estimator, {id(mark): mark})())
         elif self.pending.waiting:

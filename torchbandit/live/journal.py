@@ -39,7 +39,7 @@ class Journal:
         self.store: Store | None = None
         self.position: int | None = 0
         self._last_body = ""  # of the event at `position`
-        self._warned_of_clock = False
+        self._warned_of_clock = self._snapshot_is_due = False
         self._absent: Id | None = None  # an id that the store did not have, and that the replica would have heard of
         self._doubtful: set[str] = set()  # decisions whose commit failed, and may yet have gone through
         self._unheard: list[Id] = []  # those that did
@@ -91,7 +91,9 @@ class Journal:
                 self._doubtful.add(body)
             raise
         self._apply(event, body)
-        if self.position % SNAPSHOT_EVERY == 0 or event["kind"] == "log":
+        self._snapshot_is_due |= self.position % SNAPSHOT_EVERY == 0 or event["kind"] == "log"
+        if self._snapshot_is_due and not self.replica.learner.is_refitting:
+            self._snapshot_is_due = False
             try:
                 self.store.keep(self.position, self._snapshot())
             except StoreError as error:  # the call itself has succeeded

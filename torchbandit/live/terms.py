@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-import math
+import sys
 from dataclasses import asdict, dataclass, replace
 from datetime import timedelta
 from functools import cached_property
@@ -97,7 +97,8 @@ class Terms:
     @cached_property
     def caps(self) -> list[list[float]]:
         """[arms][resources], the most that an expected cost counts for: nothing if its bound is 0."""
-        return [[math.inf if bound else 0.0 for bound in bounds] for bounds in self.bounds]
+        most = sys.float_info.max  # a `Choice` holds these, and JSON has no infinity
+        return [[most if bound else 0.0 for bound in bounds] for bounds in self.bounds]
 
     def state(self) -> dict[str, Any]:
         return asdict(self)

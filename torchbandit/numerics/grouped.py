@@ -9,10 +9,10 @@ _LONGEST_CHUNK = 64
 
 
 def rows_at(values: Tensor, places: Tensor) -> Tensor:
-    """`values` [runs, rows, ...] at `places` [runs, n]. It copies whole rows, where indexing goes cell by cell."""
+    """`values` [runs, rows, ...] at `places` [runs, n], which count from 0. Indexing would go cell by cell."""
     runs, rows = values.shape[:2]
     offsets = torch.arange(0, runs * rows, rows, device=values.device).unsqueeze(1)
-    return values.flatten(0, 1).index_select(0, (places + offsets).flatten()).unflatten(0, places.shape)
+    return values.flatten(0, 1).index_select(0, (places + offsets).flatten()).unflatten(0, (runs, places.shape[-1]))
 
 
 def add_products(sums: Tensor, arms: Tensor, left: Tensor, right: Tensor) -> None:

@@ -9,6 +9,7 @@ from importlib import metadata
 import torch
 
 import torchbandit
+from torchbandit import kernels
 from torchbandit.core.devices import backend, free_bytes, named_device
 from torchbandit.errors import InputError
 from torchbandit.testing.checkup import Checkup, Disagreement, decisions_a_second
@@ -27,7 +28,8 @@ def examine(name: str | None, runs: int, rounds: int) -> bool:
     if device.type == "meta":
         raise InputError("device 'meta' holds no numbers, so there is nothing to check")
     _show("versions", _versions())
-    _show("cpu", f"{platform.machine()}, threads in use: {torch.get_num_threads()}")
+    arithmetic = "compiled kernels" if kernels.are_compiled() else "no compiled kernels, so it is several times slower"
+    _show("cpu", f"{platform.machine()}, threads in use: {torch.get_num_threads()}, {arithmetic}")
     if remark:
         _show("accelerator", remark)
 

@@ -105,10 +105,10 @@ class Footprint:
         return 8 * max(map(self._products, range(1, self.block + _LONGEST_WAIT + 1))) * cells
 
     def _restating(self) -> int:
-        """At a refit, the kept plays in the old units and the new, joined and packed, and their joint moments."""
+        """At a refit, the kept plays in the old units and the new, joined and packed, and four sums of them."""
         size = self.fitted + 1
         points = self.kept * (8 * self.outputs * size + 2 * self.width)
-        return 8 * (points + bool(self.kept) * self.arms * self.outputs * (2 * size) ** 2)
+        return 8 * (points + bool(self.kept) * self.arms * self.outputs * 4 * size**2)
 
     def _products_of_restating(self) -> int:
         return 8 * self._products(self.kept) * self.outputs * (self.fitted + 1) ** 2
