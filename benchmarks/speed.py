@@ -1,4 +1,4 @@
-"""The figures of docs/performance.md, on one thread unless a section says otherwise. The peers need `pip install -e ".[peers]"`.
+"""The figures of docs/performance.md. The peers need `pip install -e ".[peers]"`.
 
 Run as `python -m benchmarks.speed [SECTION ...] [--device cuda]`.
 """
@@ -180,7 +180,8 @@ def timed(function):
         return result
     return call
 
-seconds, plan.Plan.__init__, dispatch._fingerprinter = [], timed(plan.Plan.__init__), dispatch.cache(timed(dispatch._fingerprinter))
+seconds, plan.Plan.__init__ = [], timed(plan.Plan.__init__)
+dispatch._fingerprinter = dispatch.cache(timed(dispatch._fingerprinter))
 cli.main(sys.argv[2:])
 open(sys.argv[1], "w").write(str(sum(seconds)))
 """

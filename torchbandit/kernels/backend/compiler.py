@@ -64,7 +64,8 @@ def _without_collections() -> Iterator[None]:
 @_without_collections()
 def _machine_code(function: Any, arguments: tuple[Any, ...], **options: Any) -> Callable[..., Any]:
     # No loop allocates, so slices of arrays need no reference counts.
-    jit = numba.njit(**options | {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False})
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    jit = numba.njit(**options)
     cached = jit(_renamed(function, arguments))
     try:
         cached.enable_caching()
