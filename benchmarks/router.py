@@ -6,6 +6,7 @@ Run as `python -m benchmarks.router [rate] [latency]`, after `pip install -e ".[
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 from typing import NamedTuple
 
@@ -99,7 +100,7 @@ class Served(NamedTuple):
     spent: float  # as a share of the budget
 
 
-def served(traffic: Traffic, serve: Serve, pause: float = 0.0) -> Served:
+def served(traffic: Traffic, serve: Serve) -> Served:
     seconds, reward, spent = np.zeros(len(traffic.features)), 0.0, 0.0
     for request in range(len(seconds)):
         start = time.perf_counter()
@@ -107,13 +108,13 @@ def served(traffic: Traffic, serve: Serve, pause: float = 0.0) -> Served:
         seconds[request] = time.perf_counter() - start
         if arm is not None:
             reward, spent = reward + traffic.chances[request, arm], spent + traffic.prices[arm]
-        if pause:
-            time.sleep(pause)
     return Served(seconds, reward / len(seconds), spent / traffic.budget)
 
 
 def rate() -> None:
-    routers, worlds = {"ParetoBandit": pareto_bandit, "Deployment": ours}, [Traffic.drawn(3, 25, s) for s in range(3)]
+    light = partial(ours, estimator=tb.estimators.ShrunkToCluster(), pricer=tb.pricers.Paced())
+    routers = {"ParetoBandit": pareto_bandit, "`Deployment`": ours, "`Deployment`, light": light}
+    worlds = [Traffic.drawn(3, 25, seed) for seed in range(3)]
     turns = [{name: served(world, make(world)) for name, make in routers.items()} for world in worlds]
     heading("3 arms, 25 features", "", "requests a second", "x ParetoBandit", "reward a request", "spent / budget")
     for name in routers:
