@@ -15,6 +15,7 @@ import torch
 
 import torchbandit as tb
 from benchmarks.markdown import heading, row
+from torchbandit import knapsack
 
 REQUESTS = 50_000
 BUDGET_SHARE = 0.3  # of what the dearest arm would cost
@@ -47,7 +48,7 @@ class Traffic(NamedTuple):
         """The most that a request earns under a rule that knows each arm's mean, and ignores the features."""
         means = np.stack([self.chances.mean(0), self.prices], -1)
         pace = torch.tensor([self.budget / len(self.features)])
-        return tb.knapsack.solve(torch.from_numpy(means)[None, None], pace).value.item()
+        return knapsack.solve(torch.from_numpy(means)[None, None], pace).value.item()
 
 
 def ours(traffic: Traffic, **options: object) -> Serve:
