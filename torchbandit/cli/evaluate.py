@@ -37,9 +37,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from torchbandit.state.claim import claimed, has_files
+
+    with claimed(args.out):
+        if has_files(args.out):
+            raise InputError(f"{args.out} is in use; give --out a new or empty folder")
+        return _evaluate(args)
+
+
+def _evaluate(args: argparse.Namespace) -> int:
     budget, consumption = reading.amounts("--budget", args.budget), _costs(args.cost)
-    if args.out.exists() and (not args.out.is_dir() or any(args.out.iterdir())):
-        raise InputError(f"{args.out} is in use; give --out a new or empty folder")
     from torchbandit.offline.evaluation import evaluate
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they are printed with the rest

@@ -18,18 +18,31 @@ FilePath = str | os.PathLike[str]
 
 
 @contextmanager
+def writing(path: FilePath) -> Iterator[None]:
+    """Name `path` and the cause if the system refuses a write, even where a library reports that in its own way."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, OSError):
+            cause = cause.__context__
+        if cause is None:
+            raise
+        raise InputError(f"cannot write {path}: {cause.strerror or cause}") from None
+
+
+@contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
     """A scratch path that takes the place of `path` once it is whole. A crash leaves the old file."""
     target = Path(path)
-    try:
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=f".{target.name}.") as folder:
-            scratch = Path(folder, target.name)
-            yield scratch
-            with scratch.open("rb+") as file:
-                os.fsync(file.fileno())
-            scratch.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {target}: {error.strerror}") from None
+    with writing(target), tempfile.TemporaryDirectory(dir=target.parent, prefix=f".{target.name}.") as folder:
+        scratch = Path(folder, target.name)
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
 
 
 def write(path: FilePath, kind: str, version: int, content: dict[str, Any]) -> None:

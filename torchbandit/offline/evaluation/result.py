@@ -17,6 +17,7 @@ from torchbandit.live.names import as_dict
 from torchbandit.offline.evaluation import wording
 from torchbandit.offline.evaluation.estimates import Interval
 from torchbandit.offline.evaluation.model import fixed_costs, largest_costs
+from torchbandit.state.claim import claimed
 from torchbandit.state.storage import FilePath
 
 
@@ -90,13 +91,10 @@ class Evaluation:
         from torchbandit.experiments.output import tables  # these two are slow to import
         from torchbandit.report.frontier import write_page
 
-        try:
-            (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-        tables.write(self.frontier, folder / "frontier.csv")
-        tables.write(self.decisions, folder / "decisions.csv")
-        write_page(self, folder)
+        with claimed(folder := Path(folder)):
+            tables.write(self.frontier, folder / "frontier.csv")
+            tables.write(self.decisions, folder / "decisions.csv")
+            write_page(self, folder)
 
     def __str__(self) -> str:
         paragraphs = (textwrap.fill(sentence, 100) for sentence in wording.sentences(self))
