@@ -12,6 +12,6 @@ learners:
 ablate:
   environment:
     horizon: [5000, 10000, 20000, 40000, 80000]
-    arms: [25, 50, 100, 200, 400]
+    arms: [25, 50, 100, 200]
     separation: [0.025, 0.05, 0.1, 0.2, 0.4]
     budget_rate: [0.05, 0.1, 0.2, 0.4, 0.8]

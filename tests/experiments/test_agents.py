@@ -95,4 +95,6 @@ def test_a_config_with_a_network_gives_the_same_result_each_time(reset):
     network = {"class": "torch.nn.Linear", "in_features": 2, "out_features": 3}
     estimator = {"class": "Neural", "network": network, "steps": 2, "reset": reset}
     config = tiny(environment=TINY | {"horizon": 32}, learners={"neural": QUICK | {"estimator": estimator}})
-    pd.testing.assert_frame_equal(run(config, progress=False), run(config, progress=False))
+    first = run(config, progress=False)
+    assert not first.attrs["failures"]
+    pd.testing.assert_frame_equal(first, run(config, progress=False))

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, out_required: bool = True)
 
 def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
     """Run a config, and print its closing table. Gives the exit status."""
-    _import_without_collecting("torchbandit.experiments")
+    import_without_collecting("torchbandit.experiments")
     from torchbandit.experiments.execution import runner
     from torchbandit.experiments.execution.processes import is_first
     from torchbandit.experiments.execution.stopping import Stopped
@@ -73,7 +73,7 @@ def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
     return 1 if results.attrs["failures"] else 0
 
 
-def _import_without_collecting(module: str) -> None:
+def import_without_collecting(module: str) -> None:
     """The garbage collector would spend most of a second on the lasting objects that the imports make."""
     if module not in sys.modules:
         gc.disable()

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from torchbandit.cli.experiment import import_without_collecting
 from torchbandit.cli.reading import SEVERAL
 from torchbandit.errors import InputError
 
@@ -20,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    import_without_collecting("torchbandit.report")
     from torchbandit.report import write_report
 
     chosen = {name: getattr(args, name) for name in ("reference", "figures", "metric", "learners")}

@@ -8,7 +8,9 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
+from matplotlib.textpath import text_to_path
 
 Looks = Mapping[str, Mapping[str, Any]]
 
@@ -25,8 +27,10 @@ SETTINGS: dict[Any, Any] = {
     "lines.linewidth": 1.3,
     "legend.frameon": False,
     "legend.fontsize": 8.5,
-    "legend.handlelength": 2.6,
-    "legend.columnspacing": 1.2,
+    "legend.handlelength": 2.0,
+    "legend.handletextpad": 0.5,
+    "legend.columnspacing": 1.0,
+    "legend.labelspacing": 0.3,
     "figure.dpi": 200,
     "savefig.dpi": "figure",
     "savefig.bbox": "standard",  # a figure has the size that was asked for, whatever the user's matplotlibrc says
@@ -36,6 +40,7 @@ SETTINGS: dict[Any, Any] = {
 }
 WIDTH = 7.0  # inches: both columns of a paper
 LETTER = 0.066  # inches: a little over the mean width of one, at the usual size
+_LEGEND_MARK = 0.43  # inches: an entry's line and gaps
 
 # Okabe and Ito's colours, which colour-blind readers tell apart, with a purple for their faint yellow.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B")
@@ -76,9 +81,9 @@ class Theme:
     def panels(self, count: int, learners: Sequence[str], **sharing: bool) -> tuple[Figure, list[Axes]]:
         """A figure with `count` panels, above a legend."""
         names = [wrapped(name, min(44, int((self.width - 0.7) / LETTER))) for name in learners]
-        entry = 0.9 * LETTER * max(len(line) for name in names for line in name.splitlines()) + 0.45
+        entry = max(_inches(line) for name in names for line in name.splitlines()) + _LEGEND_MARK
         legend_rows = -(-len(names) // max(1, int(self.width / entry)))
-        legend_height = 0.18 * legend_rows * max(name.count("\n") + 1 for name in names)
+        legend_height = 0.16 * legend_rows * max(name.count("\n") + 1 for name in names)
         columns = self.across(count)
         rows = -(-count // columns)
         figure = self.figure(rows * min(2.9, 1.3 + 0.4 * self.width / columns) + legend_height)
@@ -99,6 +104,12 @@ class Theme:
     def title(self, text: str, count: int) -> str:
         """`text`, wrapped to stand over one of `count` panels."""
         return wrapped(text, int((self.width / self.across(count) - 0.6) / LETTER))
+
+
+def _inches(text: str) -> float:
+    """Its width in a legend."""
+    font = FontProperties(size=SETTINGS["legend.fontsize"])
+    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0] / 72
 
 
 def wrapped(name: str, width: int = 44) -> str:
