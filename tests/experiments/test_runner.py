@@ -174,6 +174,6 @@ def test_the_configs_in_the_docs_are_valid(page, tmp_path, monkeypatch):
 
 
 def test_the_python_in_the_docs_runs(capsys):
-    (block,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/experiments.md").read_text(), re.DOTALL)
-    exec(block.replace('"short"', repr(TINY)), {})
-    assert "thompson" in capsys.readouterr().out
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs/experiments.md").read_text(), re.DOTALL):
+        exec(block.replace('"short"', repr(TINY)), {})
+    assert {"thompson", "estimator/norm"} <= set(capsys.readouterr().out.split())
