@@ -60,6 +60,17 @@ def test_the_user_chooses_figures_metric_learners_and_size(folder):
     assert "paper" not in (folder / "comparison.tex").read_text(encoding="utf-8")
 
 
+def test_a_learner_that_lacks_the_metric_is_no_reference(folder):
+    results = tables.read(folder / "results.csv")
+    tables.write(results.assign(loss=results["reward"].where(results["learner"] != "quick")), folder / "results.csv")
+    write_report(folder, metric="loss", figures="metrics")
+    assert [(row[0], row[3]) for row in rows(folder)[-3:]] == [
+        ("paper", ""),
+        ("oracle=Greedy", "paper"),
+        ("uniform", "paper"),
+    ]
+
+
 @pytest.mark.parametrize(
     ("flag", "message"),
     [
@@ -94,5 +105,5 @@ def test_names_stay_text_in_latex_and_markdown():
         r"{[}a{]}(b) \textless{}i\textgreater{}\textbar{}\textbackslash{}input\{x\} 50\% \& \$y\_1\$ \_z\_ -{}-{}"
         r" & $-1{,}200 \pm 1.50 \times 10^{-5}$ &  &  \\"
     ) in typeset.latex(table, "").splitlines()
-    escaped = r"\[a\](b) &lt;i&gt;\|\\input{x} 50% &amp; \$y_1\$ \_z\_ --"
+    escaped = r"\[a\](b) &lt;i&gt;\|\\input{x} 50% &amp; &#36;y_1&#36; \_z\_ --"
     assert {f"### {escaped}", f"| {escaped} | -1,200 ± 1.50e-05 |  |  |"} < set(typeset.markdown(table, "").split("\n"))

@@ -84,8 +84,18 @@ def test_groups_worked_by_hand():
     # Sorted by the truth, the first run found [7, 7, 3] and the second [1, none, 1].
     rows = pd.DataFrame({"learner": "a", "run": [0, 0, 0, 1, 1, 1], "arm": list("xyzxyz")})
     rows = rows.assign(cluster=[3, 7, 7, 1, -1, 1], true_cluster=[1, 0, 0, 0, 0, 1])
-    shown = groups.groups(rows, style.Theme({})).axes[0].images[0].get_array()
-    assert shown.tolist() == [[1, 0.5, 0.5], [0.5, 0.5, 0], [0.5, 0, 1]]
+    for in_any_order in (rows, rows.sort_values("arm")):
+        shown = groups.groups(in_any_order, style.Theme({})).axes[0].images[0].get_array()
+        assert shown.tolist() == [[1, 0.5, 0.5], [0.5, 0.5, 0], [0.5, 0, 1]]
+
+
+@pytest.mark.parametrize("name", ["curves.csv", "groups.csv"])
+def test_a_repeated_row_is_refused(tmp_path, name):
+    folder = Path(shutil.copytree(FIXTURE, tmp_path / "copy"))
+    rows = tables.read(folder / name)
+    tables.write(pd.concat([rows, rows[:1]]), folder / name)
+    with pytest.raises(InputError, match=f"{name} is damaged"):
+        write_report(folder)
 
 
 def test_a_folder_without_whole_results_is_refused(tmp_path):

@@ -24,7 +24,7 @@ def ablation(table: pd.DataFrame, theme: Theme, metric: str = wording.SHARE) -> 
     rows = np.arange(len(table)) + headed * (1 + table["reference"].map(references.index).to_numpy())
     letters = min(36, int(0.45 * theme.width / LETTER))
     names = [wrapped(name, letters) for name in table["learner"]]
-    height = (0.07 + 0.15 * max(name.count("\n") + 1 for name in names)) * (rows[-1] + 1)
+    height = (0.05 + 0.17 * max(name.count("\n") + 1 for name in names)) * (rows[-1] + 1)
     figure = theme.figure(0.7 + height)
     axes = figure.subplots(1, 1 + (theme.width >= _ROOM_FOR_MEANS), sharey=True, squeeze=False)[0]
     axes[0].set(yticks=rows, yticklabels=names, ylim=(rows[-1] + 0.6, -0.6))
@@ -33,11 +33,12 @@ def ablation(table: pd.DataFrame, theme: Theme, metric: str = wording.SHARE) -> 
     style = wording.number_format(table)
 
     if len(axes) > 1:
-        axes[0].barh(rows, table["mean"], 0.62, xerr=table["mean_margin"], color=colours, error_kw={"elinewidth": 0.8})
+        means = table["mean"].where(np.isfinite(table["mean"]))
+        axes[0].barh(rows, means, 0.62, xerr=table["mean_margin"], color=colours, error_kw={"elinewidth": 0.8})
         axes[0].set_xlim(right=max(1, axes[0].get_xlim()[1]) if metric == wording.SHARE else None)
         axes[0].set_xlabel(wrapped(wording.title(metric), 24))
         _write_beside(axes[0], rows, [with_margin(mean, np.nan, style) for mean in table["mean"]])
-    _draw_differences(axes[-1], table, rows, colours)
+    _draw_differences(axes[-1], table, rows, colours, zoom=theme.width >= _ROOM_FOR_NUMBERS)
     of = "" if len(axes) > 1 else f" in {wording.title(metric)}"
     axes[-1].set_xlabel(wrapped(f"paired difference{of}" + ("" if headed else f" from {references[0]}"), 30))
     if theme.width >= _ROOM_FOR_NUMBERS:
@@ -74,9 +75,12 @@ def settings(table: pd.DataFrame, theme: Theme, metric: str = wording.SHARE) -> 
     return figure
 
 
-def _draw_differences(panel: Axes, table: pd.DataFrame, rows: np.ndarray, colours: list[str]) -> None:
+def _draw_differences(panel: Axes, table: pd.DataFrame, rows: np.ndarray, colours: list[str], zoom: bool) -> None:
+    """Only a difference whose number is written beside it may be left beyond the axis."""
     gains, margins = table["difference"].to_numpy(), table["difference_margin"].fillna(0).to_numpy()
-    low, high = _window(*np.nan_to_num([gains - margins, gains + margins], posinf=0, neginf=0))
+    low, high = _window(
+        *np.nan_to_num([gains - margins, gains + margins], posinf=0, neginf=0), close=_CLOSE if zoom else 1
+    )
     panel.axvline(0, color="0.3", linewidth=0.8)
     for row, colour, gain, margin in zip(rows, colours, gains, margins, strict=True):
         panel.plot([gain - margin, gain + margin], [row, row], color=colour, linewidth=1.1)
@@ -87,10 +91,10 @@ def _draw_differences(panel: Axes, table: pd.DataFrame, rows: np.ndarray, colour
     panel.spines["left"].set_visible(False)
 
 
-def _window(lows: np.ndarray, highs: np.ndarray) -> tuple[float, float]:
+def _window(lows: np.ndarray, highs: np.ndarray, close: float) -> tuple[float, float]:
     """An axis for these intervals. It leaves out large ones that would hide several small ones, but cuts none short."""
     sizes = np.maximum(-lows, highs)
-    shown = sizes <= _CLOSE * sizes.max()
+    shown = sizes <= close * sizes.max()
     shown |= np.count_nonzero(sizes[shown]) < 2
     while True:
         low, high = lows[shown].min(initial=0), highs[shown].max(initial=0)

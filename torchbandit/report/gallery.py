@@ -62,7 +62,7 @@ class Gallery:
         compared, rounds, arms = (
             frame[frame["setting"] == setting] for frame in (self.compared, self.saved.curves, self.saved.groups)
         )
-        if "ablation" in self.kinds and compared["mean"].notna().any():
+        if "ablation" in self.kinds and len(compared):
             yield self._comparison("ablation", compared)
         with_budget, with_own = bool(resources(rounds)), any(map(is_own, rounds.dropna(axis=1, how="all")))
         for draw, rows, applies in (

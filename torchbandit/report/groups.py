@@ -16,6 +16,7 @@ def groups(rows: pd.DataFrame, theme: Theme) -> Figure:
     perfect clustering shows one square for each true cluster. Uniform play, which groups nothing, is left out.
     """
     learners = [name for name in rows["learner"].unique() if name != "uniform"] or ["uniform"]
+    rows = rows.iloc[np.lexsort([rows["arm"].factorize()[0], rows["run"], rows["learner"].factorize()[0]])]
     has_truth = (rows["true_cluster"] >= 0).any()
     arms = rows["arm"].to_numpy()[: len(rows) // len(rows.groupby(["learner", "run"]))]
     shown = np.linspace(0, len(arms) - 1, min(len(arms), _MOST_ARMS)).round().astype(int)
@@ -28,7 +29,7 @@ def groups(rows: pd.DataFrame, theme: Theme) -> Figure:
 
     letters = min(40, int(0.36 * theme.width / LETTER), max(map(len, arms))) if named else 0
     room = theme.width - 0.9 - LETTER * letters
-    lines = -(-len(learners) // max(1, int(room / (2.1 if named else 1.4))))
+    lines = -(-len(learners) // max(1, int(room / (2.1 if named else min(1.4, room / 2)))))
     columns = -(-len(learners) // lines)
     side = min(room / columns, 4.6 if named else 2.4)
     figure = theme.figure((side + 0.35) * lines + 0.3, "compressed")

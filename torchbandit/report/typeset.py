@@ -21,8 +21,8 @@ _LATEX = {
     '"': r"\texttt{\char34}",
     "-": "-{}",
 }
-_MARKDOWN = re.compile(r"[\\`*\[\]|#$!]|(?<![^\W_])_|_(?![^\W_])")  # an underscore within a word is plain
-_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "~": "&#126;"})
+_MARKDOWN = re.compile(r"[\\`*\[\]|#!]|(?<![^\W_])_|_(?![^\W_])")  # an underscore within a word is plain
+_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "~": "&#126;", "$": "&#36;"})
 
 
 class Number(str):
@@ -52,13 +52,13 @@ def tabulated(compared: pd.DataFrame, metric: str, skipped: pd.DataFrame) -> dic
 
 def latex(tables: Mapping[str, Table], note: str) -> str:
     """Bare `tabular`s, for the user's own floats and captions."""
-    blocks = [f"% {note}\n% Needs \\usepackage{{booktabs}}."]
+    blocks = []
     for setting, (header, rows) in tables.items():
         title = [rf"\multicolumn{{4}}{{l}}{{{_as_latex(setting)}}} \\"] if setting else []
         first, *rest = (" & ".join(map(_as_latex, row)) + r" \\" for row in (header, *rows))
         lines = [r"\begin{tabular}{lrrl}", *title, r"\toprule", first, r"\midrule", *rest, r"\bottomrule"]
         blocks.append("\n".join([*lines, r"\end{tabular}"]))
-    return "\n\n".join(blocks) + "\n"
+    return f"% {note}\n% Needs \\usepackage{{booktabs}}.\n" + "\n\n\\bigskip\n".join(blocks) + "\n"
 
 
 def markdown(tables: Mapping[str, Table], note: str) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 from torchbandit.core import checks
 from torchbandit.errors import InputError
 from torchbandit.experiments.output import tables
-from torchbandit.experiments.output.comparison import compare, hindsight_notes, overview, with_margin
+from torchbandit.experiments.output.comparison import hindsight_notes, overview, with_margin
 from torchbandit.experiments.output.names import file_names
 from torchbandit.report import files, gallery, page, style, sweeps, typeset, wording
 from torchbandit.report.saved import Saved
@@ -38,7 +38,7 @@ def write_report(
     """
     folder, shown = Path(folder), _listed(learners)
     saved = Saved(folder, shown and [*shown, *filter(None, [reference])])
-    compared = compare(saved.results, reference, metric or wording.SHARE)
+    compared = saved.compared(reference, metric or wording.SHARE)
     summaries = overview(saved.results, reference, saved.hindsight)
     theme = style.Theme(style.looks(saved.everyone, reference or saved.everyone[0]), *_size(size))
     drawer = gallery.Gallery(saved, compared, theme, _kinds(_listed(figures), len(summaries)), metric)
@@ -66,7 +66,7 @@ def write_report(
 
 
 def _write_tables(saved: Saved, reference: str | None, metric: str, note: str) -> None:
-    tabulated = typeset.tabulated(compare(saved.with_hindsight(metric), reference, metric), metric, saved.skipped)
+    tabulated = typeset.tabulated(saved.compared(reference, metric, with_hindsight=True), metric, saved.skipped)
     files.write_text(saved.folder / "comparison.tex", typeset.latex(tabulated, note))
     files.write_text(saved.folder / "comparison.md", typeset.markdown(tabulated, note))
 

@@ -19,6 +19,7 @@ from torchbandit.state import storage
 
 FORMAT_VERSION = 1
 _TEXT = ("learner", "setting", "arm", "reference", "ablation_of", "reason")
+_REMEDY = "if it was edited or saved by a spreadsheet, resume the experiment to write it again"
 _FORMULA = re.compile(r"^(?=\s*[=+\-@'])|^(?=[\t\r])")  # a spreadsheet would run such a cell
 
 
@@ -82,7 +83,7 @@ def read(path: Path, *needed: str) -> pd.DataFrame:
         raise InputError(f"{path} is damaged: {error}") from None
     for name in ("format_version", "learner", "setting", *needed):
         if name not in frame:
-            raise InputError(f"{path} has no column {name!r}")
+            raise InputError(f"{path} has no column {name!r}; {_REMEDY}")
         if frame.empty or (name not in _TEXT and not pd.api.types.is_numeric_dtype(frame[name])):
             raise InputError(f"{path} is damaged: the column {name!r} must hold numbers")
     if not (versions := frame.pop("format_version")).between(1, FORMAT_VERSION).all():

@@ -10,6 +10,7 @@ from torchbandit.environments import SCENARIOS, Environment
 from torchbandit.errors import InputError
 from torchbandit.experiments.planning import calls, specs
 from torchbandit.experiments.planning.config import Config
+from torchbandit.experiments.planning.notation import Unsaved
 from torchbandit.numerics.generators import all_seeded
 
 Point = dict[str, Any]  # values by dotted key
@@ -43,11 +44,11 @@ def spelled_out(config: Config, grid: Mapping[str, Sequence[Any]]) -> Iterator[S
                 environment, maker, resolved = _made(spec, config)
             if not swap:
                 unchanged = resolved
-            elif resolved == unchanged:
-                continue
+            elif resolved == unchanged and not isinstance(specs.plain(*swap.values()), Unsaved):
+                continue  # but two objects, such as DataFrames, may differ where their records do not
             name = label(point | swap, "environment") or ("unchanged" if swaps else "")
             # With every key's value, one setting can lie on the axes of them all.
-            stated = specs.expand(spec, "environment") | resolved if swaps else {}
+            stated = resolved | specs.expand(spec, "environment") if swaps else {}
             values = point | {key: _at(key, {"environment": stated}) for key in swaps} | swap
             yield Setting(name, values, environment, maker, resolved)
 
