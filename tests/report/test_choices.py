@@ -8,7 +8,7 @@ from tests.experiments.own import QUICK, TINY, draw_roughly, tiny
 from torchbandit.cli import main
 from torchbandit.experiments import run
 from torchbandit.experiments.output import tables
-from torchbandit.report import comparisons, style, typeset, write_report
+from torchbandit.report import comparisons, gallery, style, typeset, write_report
 
 
 @pytest.fixture(scope="module")
@@ -37,11 +37,12 @@ def rows(folder):
 
 def test_a_grids_files_say_their_setting_and_its_tables_their_pairs(folder, monkeypatch):
     draw_roughly(monkeypatch)
+    monkeypatch.setattr(gallery, "FEW_SETTINGS", 1)
     assert "forced plays" in write_report(folder).read_text(encoding="utf-8")
     assert drawn(folder) == {
         "settings",
         *(f"{metric}_by_horizon" for metric in ("regret", "share_of_optimum", "clustering_error")),
-        *(f"{kind}-horizon={horizon}" for kind in ("ablation", "regret") for horizon in (16, 64)),
+        *(f"ablation-horizon={horizon}" for horizon in (16, 64)),
     }
     assert ["paper", "refused", "", ""] in rows(folder)
     shares = tables.read(folder / "results.csv").query("setting == 'horizon=64'").groupby("learner")["share_of_optimum"]

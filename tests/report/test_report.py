@@ -49,7 +49,7 @@ def test_names_stay_text_with_one_run_several_settings_and_no_truth(tmp_path, mo
     names = ["<script>alert(1)</script>", r"_$\frac{$ 名"]
     config = tiny(environment=Flat, learners=dict.fromkeys(names, QUICK), runs=1, grid={"environment.budget": [5, 8]})
     run(config, tmp_path, progress=False)
-    page = Page(write_report(tmp_path, reference=names[1], figures="all"))
+    page = Page(write_report(tmp_path, reference=names[1]))
     assert "script" not in page.tags
     assert {*names, "budget=8"} <= set(page.texts)
     assert {"settings.pdf", "regret-budget=8.png"} <= {path.name for path in (tmp_path / "figures").iterdir()}

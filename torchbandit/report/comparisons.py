@@ -81,12 +81,13 @@ def _draw_differences(panel: Axes, table: pd.DataFrame, rows: np.ndarray, colour
     low, high = _window(
         *np.nan_to_num([gains - margins, gains + margins], posinf=0, neginf=0), close=_CLOSE if zoom else 1
     )
+    inset = 0.04 * (high - low)
     panel.axvline(0, color="0.3", linewidth=0.8)
     for row, colour, gain, margin in zip(rows, colours, gains, margins, strict=True):
         panel.plot([gain - margin, gain + margin], [row, row], color=colour, linewidth=1.1)
         marker = "<" if gain < low else ">" if gain > high else "o"
         face = colour if marker == "o" else "white"
-        panel.plot(np.clip(gain, low, high), row, marker, color=colour, markersize=4, mfc=face, clip_on=False)
+        panel.plot(np.clip(gain, low + inset, high - inset), row, marker, color=colour, markersize=4, mfc=face)
     panel.set_xlim(low, high)
     panel.spines["left"].set_visible(False)
 

@@ -24,7 +24,8 @@ CAPTIONS = {
     "groups": "How often two arms ended in one cluster. Where there is a truth, each true cluster is a square.",
     "metrics": "What the parts and the callbacks measured themselves.",
 }
-FOR_SEVERAL_SETTINGS = ("sweep", "settings", "ablation", "regret")
+# All kinds are drawn unasked for this many settings at most. For more, they would bury the comparisons.
+FEW_SETTINGS, COMPARISONS = 3, ("sweep", "settings", "ablation")
 _SWEPT = ("regret", wording.SHARE, "clustering_error")
 
 

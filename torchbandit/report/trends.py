@@ -40,7 +40,7 @@ def trend(sweep: sweeps.Sweep, theme: Theme, metric: str) -> Figure:
         axes[0].yaxis.set_major_formatter(PercentFormatter(1))
     if metric == "regret" and sweep.has_slopes:
         for panel, rows in zip(axes, sweep.facets.values(), strict=True):
-            _write_slopes(panel, rows, theme)
+            _write_slopes(panel, rows, theme, count)
     theme.label_left_only(axes)
     return figure
 
@@ -84,7 +84,7 @@ def _make_logarithmic(panel: Axes, least_mean: float) -> None:
     panel.yaxis.set_minor_locator(NullLocator())
 
 
-def _write_slopes(panel: Axes, rows: pd.DataFrame, theme: Theme) -> None:
+def _write_slopes(panel: Axes, rows: pd.DataFrame, theme: Theme, facets: int) -> None:
     """Each stands level with the end of its line, or as near as the others let it."""
     found = []
     for line, own in rows.dropna(subset="place").groupby("line", sort=False):
@@ -95,8 +95,8 @@ def _write_slopes(panel: Axes, rows: pd.DataFrame, theme: Theme) -> None:
     if not found:
         return
     heights, slopes, colours = zip(*sorted(found, reverse=True), strict=True)
-    steps = min(0.07, 0.9 / len(found)) * np.arange(len(found))
-    heights = np.minimum.accumulate(np.minimum(heights, 0.93) + steps).clip(0.02 + steps[-1]) - steps
+    steps = min(0.1 if theme.across(facets) > 2 else 0.07, 0.9 / len(found)) * np.arange(len(found))
+    heights = np.minimum.accumulate(np.minimum(heights, 0.9) + steps).clip(0.02 + steps[-1]) - steps
     panel.text(1.02, 1, "slope", fontsize=8, va="center", transform=panel.transAxes)
     for height, slope, colour in zip(heights, slopes, colours, strict=True):
         text = wording.signed(f"{round(slope, 2) + 0:.2f}")

@@ -29,8 +29,8 @@ def write_report(
     Args:
         reference: the learner that all others are compared with. If not given, an ablation is compared with the
             learner that it changes, and the rest with the first.
-        figures: the kinds to draw, or "all". The default is all for one setting, and `sweep`, `settings`, `ablation`
-            and `regret` for several.
+        figures: the kinds to draw, or "all". The default is all for up to three settings, and `sweep`, `settings`
+            and `ablation` for more.
         metric: the column of results.csv to compare. The default is the share of OPT, and sweeps then show regret and
             the clustering error too.
         learners: those to show, in this order.
@@ -57,8 +57,10 @@ def write_report(
             blocks += [page.heading(setting)] * bool(setting) + [page.table(summary)]
             blocks += map(page.paragraph, hindsight_notes(saved.hindsight, setting))
             blocks += _save(drawer.of_setting(setting), folder, f"-{suffix}" * (saved.settings > 1))
-    if not figures and len(summaries) > 1:
-        blocks.append(page.paragraph("With --figures all, each setting also has its budgets, prices and clusters."))
+    if not figures and len(summaries) > gallery.FEW_SETTINGS:
+        blocks.append(
+            page.paragraph("With --figures all, each setting also has its regret, budgets, prices and clusters.")
+        )
     for name in ("failures.txt", "config.yaml"):
         if (folder / name).is_file():
             blocks.append(page.listing(name, (folder / name).read_text(encoding="utf-8", errors="replace")))
@@ -92,9 +94,9 @@ def _save(drawings: Iterable[gallery.Drawn], folder: Path, suffix: str = "") -> 
 def _kinds(chosen: list[str], settings: int) -> Sequence[str]:
     for kind in chosen:
         checks.choice("figures", kind, *gallery.CAPTIONS, "all")
-    if "all" in chosen or (not chosen and settings == 1):
+    if "all" in chosen or (not chosen and settings <= gallery.FEW_SETTINGS):
         return list(gallery.CAPTIONS)
-    return chosen or gallery.FOR_SEVERAL_SETTINGS
+    return chosen or gallery.COMPARISONS
 
 
 def _size(size: float | Sequence[float] | None) -> list[float]:

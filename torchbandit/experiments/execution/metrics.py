@@ -1,6 +1,6 @@
 """What is measured of each run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -47,6 +47,12 @@ def describe_clusters(labels: Tensor, truth: Tensor | None) -> dict[str, Tensor]
         scores = {"clustering_error": clustering_error, "adjusted_rand_index": adjusted_rand_index}
         return {name: score(labels, truth) for name, score in scores.items()} | figures
     return figures | {f"cluster_size_{rank}": size for rank, size in enumerate(sizes.topk(SIZES).values.T, 1)}
+
+
+def not_begun_with(recorded: Iterable[list[str]]) -> set[str]:
+    """The figures that the cells of an earlier release lack, given their columns. No later cell of theirs has them."""
+    older = any("clustering_error" in columns and "adjusted_rand_index" not in columns for columns in recorded)
+    return {"adjusted_rand_index"} if older else set()
 
 
 def _overlaps(labels: Tensor, truth: Tensor) -> Iterator[np.ndarray]:

@@ -3,7 +3,7 @@
 import math
 import time
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -45,6 +45,7 @@ class Player:
         save: writes a cell's checkpoint; None if there is nowhere to write.
         signals: those received so far.
         callbacks: the user's, which every process asks for their own metrics.
+        left_out: the figures that are not recorded.
     """
 
     config: Config
@@ -53,6 +54,7 @@ class Player:
     save: Callable[[Cell, Record], None] | None
     signals: list[int]
     callbacks: Sequence[Any] = ()
+    left_out: Collection[str] = ()
     optima: dict[tuple[str, range], Optimum] = field(default_factory=dict)
 
     def plan_waves(self, records: Mapping[Cell, Record]) -> None:
@@ -123,7 +125,7 @@ class Player:
             reports = [report for report in everywhere(advance, -(-point * horizon // points)) if report]
             record.round = reports[0][0]
             if reports[0][1] is not None:
-                record.add([figures for _, figures in reports])
+                record.add([{name: each[name] for name in each if name not in self.left_out} for _, each in reports])
                 self._log(cell, record, record.round, shard)
             self.notify("_on_progress", cell=cell, record=record)
             if self.save and (self.signal or self.checkpoint_due):

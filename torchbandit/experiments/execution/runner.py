@@ -10,6 +10,7 @@ import pandas as pd
 from torchbandit.environments import Environment
 from torchbandit.errors import InputError
 from torchbandit.experiments.execution.launching import calling, launch
+from torchbandit.experiments.execution.metrics import not_begun_with
 from torchbandit.experiments.execution.player import CellFailed, Player
 from torchbandit.experiments.execution.processes import Processes
 from torchbandit.experiments.execution.record import Record
@@ -103,7 +104,8 @@ def _conduct(
     notify("on_experiment_start", cells=cells)
     try:
         with deferred_signals(folder is not None) as signals:
-            player = Player(config, processes, notify, folder.save if folder else None, signals, callbacks)
+            left_out = not_begun_with(record.columns for record in records)
+            player = Player(config, processes, notify, folder.save if folder else None, signals, callbacks, left_out)
             player.plan_waves(dict(zip(cells, records, strict=True)))
             for cell, record in zip(cells, records, strict=True):
                 try:
