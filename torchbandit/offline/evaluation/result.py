@@ -11,7 +11,6 @@ import pandas as pd
 
 from torchbandit.data import Log
 from torchbandit.data.column import column_name
-from torchbandit.errors import InputError
 from torchbandit.live import Deployment
 from torchbandit.live.names import as_dict
 from torchbandit.offline.evaluation import wording
