@@ -109,6 +109,9 @@ def test_coefficients_in_user_units():
         ("x", ["00501", "10001", "501"] * 33, "category with 3 levels"),
         ("x", ["18-24", "25-34", "65"] * 33, "category with 3 levels"),
         ("x", ["1 day", "1 week", "1 month"] * 33, "category with 3 levels"),
+        ("x", ["1 year", "2 years", "3 stars"] * 33, "category with 3 levels"),
+        ("x", ["4K", "8K", "1080p"] * 33, "category with 3 levels"),
+        ("x", ["900", "1.2 k", "3 M"] * 33, "number from 900 to 3e+06"),
         ("x", ["Oslo", "OSLO ", "oslo.", "Lima"] * 25, "category with 2 levels"),
         ("x", [b"a", b"\xff"] * 50, "category with 2 levels"),
         ("x", pd.Series(["a", "\ud800"] * 50, dtype=object), "category with 2 levels"),
@@ -135,6 +138,11 @@ def test_options_overrule_inference():
     assert encoder.transform_row({"store_id": 2.0, "step": 99}).tolist() == [1, 1, 0, 1]
     with pytest.raises(InputError, match="column 'x': 1,001 categories is past the limit of 1,000"):
         FeatureEncoder.fit(pd.DataFrame({"x": range(1001)}), options=ReadOptions(categories=["x"]))
+
+
+def test_new_data_takes_the_same_options():
+    frame, options = pd.DataFrame({"x": ["1.000", "3.000", "2.000"]}), ReadOptions(decimal=",")
+    assert FeatureEncoder.fit(frame, options=options).transform(frame, options=options)[:, 1].tolist() == [0, 1, 0.5]
 
 
 def test_empty_rows_and_frames_keep_their_shape():

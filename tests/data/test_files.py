@@ -66,16 +66,6 @@ SAVED_AS = {
 }
 
 
-@pytest.fixture
-def save(tmp_path):
-    def save(content):
-        path = tmp_path / "plays.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
-
-
 def assert_is_the_clean_table(table):
     assert table.arms == ["007", "7", "NA", "café"]
     assert table.resources == ["usd"]
@@ -131,7 +121,9 @@ def test_frames_and_parquet_give_the_clean_table(tmp_path):
         (CLEAN.encode() + "3,é,0,0,1".encode("cp1252"), "line 6: this is not utf-8"),
         (HEADER, "has no rows of data"),
         ("", "is empty"),
-        ('[{"round": 1}]', "is JSON"),
+        ('[{"round": 1}]', "has no column 'arm'.*it has 'round'"),
+        (CLEAN.replace("café", "#REF!"), "line 2, column 'arm': '#REF!' is a spreadsheet's error"),
+        ("<html><table>", "is HTML"),
         (b"PK\x03\x04 sheet", "is a workbook"),
         (b"PAR1 cut short", "cannot read .* as Parquet"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot read"),
@@ -151,6 +143,13 @@ def test_options_settle_the_encoding_and_separator(save):
 def test_a_bad_option_is_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         ReadOptions(**option)
+
+
+def test_options_of_the_wrong_type_are_named(save):
+    with pytest.raises(InputError, match="options must be a"):
+        read_table(save(CLEAN), options={"decimal": ","})
+    with pytest.raises(InputError, match="ignore must be a list"):
+        read_table(save(CLEAN), ignore=3)
 
 
 def test_only_local_files_are_read(tmp_path):

@@ -26,12 +26,17 @@ def test_a_given_encoder_reads_its_own_columns():
         read_log(LOG.drop(columns="age"), encoder=encoder)
 
 
-@pytest.mark.parametrize("stray", ["GIFT", "gift.", "\uff47ift"])
+@pytest.mark.parametrize("stray", ["GIFT", "gift.", "\uff47ift", "gift\u200b"])
 def test_a_mistyped_arm_is_refused_unless_the_user_insists(stray):
     frame = LOG.assign(arm=["gift", stray, "gift"])
     with pytest.raises(InputError, match=r"row 1, column 'arm'.*looks like the arm 'gift'"):
         read_log(frame)
     assert set(read_log(frame, options=ReadOptions(categories=["arm"])).arms) == {"gift", stray}
+
+
+def test_a_numbered_arm_with_a_point_is_no_second_arm():
+    with pytest.raises(InputError, match=r"'7\.0' looks like the arm '7'"):
+        read_log(LOG.assign(arm=["7", "7.0", "7"]))
 
 
 @pytest.mark.skipif(not OPEN_BANDIT.exists(), reason="the public log is not beside the repository")

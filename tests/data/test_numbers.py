@@ -26,7 +26,14 @@ def rewards(tmp_path):
         (["1'250.5", "1 250"], [1250.5, 1250]),
         (["(2.5)", "2.5-", "\u22122.5", "-$2.5", "$-2.5", "($2.5)"], [-2.5] * 6),
         (["1,5 €", "2 €"], [1.5, 2]),
-        (["12 ms", "7"], [12, 7]),
+        (["12 ms", "7ms", "0"], [12, 7, 0]),
+        (["1 year", "2 year"], [1, 2]),
+        (["800", "1.1k", "2 M", "$1.5bn", "$2m"], [800, 1100, 2e6, 1.5e9, 2e6]),
+        (["EUR 4", "EUR5", "6 EUR", "7"], [4, 5, 6, 7]),
+        (["US$ 1,00,000.5"], [100_000.5]),
+        (["$   4.50", "$ (1.50)", "$ -", "-$"], [4.5, -1.5, 0, 0]),
+        (["1:02:03", "02:03.5", "1 day, 0:00:01", "PT2M3S", "1h 30m", "5 s"], [3723, 123.5, 86401, 123, 5400, 5]),
+        (["y", "N", "WAHR", "fail", "\u2713"], [1, 0, 1, 0, 1]),
         (["50%", "12.5 %"], [0.5, 0.125]),
         (["TRUE", "false", "Yes", "no"], [1, 0, 1, 0]),
         (["\uff11\uff12"], [12]),
@@ -41,6 +48,14 @@ def test_written_forms(rewards, cells, expected):
     [
         (["0.5", "0.25", "0,75"], "line 4.*'0,75' is not a number with '.' as its decimal mark"),
         (["12 ms", "3 s"], "line 3.*'3 s' is not in 'ms'"),
+        (["12 ms", "7"], "line 3.*'7' is not in 'ms'"),
+        (["0.5", "20%"], "line 2.*'0.5' is not in '%'"),
+        (["50¢", "2"], "line 3.*'2' is not in '¢'"),
+        (["0:01:00", "45"], "line 3.*'45' is not in 's'"),
+        (["2:30"], "could be hours or minutes"),
+        (["2.5", "T"], "line 3.*is not a number"),
+        (["2.5", "yes"], "line 3.*is not a number"),
+        (["USD 1", "EUR 1"], "line 3.*is not in"),
         (["$1", "€1"], "line 3.*is not in"),
         (["1", "(2"], "line 3.*is not a number"),
         (["1", "-2-"], "line 3.*is not a number"),
@@ -74,6 +89,12 @@ def test_a_mark_before_three_digits_needs_evidence(rewards, cell, separator, bes
             rewards([cell], separator, beside)
     else:
         assert rewards([cell], separator, beside) == [expected]
+
+
+def test_a_heading_may_name_the_unit():
+    times, sizes = ["1500 ms", "2 min", "0:00:30", "4"], ["1 GB", "2", "3", "4"]
+    log = read_log(pd.DataFrame({"arm": "a", "reward": 0, "Cost (seconds)": times, "cost_gb": sizes}))
+    assert log.outcomes[:, 1:].tolist() == [[1, 1.5], [2, 120], [3, 30], [4, 4]]
 
 
 def test_the_option_decides(rewards):

@@ -33,6 +33,14 @@ def test_features_that_differ_between_arms():
     assert [note[:3] for note in table.notes if "differs between arms" in note] == ["fit"]
 
 
+def test_a_category_in_another_letter_case_does_not_differ_between_arms():
+    frame = plays(city=["Oslo", "OSLO", "lima", "Lima", "Oslo", "oslo"], zone=["1", "1.0", "2", "2", "1", "1"])
+    table = read_table(frame)
+    assert table.contexts.tolist() == [[[1, 1, 0, 0]], [[1, 0, 1, 1]], [[1, 1, 0, 0]]]  # 1, Oslo, lima, zone
+    assert not any("differs" in note for note in table.notes)
+    assert read_table(frame[::-1]).encoder.names == table.encoder.names
+
+
 def test_an_id_repeated_for_each_arm_is_no_category():
     table = read_table(plays(question=list("xxyyzz"), fit=[0, 1, 2, 3, 4, 8]))
     assert table.encoder.columns == ["fit"]
@@ -119,6 +127,16 @@ def test_lookalike_arms_that_meet_in_a_round_are_two_arms():
         ["2024/3/1", "2024/1/12", "2024/2/1"],
         ["Apr 1, 2024", "12 January 2024", "1-Feb-24"],
         ["1/13/2024 1:00 PM", "1/13/2024 12:30 AM", "1/13/2024 11:00 AM"],
+        ["January 2025", "Apr 2024", "Sept 2024"],
+        ["Jan-25", "Nov-24", "Dec-24"],
+        ["01/2025", "02/2024", "11/2024"],
+        ["Apr 2", "Feb 27", "Feb 28"],
+        ["August", "Feb", "May"],
+        ["Fri", "Monday", "Tues"],
+        ["Q1 2025", "Q2 2024", "Q4 2024"],
+        ["Week 1, 2025", "Week 9, 2024", "Week 52, 2024"],
+        ["1 pm", "12:30 a.m.", "12:00 PM"],
+        ["Wed 1st Jan 2025", "Thu 2nd May 2024", "Tue 31st Dec 2024"],
         ["2024-01-01T09:00:00-05:00", "2024-01-01T11:00:00+02:00", "2024-01-01T10:00:00Z"],
     ],
 )

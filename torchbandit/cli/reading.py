@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
     group.add_argument("--separator", type=_separator, metavar="CHARACTER", help=r"between fields; \t is a tab")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1250")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--sheets", metavar="NAME", help="the sheets of a workbook that may be read", **SEVERAL)
     return group
 
 
@@ -30,7 +31,8 @@ def keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The flags, as arguments of `read_log`."""
     from torchbandit.data import ReadOptions
 
-    options = ReadOptions(args.separator, args.encoding, args.decimal, categories=args.categories, numbers=args.numbers)
+    listed = {name: getattr(args, name) for name in ("categories", "numbers", "sheets")}
+    options = ReadOptions(args.separator, args.encoding, args.decimal, **listed)
     return {"columns": pairs("--columns", args.columns), "ignore": args.ignore, "options": options}
 
 

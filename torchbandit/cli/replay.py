@@ -7,13 +7,13 @@ from torchbandit.errors import InputError
 
 _PASSED_ON = (
     *("outcomes", "contexts", "budget_share", "shuffle", "ignore", "categories", "numbers"),
-    *("scaling", "separator", "encoding", "decimal", "day_first"),
+    *("scaling", "separator", "encoding", "decimal", "day_first", "sheets"),
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     outcomes = parser.add_argument(
-        "outcomes", metavar="OUTCOMES.csv", help="round, arm, reward, a cost_* column per resource"
+        "outcomes", metavar="OUTCOMES.csv", help="round, arm, reward, a cost_* per resource; or columns for each arm"
     )
     outcomes.required = False  # right after --contexts, it is parsed as one more of those
     parser.add_argument(

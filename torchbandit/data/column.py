@@ -15,6 +15,7 @@ from torchbandit.data.options import ReadOptions
 from torchbandit.errors import InputError
 
 EITHER_MARK = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # a thousand times larger under one decimal mark than the other
+SPREADSHEET_ERROR = r"#n/a|#[a-z/0]+[!?]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,8 @@ class Origin:
     name: str
     options: ReadOptions
     cells: list[pa.Array]  # every column: one may settle another's decimal mark
-    separator: str | None = None  # None unless it is a text file
+    separator: str | None = None  # None unless it is delimited text
+    unit: str = "row"  # in which places are counted
 
     @cached_property
     def decimal_marks(self) -> frozenset[str]:
@@ -37,7 +39,7 @@ class Origin:
         return frozenset(marks)
 
     def place(self, line: int) -> str:
-        return f"{'line' if self.separator else 'row'} {line}"
+        return f"{self.unit} {line}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,7 @@ class Column:
     lines: np.ndarray  # [rows]
     origin: Origin
     lists: Mapping[str, Any] = field(default_factory=dict)  # the list of numbers that a cell's text stands for
+    headings: np.ndarray | None = None  # [rows], if the cells were gathered from several columns
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -80,8 +83,13 @@ class Column:
         """Whether an option lists this column, by its heading or by our `name` for it."""
         return not {name, column_name(self.heading)}.isdisjoint(map(column_name, listed))
 
+    def is_overruled(self, name: str) -> bool:
+        """Whether the user has said what kind of feature it is."""
+        return self.is_listed(name, (*self.origin.options.categories, *self.origin.options.numbers))
+
     def take(self, rows: np.ndarray) -> "Column":
-        return replace(self, cells=self.cells.take(rows), lines=self.lines[rows])
+        headings = None if self.headings is None else self.headings[rows]
+        return replace(self, cells=self.cells.take(rows), lines=self.lines[rows], headings=headings)
 
     def refuse(self, bad: np.ndarray, why: str) -> None:
         """Raises for the first row where `bad` [rows] holds. `why` follows that cell's value."""
@@ -91,10 +99,18 @@ class Column:
             value = "the cell" if cell is None else repr(label(self.lists.get(cell, cell))[:60])
             more = f" ({bad.sum():,} such rows)" if bad.sum() > 1 else ""
             place = self.origin.place(self.lines[row])
-            raise InputError(f"{self.origin.name}, {place}, column {self.heading!r}: {value} {why}{more}")
+            heading = self.heading if self.headings is None else self.headings[row]
+            raise InputError(f"{self.origin.name}, {place}, column {heading!r}: {value} {why}{more}")
 
     def filled(self) -> "Column":
         self.refuse(as_mask(self.cells.is_null()), "is empty")
+        return self
+
+    def naming(self) -> "Column":
+        """The column, if every cell can name an arm or a round."""
+        if self.filled().is_text:
+            codes, texts = self.distinct
+            self.refuse(matches(texts, SPREADSHEET_ERROR)[codes], "is a spreadsheet's error, not a name")
         return self
 
 

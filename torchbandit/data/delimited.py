@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from torchbandit import limits
-from torchbandit.data.column import column_name
+from torchbandit.data.cells import plain_cells
+from torchbandit.data.grid import TITLE_ROWS, Grid, check_size, merit
 from torchbandit.errors import InputError
 
 _SEPARATORS = ",;\t|"
-_TITLE_ROWS = 100  # how far down the header may be
 _BATCH_ROWS = 500  # larger batches keep the garbage collector busy
 
 
@@ -25,31 +25,31 @@ class Header(NamedTuple):
     line: int  # its last line, counted from 1
 
 
-def find_header(name: str, data: bytes, expected: Collection[str], separator: str | None) -> Header:
-    """The row and separator that give most of the expected names; of those, the first with most words."""
+def read_delimited(name: str, data: bytes, expected: Collection[str], separator: str | None) -> Grid:
+    header = _find_header(name, data, expected, separator)
+    arrays, lines = _split(name, data, header)
+    return Grid(name, header.headings, list(map(plain_cells, arrays)), lines, "line", header.separator)
+
+
+def _find_header(name: str, data: bytes, expected: Collection[str], separator: str | None) -> Header:
+    """The row and separator that look most like it."""
     head = data[:1_000_000].decode(errors="ignore")
     candidates = []
     for mark in separator or _SEPARATORS:
         reader = _reader(io.StringIO(head), mark, strict=False)
-        candidates += [Header(row, mark, reader.line_num) for row in islice(reader, _TITLE_ROWS) if any(row)]
-
-    def merit(header: Header) -> tuple[int, int, int]:
-        names = {column_name(heading[:200]) for heading in header.headings}
-        words = sum(any(map(str.isalpha, name)) for name in names)
-        return len(names.intersection(expected)), words, -header.line
-
+        rows = [Header(row, mark, reader.line_num) for row in islice(reader, TITLE_ROWS + 1) if any(row)]
+        for row, below in zip(rows, rows[1:] + rows[-1:], strict=True):
+            candidates.append((merit(row.headings, row.line, below.headings, expected), row))
     if not candidates:
         raise InputError(f"{name} is empty")
-    return max(candidates, key=merit)
+    return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
-def split(name: str, data: bytes, header: Header) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+def _split(name: str, data: bytes, header: Header) -> tuple[list[pa.ChunkedArray], np.ndarray]:
     """The columns below the header, and the line that each row starts on."""
     body = b"".join(data.split(b"\n", header.line)[header.line :]).rstrip(b"\n")
     rows = body.count(b"\n") + 1
-    limits.check(name, "lines", rows, limits.ROWS)
-    limits.check(name, "columns", len(header.headings), limits.COLUMNS)
-    limits.check(name, "cells", rows * len(header.headings), limits.CELLS)
+    check_size(name, rows, len(header.headings), "lines")
     table = _split_regular(body, header)
     if table is not None and len(table) == rows:
         return table.columns, header.line + 1 + np.arange(rows)

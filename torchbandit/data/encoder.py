@@ -1,6 +1,6 @@
 """Turns a user's columns into features in [0, 1], the same way in training and live."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from itertools import accumulate
 from typing import Any
@@ -14,7 +14,7 @@ from torchbandit.data.block import Block
 from torchbandit.data.column import Column, column_name, in_natural_order
 from torchbandit.data.features import Category, Number
 from torchbandit.data.inference import infer
-from torchbandit.data.options import ReadOptions
+from torchbandit.data.options import ReadOptions, checked_options
 from torchbandit.data.roles import by_name
 from torchbandit.data.sheet import frame_sheet
 from torchbandit.errors import InputError
@@ -62,12 +62,15 @@ class FeatureEncoder:
                 "linear" maps its range, which keeps coefficients meaningful. A block is always linear.
             options: Overrules the kind inferred for a column.
         """
-        sheet = frame_sheet(frame, "the DataFrame", options or ReadOptions())
+        sheet = frame_sheet(frame, "the DataFrame", checked_options(options))
         return fit_columns(by_name(sheet.columns), scaling)
 
-    def transform(self, frame: pd.DataFrame) -> np.ndarray:
-        """Features as float64 [rows, features]. Columns that the encoder does not read are passed over."""
-        sheet = frame_sheet(frame, "the DataFrame", ReadOptions())
+    def transform(self, frame: pd.DataFrame, *, options: ReadOptions | None = None) -> np.ndarray:
+        """Features as float64 [rows, features]. Columns that the encoder does not read are passed over.
+
+        The encoder keeps no `options`, so numbers that needed a decimal mark in `fit` need it here too.
+        """
+        sheet = frame_sheet(frame, "the DataFrame", checked_options(options))
         columns = by_name([(name, column) for name, column in sheet.columns if name in self.columns])
         return encode_columns(self, columns, sheet.rows, sheet.name)
 
@@ -140,6 +143,12 @@ def without(encoder: FeatureEncoder, column: str, why: str) -> FeatureEncoder:
     """The encoder with one column left out, and a note that says `why`."""
     notes = [f"{column}: left out, {why}" if note.startswith(f"{column}: ") else note for note in encoder.notes]
     return FeatureEncoder([part for part in encoder._parts if part.column != column], notes)
+
+
+def with_caution(notes: Sequence[str], columns: Collection[str], why: str) -> list[str]:
+    """An encoder's notes, with a warning on those `columns` that might give the outcome away."""
+    caution = f"; {why}, so ignore it unless it is known before the play"
+    return [note + caution * (note.partition(": ")[0] in columns) for note in notes]
 
 
 def within_limits(encoder: FeatureEncoder, rows: int) -> FeatureEncoder:

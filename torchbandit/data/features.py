@@ -96,5 +96,16 @@ def as_level(value: Any) -> str:
     return text.partition(".")[0] if _WHOLE.fullmatch(text) else text
 
 
+def repeats(column: Column, rows: np.ndarray) -> bool:
+    """Whether each cell is that of another row [rows], as a level: Oslo is OSLO, and 7.0 is 7."""
+    codes, cells = column.distinct
+    differing = np.flatnonzero(codes != codes[rows])
+    own, other = codes[differing], codes[rows[differing]]
+    if len(differing) and (not column.is_text or min(own.min(), other.min()) < 0):
+        return False
+    pairs = (divmod(pair, len(cells)) for pair in pd.unique(own * len(cells) + other))
+    return all(len({folded(as_level(cells[code].as_py())) for code in pair}) == 1 for pair in pairs)
+
+
 def _is_empty(value: Any) -> bool:
     return not value.strip() if isinstance(value, str) else pd.isna(value) is True

@@ -37,9 +37,8 @@ def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | 
     if as_number:
         return fit_block(name, column) if holds_lists(column) else _number(name, column, to_numbers(column), scaling)
 
-    for kind, pattern in _LEFT_OUT_BY_NAME.items():
-        if re.fullmatch(pattern, name):
-            return None, f"left out, {kind} by its name"
+    if kind := left_out_by_name(name):
+        return None, f"left out, {kind} by its name"
     if not options.lists_as_text and holds_lists(column):
         try:
             block, note = fit_block(name, column)
@@ -61,6 +60,11 @@ def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | 
     if looks_like_dates(column):
         return None, "left out, a date or time"
     return _text(name, column)
+
+
+def left_out_by_name(name: str) -> str | None:
+    """What the column is, if its name says that it is no feature."""
+    return next((kind for kind, pattern in _LEFT_OUT_BY_NAME.items() if re.fullmatch(pattern, name)), None)
 
 
 def _text(name: str, column: Column) -> tuple[Category | None, str]:

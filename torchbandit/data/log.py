@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchbandit import limits
-from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, within_limits
+from torchbandit.data.costs import may_be_an_outcome
+from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, with_caution, within_limits
 from torchbandit.data.options import ReadOptions
 from torchbandit.data.roles import Reader, Roles
 from torchbandit.data.sheet import Source
@@ -55,7 +56,7 @@ def read_log(
     reader = Reader(columns, ignore, options)
     plays = reader.read(source, "log", ("arm", "reward"))
     reader.refuse_unknown_names()
-    return log_of(plays, scaling, encoder)
+    return log_of(plays.with_all_costs(encoder.columns if encoder else ()), scaling, encoder)
 
 
 def log_of(plays: Roles, scaling: str, encoder: FeatureEncoder | None = None) -> Log:
@@ -63,7 +64,8 @@ def log_of(plays: Roles, scaling: str, encoder: FeatureEncoder | None = None) ->
     outcomes = plays.outcomes()
     if encoder is None:
         encoder = within_limits(fit_columns(plays.features, scaling), plays.rows)
-        notes = encoder.notes
+        doubtful = {name for name in encoder.columns if may_be_an_outcome(plays.columns[name].heading)}
+        notes = with_caution(encoder.notes, doubtful, "may be an outcome")
     else:
         said = {True: "encoded by the given encoder", False: "left out, unknown to the given encoder"}
         notes = [f"{name}: {said[name in encoder.columns]}" for name in plays.features]

@@ -1,18 +1,28 @@
-"""Numbers as people write them: 1,234.5 or 1.234,5 or $3 or (2) or 50% or TRUE."""
+"""Numbers as people write them: 1,234.5 or 1.234,5 or $3 or (2) or 50% or 1.2 k or 0:01:30 or TRUE."""
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchbandit.data.column import EITHER_MARK, Column, Origin, as_mask, matches
+from torchbandit.data import units
+from torchbandit.data.column import EITHER_MARK, SPREADSHEET_ERROR, Column, Origin, as_mask, matches
+from torchbandit.errors import InputError
 
-_MISSING = r"nan?|n/a|n\.a\.|<na>|null|none|missing|unknown|[-\x{2013}\x{2014}?.]|#n/a|#[a-z/0]+[!?]"
+_DASH = r"[-\x{2013}\x{2014}]"
+_MISSING = rf"nan?|n/a|n\.a\.|<na>|null|none|missing|unknown|{_DASH}|[?.]|{SPREADSHEET_ERROR}"
 _TRUE, _FALSE = "true|yes", "false|no"
+# These count only in a column with nothing else: among numbers, a T or an N is a remark.
+_ALSO_TRUE = r"y|t|on|pass(ed)?|success|correct|wahr|ja|vrai|oui|verdadero|verdadeiro|vero|waar|s[ií]|[✓✔✅]\x{fe0f}?"
+_ALSO_FALSE = r"n|f|off|fail(ed|ure)?|incorrect|wrong|falsch|nein|faux|non|falso|onwaar|nee|[✗✘❌]"
 _OTHER = {".": ",", ",": "."}
 _WRITTEN = (
-    r"(?P<open>\(?)(?P<sign>[+-]?)(?P<currency>\p{Sc}?) ?(?P<late_sign>-?)"
+    rf"(?P<open>\(?)(?P<sign>[+-]?) *(?P<currency>{units.CURRENCY})? *(?P<late_sign>[-(]?)"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*[\d.])?(?:[eE][+-]?\d+)?)"
-    r"(?P<close>[)-]?)(?P<unit> ?[%\p{Sc}]| [a-zA-Zμ°/]{1,8})?"
+    r"(?P<close>[)-]?)(?P<unit> *%| *[a-zA-Zμ°/]{1,12})??"
+    rf"(?: *(?P<late_currency>{units.CURRENCY}))?(?P<late_close>\)?)"
+)
+_NO_MONEY = (
+    rf"({units.CURRENCY}) *{_DASH}[ ?]*|{_DASH}[ ?]*({units.CURRENCY})"  # 0, in a spreadsheet's accounting format
 )
 
 
@@ -31,15 +41,22 @@ def looks_numeric(column: Column) -> bool:
         padded = column.is_text and matches(column.cells, r"0\d+").any()  # 007 is a code
         return not padded
     texts = _tidy(column.distinct[1])
-    texts = texts.filter(pa.array(~matches(texts, _MISSING)))
-    words = matches(texts, f"{_TRUE}|{_FALSE}")
-    numeric = matches(texts, _WRITTEN)
-    if numeric.any():
-        found = pc.extract_regex(texts.filter(pa.array(numeric)), f"^{_WRITTEN}$")
-        if len(set(found.field("unit").unique().to_pylist()) - {""}) > 1:  # 1 day, 1 week, 1 month
-            return False
-        numeric = _fits(found.field("digits"), ".") | _fits(found.field("digits"), ",")
+    texts = texts.filter(pa.array(~matches(texts, f"{_MISSING}|{_NO_MONEY}")))
+    words, part = matches(texts, f"{_TRUE}|{_FALSE}"), _parts(texts)
+    spaced = {unit.strip() for unit in part["unit"].unique().to_pylist() if unit[:1] in (" ", "%")}
+    if sum(not units.power_of_ten(unit, of_money=False) for unit in spaced) > 1:  # 1 day, 1 week, 1 month
+        return False
+    codes = matches(part["unit"], r"\pL.*") & ~matches(part["currency"], ".+")  # 4K, 2nd and 12B are names
+    numeric = (_fits(part["digits"], ".") | _fits(part["digits"], ",")) & ~codes
     return bool(words.all() or numeric.sum() > (~words).sum() / 2)
+
+
+def holds_numbers(column: Column) -> bool:
+    """Whether the column could be an outcome. As a feature, Y/N or 9:00:00 is a category."""
+    try:
+        return looks_numeric(column) or to_numbers(column) is not None
+    except InputError:
+        return False
 
 
 def _cast(column: Column) -> np.ndarray | None:
@@ -63,38 +80,91 @@ def _cast(column: Column) -> np.ndarray | None:
 
 
 def _parse(column: Column) -> np.ndarray:
-    codes, texts = column.distinct
-    texts = _tidy(texts)
+    codes, texts = column.distinct[0], _tidy(column.distinct[1])
+    missing = matches(texts, _MISSING)
+    true, false = matches(texts, rf"({_TRUE}|{_ALSO_TRUE})\.?"), matches(texts, rf"({_FALSE}|{_ALSO_FALSE})\.?")
+    if (true | false | missing).all():
+        return np.append(np.select([true, false], [1.0, 0.0], np.nan), np.nan)[codes]
+
+    part = _parts(texts)
+    values = _signed(column, part)
+    suffixes, seconds = pc.utf8_ltrim(part["unit"], " "), np.full(len(texts), np.nan)
+    for row in np.flatnonzero(np.isnan(values) & ~missing):
+        if (found := units.duration(texts[row].as_py())) is not None:
+            seconds[row] = found
+    timed = ~np.isnan(seconds)
+    values, suffixes = np.where(timed, seconds, values), pc.if_else(timed, "s", suffixes)
+    values[matches(texts, f"{_FALSE}|{_NO_MONEY}")] = 0.0
+    if np.isin(values[~np.isnan(values)], (0, 1)).all():
+        values[matches(texts, _TRUE)] = 1.0
+    unread = np.isnan(values) & ~missing
+    _refuse(column, unread & matches(texts, r"\d+:\d\d"), "could be hours or minutes; write it as h:mm:ss")
+    _refuse(column, unread, "is not a number")
+    return np.append(_in_one_unit(column, values, suffixes, part["currency"]), np.nan)[codes]
+
+
+def _parts(texts: pa.Array) -> dict[str, pa.Array]:
+    """Each text's pieces, by their names in the pattern. All are empty for a text that is no number."""
     found = pc.extract_regex(texts, f"^{_WRITTEN}$")
     part = {field.name: cells.fill_null("") for field, cells in zip(found.type, found.flatten(), strict=True)}
+    part["currency"] = pc.if_else(pc.equal(part["currency"], ""), part["late_currency"], part["currency"])
+    return part
 
-    def has(name: str, text: str) -> np.ndarray:
-        return as_mask(pc.match_substring(part[name], text))
 
-    def by_row(flags: np.ndarray) -> np.ndarray:
-        return np.append(flags, False)[codes]
+def _signed(column: Column, part: dict[str, pa.Array]) -> np.ndarray:
+    """Each distinct cell's digits and sign as a number, or NaN."""
+
+    def count(text: str) -> np.ndarray:
+        names = ("open", "sign", "late_sign", "close", "late_close")
+        return np.sum([as_mask(pc.equal(part[name], text)) for name in names], 0)
 
     digits = part["digits"]
     mark = column.origin.options.decimal or _decimal_mark(column, digits)
-    minuses = sum(has(name, "-").astype(int) for name in ("sign", "late_sign", "close")) + has("open", "(")
-    readable = _fits(digits, mark) & (has("open", "(") == has("close", ")")) & (minuses < 2)
-    true, false = matches(texts, _TRUE), matches(texts, _FALSE)
-    unreadable = ~(readable | true | false | matches(texts, _MISSING))
-    other_mark = _fits(digits, _OTHER[mark]) & ~_fits(digits, mark)
-    column.refuse(by_row(other_mark), f"is not a number with {mark!r} as its decimal mark")
-    column.refuse(by_row(unreadable), "is not a number")
-
-    currency, unit = part["currency"], pc.utf8_ltrim(part["unit"], " ")
-    units = pc.if_else(pc.equal(unit, ""), currency, unit)
-    if named := [text for text in units.unique().to_pylist() if text]:
-        strays = ~as_mask(pc.is_in(units, pa.array(["", named[0]], units.type)))
-        column.refuse(by_row(strays), f"is not in {named[0]!r} like those above")
-
+    fits, brackets = _fits(digits, mark), count("(")
+    minuses = count("-") + brackets
+    _refuse(column, _fits(digits, _OTHER[mark]) & ~fits, f"is not a number with {mark!r} as its decimal mark")
+    readable = fits & (brackets == count(")")) & (minuses < 2)
     bare = pc.replace_substring_regex(digits, f"[' {_OTHER[mark]}]", "")
     bare = pc.if_else(readable, pc.replace_substring(bare, ",", "."), None)
-    values = bare.cast(pa.float64()).to_numpy(zero_copy_only=False) * (1 - 2 * minuses)
-    values = np.select([true, false, has("unit", "%")], [1.0, 0.0, values / 100], values)
-    return np.append(values, np.nan)[codes]
+    return bare.cast(pa.float64()).to_numpy(zero_copy_only=False) * (1 - 2 * minuses)
+
+
+@np.errstate(over="ignore")  # an infinity is refused with its place
+def _in_one_unit(column: Column, values: np.ndarray, suffixes: pa.Array, currencies: pa.Array) -> np.ndarray:
+    """The distinct cells with magnitudes applied, and times in the heading's unit. Other units must all be alike."""
+    own_time, money = units.time_unit_of(column.heading), matches(currencies, ".+")
+    _refuse_unlike(column, currencies, money)
+
+    left = matches(currencies, "¢")  # a currency may be left off some cells, but beside cents a bare 3 is dollars
+    for suffix in filter(None, suffixes.unique().to_pylist()):
+        cells = as_mask(pc.equal(suffixes, suffix)) & ~np.isnan(values)
+        if power := units.power_of_ten(suffix, money[cells].all()):
+            values[cells] = (values[cells] * 10.0**power).round(9 - power)  # in floats, 1.1 x 1000 is not 1100
+        elif own_time and (size := units.seconds_in(suffix)):
+            values[cells] = values[cells] * size / own_time if size != own_time else values[cells]
+        else:
+            left |= cells
+    written = pc.if_else(pc.equal(suffixes, ""), currencies, suffixes)
+    unit = _refuse_unlike(column, written, left)
+    if unit and (unit == "%" or unit.casefold() not in units.words_of(column.heading)):
+        why = f"is not in {unit!r} like other cells; write the unit in every cell or in none"
+        _refuse(column, ~left & (np.nan_to_num(values) != 0), why)
+    return values / 100 if unit == "%" else values
+
+
+def _refuse_unlike(column: Column, written: pa.Array, counted: np.ndarray) -> str | None:
+    """The one unit that the `counted` cells have, if there are any."""
+    if not counted.any():
+        return None
+    unit = written[counted.argmax()].as_py()
+    _refuse(column, counted & ~as_mask(pc.equal(written, unit)), f"is not in {unit!r} like those above")
+    return unit
+
+
+def _refuse(column: Column, bad: np.ndarray, why: str) -> None:
+    """`bad` is for the distinct cells."""
+    if bad.any():
+        column.refuse(np.append(bad, False)[column.distinct[0]], why)
 
 
 def _tidy(texts: pa.Array) -> pa.Array:
@@ -107,7 +177,7 @@ def _tidy(texts: pa.Array) -> pa.Array:
 
 def _fits(digits: pa.Array, mark: str) -> np.ndarray:
     group = f"[' {_OTHER[mark]}]"
-    whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{3}})+"
+    whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"  # the last as in India
     return matches(digits, rf"(({whole})([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?")
 
 
@@ -121,7 +191,7 @@ def _decimal_mark(column: Column, digits: pa.Array) -> str:
     mark = _mark_of_file(column.origin, written.pop()) if len(written) == 1 else None
     if mark is None:
         why = "could have a decimal mark or a thousands mark; set the option decimal to '.' or ','"
-        column.refuse(np.append(doubtful, False)[column.distinct[0]], why)
+        _refuse(column, doubtful, why)
     return mark or "."
 
 

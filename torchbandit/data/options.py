@@ -1,6 +1,6 @@
 """What a user may tell the reader."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from torchbandit.errors import InputError
@@ -20,6 +20,7 @@ class ReadOptions:
         numbers: Columns to use as numbers, even if they look like ids.
         lists_as_text: Whether a column of lists is read as any other text is, unless it is listed
             under `numbers`. Otherwise it is a block.
+        sheets: The sheets of a workbook that may be read, if the table could be on several.
     """
 
     separator: str | None = None
@@ -29,10 +30,11 @@ class ReadOptions:
     categories: Sequence[str] = ()
     numbers: Sequence[str] = ()
     lists_as_text: bool = False
+    sheets: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "categories", as_names(self.categories))
-        object.__setattr__(self, "numbers", as_names(self.numbers))
+        for option in ("categories", "numbers", "sheets"):
+            object.__setattr__(self, option, as_names(option, getattr(self, option)))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
         if self.day_first not in (None, True, False):
@@ -43,10 +45,18 @@ class ReadOptions:
             raise InputError(f"separator must be one character, such as ';' or a tab, not {self.separator!r}")
         try:
             "".encode(self.encoding or "utf-8")
-        except (LookupError, UnicodeError):
+        except (LookupError, TypeError, ValueError):
             raise InputError(f"encoding {self.encoding!r} is not a known text encoding") from None
 
 
-def as_names(names: Sequence[str]) -> tuple[str, ...]:
+def as_names(option: str, names: Sequence[str] | None) -> tuple[str, ...]:
     """A lone string is one name, not a list of letters."""
-    return (names,) if isinstance(names, str) else tuple(names)
+    if not isinstance(names, Iterable | None):
+        raise InputError(f"{option} must be a list of names, not {names!r:.80}")
+    return (names,) if isinstance(names, str) else tuple(() if names is None else names)
+
+
+def checked_options(options: ReadOptions | None) -> ReadOptions:
+    if not isinstance(options, ReadOptions | None):
+        raise InputError(f"options must be a torchbandit.data.ReadOptions, not {options!r:.80}")
+    return options or ReadOptions()

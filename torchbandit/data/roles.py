@@ -1,15 +1,23 @@
 """Which column is the round, the arm, the reward or a cost, under the user's own names."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow.compute as pc
 
-from torchbandit.data.column import Column, column_name, folded, in_natural_order
-from torchbandit.data.numbers import to_numbers
-from torchbandit.data.options import ReadOptions, as_names
+from torchbandit.data.column import Column, as_mask, column_name, folded, in_natural_order, matches
+from torchbandit.data.costs import is_cost, names_a_cost, our_name
+from torchbandit.data.features import as_level
+from torchbandit.data.numbers import holds_numbers, to_numbers
+from torchbandit.data.options import ReadOptions, as_names, checked_options
 from torchbandit.data.sheet import Sheet, Source, read_sheet
+from torchbandit.data.summaries import refuse_summaries
+from torchbandit.data.units import words_of
 from torchbandit.errors import InputError
+
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")  # they come along with text from a web page
 
 
 @dataclass(frozen=True)
@@ -20,11 +28,12 @@ class Roles:
     rows: int
     columns: dict[str, Column]
     notes: list[str]  # on the file, and on the columns set aside
+    first: Column | None = None  # the leftmost
 
     @property
     def costs(self) -> dict[str, str]:
-        """Each resource's column, in order of name. A bare `cost` is an outcome too, never a feature."""
-        names = in_natural_order(name for name in self.columns if name.partition("_")[0] == "cost")
+        """Each resource's column, in order of name."""
+        names = in_natural_order(filter(is_cost, self.columns))
         costs = {name.removeprefix("cost_"): name for name in names}
         if len(costs) < len(names):
             raise InputError(f"{self.source}: columns 'cost' and 'cost_cost' name the same resource")
@@ -35,18 +44,42 @@ class Roles:
         taken = {"round", "arm", "reward", *self.costs.values()}
         return {name: self.columns[name] for name in in_natural_order(self.columns) if name not in taken}
 
+    def with_all_costs(
+        self, kept: Collection[str] = (), known_before: Callable[[Column], bool] | None = None
+    ) -> "Roles":
+        """With no cost among the features. A plain one is a resource, and any other is left out.
+
+        Those `kept` stay features. So does one that is not plain, if it must have been `known_before` the play.
+        """
+        columns, notes = dict(self.columns), []
+        for name, column in self.features.items():
+            heading = column.heading if column_name(column.heading) == name else name  # the user's name for it counts
+            if not names_a_cost(heading) or name in kept or column.is_overruled(name) or not holds_numbers(column):
+                continue
+            ours = our_name(heading)
+            sums_others = self.costs and "total" in words_of(heading)
+            if ours and ours not in columns and not sums_others:
+                columns[ours] = columns.pop(name)
+            elif not (known_before and known_before(column)):
+                del columns[name]
+                uses = (
+                    f"the option columns, as in cost_usd={name}, or list it under numbers if it is known before a play"
+                )
+                notes.append(f"{name}: left out, a cost by its name; make it a resource with {uses}")
+        return replace(self, columns=columns, notes=self.notes + notes)
+
     def arms(self, rounds: np.ndarray | None = None) -> tuple[np.ndarray, list[str]]:
         """Each row's arm [rows], and the arms' names.
 
         Two names that look like one arm mistyped are refused, unless they meet in one of the `rounds` [rows].
         """
-        column = self.columns["arm"].filled()
+        column = self.columns["arm"].naming()
         codes, names = column.labels()
         if column.is_listed("arm", column.origin.options.categories):
             return codes, names
         seen: dict[str, int] = {}
         for arm, name in enumerate(names):
-            twin = seen.setdefault(folded(name), arm)
+            twin = seen.setdefault(folded(as_level(_INVISIBLE.sub("", name))), arm)
             if twin == arm:
                 continue
             if rounds is None or not np.isin(rounds[codes == arm], rounds[codes == twin]).any():
@@ -65,14 +98,33 @@ class Roles:
             if name != "reward":
                 column.refuse(values < 0, "is a negative cost")
             outcomes.append(values)
-        return np.stack(outcomes, -1)
+        stacked = np.stack(outcomes, -1)
+        self.refuse_summaries(stacked)
+        return stacked
+
+    def refuse_summaries(self, outcomes: np.ndarray) -> None:
+        refuse_summaries(self._keys, self.first, outcomes)
+
+    def refuse_second_headers(self) -> None:
+        """A row of units below the header, or the header again where two files were joined."""
+        texts = [column for column in self.columns.values() if column.is_text]
+        for key in self._keys.values():
+            if not key.cells[0].is_valid and not any(matches(c.cells[:1], r".*\d.*")[0] for c in texts) and texts:
+                key.refuse(np.arange(self.rows) == 0, "is empty; if this is a row of units, remove it")
+            if len(texts) == len(self.columns) > 1 and pc.any(pc.equal(key.cells, key.heading)).as_py():
+                again = np.all([as_mask(pc.equal(c.cells, c.heading)) for c in texts if c.heading], 0)
+                key.refuse(again, "is in a repeat of the header; remove that row")
+
+    @property
+    def _keys(self) -> dict[str, Column]:
+        return {name: self.columns[name] for name in ("round", "arm") if name in self.columns}
 
     def describe(self, arms: int, rounds: str) -> list[str]:
         """A note for each column that has a role."""
         said = {"round": rounds, "arm": f"{arms:,} arms", "reward": "the reward"}
         said |= {name: f"the use of resource {resource!r}" for resource, name in self.costs.items()}
         headings = {name: column_name(self.columns[name].heading) for name in said if name in self.columns}
-        return [f"{heading}: {said[name]}" for name, heading in headings.items()]
+        return [f"{heading or 'rows'}: {said[name]}" for name, heading in headings.items()]
 
 
 class Reader:
@@ -84,13 +136,17 @@ class Reader:
         if not isinstance(columns, Mapping | None):
             raise InputError(f"columns must be a mapping such as {{'arm': 'model'}}, not {columns!r}")
         self._renamed = {column_name(ours): column_name(theirs) for ours, theirs in (columns or {}).items()}
-        self._ignored = {column_name(name) for name in as_names(ignore)}
-        self._options = options or ReadOptions()
+        self._ignored = {column_name(name) for name in as_names("ignore", ignore)}
+        self._options = checked_options(options)
         self._sheets: list[Sheet] = []
 
     def read(self, source: Source, argument: str, required: Sequence[str]) -> Roles:
-        expected = {*required, *self._renamed.values()}
-        sheet = read_sheet(source, argument, expected, self._options)
+        return self.require(self.look(source, argument, required), required)
+
+    def look(self, source: Source, argument: str, expected: Sequence[str]) -> Roles:
+        """The sheet's columns under our names, whether or not those `expected` are among them."""
+        taken = [sheet.name for sheet in self._sheets]
+        sheet = read_sheet(source, argument, {*expected, *self._renamed.values()}, self._options, taken)
         self._sheets.append(sheet)
         present = {name for name, _ in sheet.columns}
         kept, notes = [], []
@@ -103,27 +159,32 @@ class Reader:
                 notes.append(f"{name}: left out, since {self._renamed[name]} takes its place")
             else:
                 kept.append((name, column))
-        columns = by_name(kept)
+        return Roles(sheet.name, sheet.rows, by_name(kept), sheet.notes + sorted(notes), sheet.columns[0][1])
+
+    def require(self, roles: Roles, required: Sequence[str], hint: str = "") -> Roles:
+        """Refuses the sheet that was last looked at if it lacks a column. The `hint` ends the message."""
         for name in required:
-            if name not in columns:
+            if name not in roles.columns:
                 wanted = self._renamed.get(name, name)
                 if wanted in self._ignored:
                     raise InputError(f"ignore names {wanted!r}, which is needed as the {name}")
-                hint = ", or use evaluate if it is a log of one arm a row" * (name == "round" and "arm" in required)
                 raise InputError(
-                    f"{sheet.name} has no column {wanted!r} to use as the {name}; "
-                    f"it has {_headings([sheet])}. Name the right one with the option {self.naming_option}{hint}"
+                    f"{roles.source} has no column {wanted!r} to use as the {name}; it has "
+                    f"{_headings(self._sheets[-1:])}. Name the right one with the option {self.naming_option}{hint}"
                 )
-        return Roles(sheet.name, sheet.rows, columns, sheet.notes + sorted(notes))
+        roles.refuse_second_headers()
+        roles.refuse_summaries(np.empty((roles.rows, 0)))  # before its empty cells are refused for another reason
+        return roles
 
-    def refuse_unknown_names(self) -> None:
+    def refuse_unknown_names(self, also_known: Iterable[str] = ()) -> None:
         """A misspelt name would otherwise leave an outcome among the features."""
         present = {name for sheet in self._sheets for name, _ in sheet.columns}
+        ours = {*present, *self._renamed, *also_known}
         for option, names, known in (
             ("columns", self._renamed.values(), present),
             ("ignore", self._ignored, present),
-            ("categories", self._options.categories, {*present, *self._renamed}),
-            ("numbers", self._options.numbers, {*present, *self._renamed}),
+            ("categories", self._options.categories, ours),
+            ("numbers", self._options.numbers, ours),
         ):
             if unknown := sorted(name for name in names if column_name(name) not in known):
                 sources = " and ".join(sheet.name for sheet in self._sheets)

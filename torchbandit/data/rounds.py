@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from torchbandit.data.column import Column, matches
 from torchbandit.data.numbers import to_numbers
+from torchbandit.data.periods import as_times
 
 _CLOCK = r"([ T,]+\d{1,2}:\d\d.*)?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -27,7 +28,7 @@ def looks_like_dates(column: Column) -> bool:
 
 def sort_rounds(column: Column) -> np.ndarray:
     """Each row's round [rows], numbered from 0 in order of id."""
-    ids = _ids(column.filled())
+    ids = _ids(column.naming())
     return column.labels()[0] if ids is None else np.unique(ids, return_inverse=True)[1]
 
 
@@ -51,15 +52,16 @@ def refuse_repeats(column: Column, keys: np.ndarray, why: str) -> None:
 
 
 def _ids(column: Column) -> np.ndarray | None:
-    """Each row's date or number, or None if the ids are text."""
+    """Each row's time or number, or None if the ids are text."""
     if column.is_listed("round", column.origin.options.categories):
         return None
     if looks_like_dates(column):
         return _to_dates(column)
-    cells = column.distinct[1]
+    codes, cells = column.distinct
     if column.is_text:
         if not matches(cells, r"[+-]?(\d+([.,]\d*)?(e[+-]?\d\d?)?|\d{1,3}([., \x{a0}\x{202f}]\d{3})+)").all():
-            return None
+            times = as_times(cells.to_pylist())
+            return None if times is None else times[codes]
         cells = pc.replace_substring_regex(cells, r"[.,]00?$", "").unique()
     numbers = to_numbers(column)
     # As numbers, 1.1 and 1.10 would be one round, and so would two ids that differ in their 18th digit.

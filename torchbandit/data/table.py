@@ -1,19 +1,25 @@
 """A replay table: every available arm's outcomes in every round."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from torchbandit import limits
+from torchbandit.data.cells import joined
 from torchbandit.data.column import Column
-from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, within_limits
+from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, with_caution, within_limits
+from torchbandit.data.features import repeats
 from torchbandit.data.options import ReadOptions
+from torchbandit.data.patterns import split_patterns
 from torchbandit.data.roles import Reader, Roles
 from torchbandit.data.rounds import match_rounds, refuse_repeats, sort_rounds
 from torchbandit.data.sheet import Source
+from torchbandit.data.wide import HOW_TO_NAME, Wide, unpivot
 from torchbandit.errors import InputError
+
+_NEEDED = ("round", "arm", "reward")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,31 +54,34 @@ def read_table(
     scaling: str = "rank",
     options: ReadOptions | None = None,
 ) -> Table:
-    """Reads a table with a row per round and arm.
+    """Reads a table with a row per round and arm, or a wide one with a row per round and columns for each arm.
 
     Args:
         outcomes: A path or DataFrame with `round`, `arm`, `reward` and a `cost_*` column per resource.
             Its other columns are features, unless `contexts` is given.
         contexts: A path or DataFrame with `round` and the features that all arms share, or a list of several.
         columns: Our names mapped to the file's, as in {"arm": "model", "cost_usd": "price"}.
+            A wide table's are patterns, as in {"reward": "{arm}_score", "cost_usd": "{arm}_cost"}.
         ignore: Columns to leave out.
         scaling: How numbers are mapped to [0, 1]: "rank" or "linear".
         options: Settles what a file leaves ambiguous.
     """
-    reader = Reader(columns, ignore, options)
-    plays = reader.read(outcomes, "outcomes", ("round", "arm", "reward"))
     sources: Sequence[Any] = contexts if isinstance(contexts, list | tuple) else [contexts] * (contexts is not None)
+    columns, patterns = split_patterns(columns)
+    reader = Reader(columns, ignore, options)
+    plays, wide = _read_plays(reader, outcomes, patterns, with_contexts=bool(sources))
     shared = [
         reader.read(source, f"contexts[{i}]" if len(sources) > 1 else "contexts", ("round",))
         for i, source in enumerate(sources)
     ]
-    reader.refuse_unknown_names()
+    reader.refuse_unknown_names(plays.columns)
 
     round_ = sort_rounds(plays.columns["round"])
+    first_rows = np.unique(round_, return_index=True)[1]
+    plays = plays.with_all_costs(patterns, lambda column: repeats(column, first_rows[round_]))
     arm, arms = plays.arms(round_)
     values = plays.outcomes()
     refuse_repeats(plays.columns["arm"], round_ * len(arms) + arm, "already has a row for this round, on {}")
-    first_rows = np.unique(round_, return_index=True)[1]
     shape = len(first_rows), len(arms)
 
     def spread(rows: np.ndarray) -> np.ndarray:
@@ -85,13 +94,16 @@ def read_table(
 
     dense_outcomes = spread(values)
     notes = plays.describe(len(arms), f"{len(first_rows):,} rounds")
+    # One row a round for what arms share: repeated for each arm, an id would pass for a category.
+    features = {name: column.take(wide.rows[first_rows]) for name, column in wide.features.items()} if wide else {}
     aside: list[str] = []
     if shared:
-        features, aside = _join(plays, shared, first_rows)
+        aside = [f"{name}: left out, since features come from the contexts file" for name in plays.features | features]
+        features = _join(plays, shared, first_rows, aside)
     else:
-        # One row a round for what arms share: repeated for each arm, an id would pass for a category.
-        features = {
-            name: column.take(first_rows) if _is_shared(column, first_rows[round_]) else column
+        leaders = _rows_of_first_arms(round_, arm)
+        features |= {
+            name: column.take(leaders) if repeats(column, leaders[round_]) else column
             for name, column in plays.features.items()
         }
     encoder = fit_columns(features, scaling)
@@ -101,11 +113,11 @@ def read_table(
 
     per_arm = differing.intersection(encoder.columns)
     if per_arm:
-        encoded = spread(encode_columns(encoder, plays.features, plays.rows, plays.source))
+        by_play = {name: features[name] if name in per_arm else features[name].take(round_) for name in encoder.columns}
+        encoded = spread(encode_columns(encoder, by_play, plays.rows, plays.source))
     else:
         encoded = encode_columns(encoder, features, len(first_rows), plays.source)[:, None]
-    caution = "; differs between arms, so ignore it unless it is known before the play"
-    notes += [note + caution * (note.partition(": ")[0] in per_arm) for note in encoder.notes]
+    notes += with_caution(encoder.notes, per_arm, "differs between arms")
     return Table(
         contexts=encoded,
         outcomes=dense_outcomes,
@@ -118,15 +130,32 @@ def read_table(
     )
 
 
-def _is_shared(column: Column, first_row_of_round: np.ndarray) -> bool:
-    codes = column.distinct[0]
-    return bool((codes == codes[first_row_of_round]).all())
+def _read_plays(
+    reader: Reader, source: Source, patterns: dict[str, str], with_contexts: bool
+) -> tuple[Roles, Wide | None]:
+    """A row per round and arm, and the wide table if they came from one."""
+    sheet = reader.look(source, "outcomes", _NEEDED)
+    is_long = not patterns and not sheet.columns.keys().isdisjoint({"arm", "reward"})
+    if not is_long and (wide := unpivot(sheet, patterns)):
+        reader.require(sheet, ["round"] * with_contexts, ", since the contexts are joined by it")
+        return wide.plays, wide
+    if not is_long:
+        reader.require(sheet, ["arm"], f". If it has a column for each arm, {HOW_TO_NAME}")
+    reader.require(sheet, ["round"], ", or use evaluate if it is a log of one arm a row")
+    return reader.require(sheet, _NEEDED), None
 
 
-def _join(plays: Roles, files: list[Roles], first_rows: np.ndarray) -> tuple[dict[str, Column], list[str]]:
-    """The contexts files' features with a row per round, and notes on what all the files hold besides."""
+def _rows_of_first_arms(round_: np.ndarray, arm: np.ndarray) -> np.ndarray:
+    """A row for each round. Arms may spell a category differently, and the order of the rows must not choose."""
+    first_arms = np.full(round_.max() + 1, arm.max())
+    np.minimum.at(first_arms, round_, arm)
+    rows = np.flatnonzero(arm == first_arms[round_])
+    return rows[round_[rows].argsort()]
+
+
+def _join(plays: Roles, files: list[Roles], first_rows: np.ndarray, notes: list[str]) -> dict[str, Column]:
+    """The contexts files' features with a row per round. What they hold besides is added to the `notes`."""
     features: dict[str, Column] = {}
-    notes = [f"{name}: left out, since features come from the contexts file" for name in plays.features]
     for shared in files:
         rows = match_rounds(plays.columns["round"].take(first_rows), shared.columns["round"])
         for name, column in shared.features.items():
@@ -139,11 +168,11 @@ def _join(plays: Roles, files: list[Roles], first_rows: np.ndarray) -> tuple[dic
             which = shared.source if len(files) > 1 else "contexts"
             notes.append(f"{which}: {unused:,} rows left out, for rounds with no outcomes")
         notes += shared.notes
-    return features, notes
+    return features
 
 
 def _agree(name: str, first: Column, second: Column) -> bool:
     """Whether two files' columns may count as one: they are the same, or neither is a feature, such as an index."""
-    (codes, texts), (other_codes, other_texts) = first.labels(), second.labels()
-    same = texts == other_texts and np.array_equal(codes, other_codes)
+    both = replace(first, cells=joined([first.cells, second.cells]))
+    same = repeats(both, np.tile(np.arange(len(first)), 2))
     return same or not any(fit_columns({name: column}, "linear").columns for column in (first, second))

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchbandit.data.column import Column, column_name, matches
 from torchbandit.data.encoder import blocks_of
+from torchbandit.data.features import repeats
 from torchbandit.data.inference import PROPENSITY
 from torchbandit.data.log import Log, log_of
 from torchbandit.data.numbers import looks_numeric, to_numbers
@@ -52,7 +53,7 @@ def read_trial(
 ) -> Trial:
     """As `read_log`. `policy` is the heading of a column of arms."""
     reader = Reader(columns, ignore, options)
-    plays = reader.read(source, "log", ("arm", "reward"))
+    plays = reader.read(source, "log", ("arm", "reward")).with_all_costs()
     reader.refuse_unknown_names()
     features, notes = plays.features, []
 
@@ -105,8 +106,7 @@ def _refuse_features_of_the_arm(log: Log, features: dict[str, Column]) -> None:
     if len(log.played) < 4 * len(first_rows):  # too few rows to tell
         return
     for name in log.encoder.columns:
-        codes = features[name].distinct[0]
-        if (codes == codes[first_rows][log.played]).all():
+        if repeats(features[name], first_rows[log.played]):
             raise InputError(
                 f"{features[name]}: each arm has one value. If it describes the arm, list it under ignore. "
                 "If it decided the arm, the log never compared arms that differ in it"

@@ -80,16 +80,18 @@ class Replay(Environment):
         categories: Sequence[str] = (),
         numbers: Sequence[str] = (),
         lists_as_text: bool = False,
+        sheets: Sequence[str] = (),
     ) -> Self:
         """Read a table and replay it. `read_table` and `ReadOptions` in `torchbandit.data` explain the options."""
         from torchbandit.data import ReadOptions, read_table  # the simulator has no need of pandas
 
-        options = ReadOptions(separator, encoding, decimal, day_first, categories, numbers, lists_as_text)
+        options = ReadOptions(separator, encoding, decimal, day_first, categories, numbers, lists_as_text, sheets)
         table = read_table(outcomes, contexts, columns=columns, ignore=ignore, scaling=scaling, options=options)
         return cls(table, budget, budget_share, shuffle)
 
     def setup(self) -> None:
         rounds = self.problem.horizon
+        limits.check_product("the order of play", limits.CELLS, runs=self.stream.runs, rounds=rounds)
         if self.shuffle:
             order = self.stream.uniform(rounds).argsort(-1)
         else:
@@ -117,6 +119,8 @@ class Replay(Environment):
 
     def _budget(self, budget: Mapping[str, float] | None, share: float | None) -> list[float]:
         names = self.table.resources
+        if not names:
+            raise InputError("the table has no cost column; name one with the option columns, as in cost_usd=price")
         if (budget is None) == (share is None):
             raise InputError(f"give either a budget for each of {', '.join(names)} or a budget share, and not both")
         if budget is None:
