@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.errors import InputError
 
@@ -52,7 +53,11 @@ class Problem:
         max_consumption: Any = 1.0,
         blocks: Iterable[Sequence[int]] = (),
     ) -> None:
-        arms, features = checks.whole("arms", arms), checks.whole("features", features)
+        arms = checks.whole("arms", arms, limit=limits.ARMS)
+        features = checks.whole("features", features, limit=limits.FEATURES)
+        limits.check("budget", "resources", _length(budget), limits.RESOURCES)
+        limits.check("max_consumption", "entries", _length(max_consumption), limits.ARMS)
+        limits.check_product("the problem", limits.MODEL_CELLS, arms=arms, resources=_length(budget))
         amounts = torch.atleast_1d(checks.tensor("budget", [] if budget is None else budget, "cpu").double()).clone()
         # An empty list is a likely mistake. An empty tensor is the budget of another problem that has none.
         checks.shape("budget", amounts, resources=len(amounts) if isinstance(budget, Tensor | None) else None)
@@ -96,6 +101,11 @@ class Problem:
             torch.equal(torch.as_tensor(value), torch.as_tensor(getattr(other, name)))
             for name, value in vars(self).items()
         )
+
+
+def _length(values: Any) -> int:
+    """Known without making an array of them."""
+    return len(values) if isinstance(values, Sequence) or getattr(values, "ndim", 0) > 0 else 1
 
 
 def _ranges(blocks: Any, features: int) -> tuple[tuple[int, int], ...]:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbandit import limits
 from torchbandit.core import checks, diagnosis
 from torchbandit.core.referee import Referee
 from torchbandit.core.stateful import Stateful
@@ -47,6 +48,9 @@ def play_block(learner: Learner | Referee, environment: Environment, tally: Tall
     """
     round = learner.round
     rounds = min(block or learner.next_block(), environment.problem.horizon - round)
+    if block:
+        sizes = {"arms": environment.problem.arms, "features": environment.problem.features}
+        limits.check_product("the contexts", limits.SIMULATED_VALUES, runs=learner.runs, block=rounds, **sizes)
     decision = learner.act(*environment.contexts(round, rounds), check=round == 0)
     if decision.scores.is_cpu and diagnosis.has_nan(decision.scores):
         raise InputError(f"a score is NaN from round {round}: a part gave NaN, or the environment did")

@@ -11,8 +11,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from torchbandit import limits
     from torchbandit.core import checks
     from torchbandit.testing import doctor
 
-    runs, rounds = checks.whole("--runs", args.runs), checks.whole("--rounds", args.rounds)
+    runs, rounds = checks.whole("--runs", args.runs, limit=limits.RUNS), checks.whole("--rounds", args.rounds)
     return 0 if doctor.examine(args.device, runs, rounds) else 1

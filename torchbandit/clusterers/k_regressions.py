@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchbandit import limits
 from torchbandit.clusterers.base import Clusterer, Clustering
 from torchbandit.clusterers.regressions import misfits, pool, regress, rescale, residuals, sizes
 from torchbandit.core import checks
@@ -39,12 +40,12 @@ class KRegressions(Clusterer):
         starts: int = 4,
     ) -> None:
         super().__init__()
-        self.clusters = None if clusters is None else checks.whole("clusters", clusters)
+        self.clusters = None if clusters is None else checks.whole("clusters", clusters, limit=limits.CLUSTERS)
         if isinstance(on, str) and on not in ("reward", "all"):
             raise InputError(f'on must be "reward", "all" or a resource\'s index, got {on!r}')
         self.on = on if isinstance(on, str) else checks.whole("on", on, 0)
-        self.max_clusters = checks.whole("max_clusters", max_clusters)
-        self.starts = checks.whole("starts", starts)
+        self.max_clusters = checks.whole("max_clusters", max_clusters, limit=limits.CLUSTERS)
+        self.starts = checks.whole("starts", starts, limit=limits.STARTS)
 
     def setup(self) -> None:
         self._columns(self.problem.outputs)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbandit import limits
 from torchbandit.errors import InputError
 from torchbandit.kernels import Array, kernel
 
@@ -16,18 +17,27 @@ LARGEST = 1e100  # squares of such values, summed, still fit float64
 
 def number(name: str, value: Any, least: float = 0.0, most: float = math.inf, *, strict: bool = False) -> float:
     """A finite number from `least` (excluded if `strict`) to `most`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, got {value!r}")
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_finite(value):
+        raise InputError(f"{name} must be a finite number, got {value!r:.80}")
     if not least <= float(value) <= most or (strict and value == least):
         limit = f" and at most {most:g}" if most < math.inf else ""
         raise InputError(f"{name} must be {'above' if strict else 'at least'} {least:g}{limit}, got {value!r}")
     return float(value)
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def _is_finite(value: Real) -> bool:
+    try:
+        return math.isfinite(value)
+    except OverflowError:  # an integer that no float can hold
+        return False
+
+
+def whole(name: str, value: Any, least: int = 1, limit: float = limits.WHOLE) -> int:
     """A whole number; 1e5 counts as one."""
     if not number(name, value, least).is_integer():
         raise InputError(f"{name} must be a whole number, got {value!r}")
+    if value > limit:
+        raise InputError(f"{name}={int(value):,} is above the limit of {limit:,}")
     return int(value)
 
 

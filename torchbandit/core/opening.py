@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbandit import limits
 from torchbandit.core.belief import Belief
 from torchbandit.core.stateful import Stateful, lasting
 
@@ -22,6 +23,8 @@ class Opening(Stateful):
     def __init__(self, candidates: Tensor, length: int, features: int) -> None:
         super().__init__()
         runs, size = candidates.shape
+        sizes = {"forced rounds": length, "runs": runs, "arms": size, "features": features}
+        limits.check_product("the explorer's opening", limits.SIMULATED_VALUES, **sizes)
         self.rounds, self.length = 0, length
         self.register_buffer("candidates", candidates.clone())
         self.register_buffer("contexts", torch.zeros(0, runs, size, features))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.environments.base import Environment, Optimum
 from torchbandit.errors import InputError
@@ -58,7 +59,7 @@ class Classification(Environment):
         shuffle: bool = True,
         options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Read a CSV or Parquet file with the column `label`. Its other columns are features, but for `ignore`.
+        """Read a file with the column `label`. Its other columns are features, but for `ignore`.
 
         `scaling` is as for `torchbandit.data.read_table`, and `options` has the arguments of `ReadOptions`.
         """
@@ -70,6 +71,7 @@ class Classification(Environment):
 
     def setup(self) -> None:
         rows = self.problem.horizon
+        limits.check_product("the order of play", limits.CELLS, runs=self.stream.runs, rows=rows)
         order = (
             self.stream.uniform(rows).argsort(-1) if self.shuffle else torch.arange(rows).repeat(self.stream.runs, 1)
         )

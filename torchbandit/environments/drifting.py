@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchbandit import knapsack
+from torchbandit import knapsack, limits
 from torchbandit.core import checks
 from torchbandit.environments.base import Optimum
 from torchbandit.environments.synthetic import Synthetic
@@ -124,6 +124,8 @@ class Drifting(Synthetic):
     def expected_totals(self) -> Tensor:
         horizon = self.problem.horizon
         count = min(horizon, _STRETCHES)
+        sizes = {"runs": self.stream.runs, "arms": self.problem.arms, f"horizon / {count}": horizon // count}
+        limits.check_product("the levels of a stretch", limits.CELLS, **sizes)
         stretches = list(pairwise(horizon * i // count for i in range(count + 1)))
         totals = torch.stack([self.coefficients.sum(-1) / 2 * (stop - start) for start, stop in stretches], 1)
         totals[..., 0] *= torch.stack([self.levels(torch.arange(*stretch)).mean(1) for stretch in stretches], 1)

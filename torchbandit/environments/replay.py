@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Tensor
 
-from torchbandit import knapsack
+from torchbandit import knapsack, limits
 from torchbandit.core import checks
 from torchbandit.environments.base import Environment, Optimum
 from torchbandit.errors import InputError

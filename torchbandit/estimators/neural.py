@@ -80,6 +80,9 @@ class Neural(FromSamples):
 
     def setup(self) -> None:
         problem, stream = self.problem, self.stream
+        limits.check_product(
+            "the network's training", limits.CELLS, runs=stream.runs, steps=self.steps, batch=self.batch
+        )
         network = _default_network(problem.features) if self.network is None else self.network
         self.networks = Networks(network, problem.features, stream.child("weights"), self.reset or self.network is None)
         trained = self.network is not None and not (self.reset and all(p.requires_grad for p in network.parameters()))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.data import FeatureEncoder
 from torchbandit.data.column import Column, column_name, label
@@ -47,7 +48,7 @@ class Features:
         self.plain = not isinstance(features, FeatureEncoder)
         self.encoder = features if isinstance(features, FeatureEncoder) else _plain_encoder(features)
         names = self.encoder.names
-        self._never_missing = {name for name in self.encoder.columns if name in names} - {
+        self._never_missing = set(self.encoder.columns).intersection(names) - {
             name.removesuffix(" is missing") for name in names if name.endswith(" is missing")
         }
         self._blocks, self._columns = blocks_of(self.encoder), len(self.encoder.columns)
@@ -137,7 +138,7 @@ class Features:
 
 def _plain_encoder(features: Any) -> FeatureEncoder:
     if isinstance(features, Real):  # named as pandas names an array's columns
-        features = [str(i) for i in range(checks.whole("features", features, least=0))]
+        features = [str(i) for i in range(checks.whole("features", features, least=0, limit=limits.FEATURES))]
     columns = distinct("features", map(column_name, distinct("features", features)))
     parts: list[Any] = [_PlainNumber(column) for column in columns]
     return FeatureEncoder(parts, [f"{column}: number, as given" for column in columns])

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.errors import InputError
 
@@ -122,7 +124,9 @@ def as_list(argument: str, names: Any) -> list[Any]:
     # A mapping is refused because {"small": False} would read as naming that arm.
     if isinstance(names, str | Mapping) or not isinstance(names, Iterable):
         raise InputError(f"{argument} must be a list of names, got {names!r:.80}")
-    return list(names)
+    listed = list(islice(names, limits.ARMS + 1))
+    limits.check(argument, "names or more", len(listed), limits.ARMS)
+    return listed
 
 
 def as_dict(argument: str, given: Any) -> dict[Any, Any]:

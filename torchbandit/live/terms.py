@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.errors import InputError
 from torchbandit.live import periods
@@ -63,6 +64,8 @@ class Terms:
         """From the arguments of a `Deployment`."""
         resources = distinct("budget", list(as_dict("budget", budget)))
         names = Names(distinct("arms", arms), resources, retired=[], unnamed=int(has_pricer and not resources))
+        limits.check("budget", "resources", len(resources), limits.RESOURCES)
+        limits.check_models("the deployment", len(names.arms), 1, 1 + names.width)
         period = periods.checked_period(period)
         if resources and horizon is None and period is None:
             raise InputError("a budget needs a horizon, the number of decisions that it should last, or a period")

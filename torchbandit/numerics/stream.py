@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.core.stateful import Stateful
 from torchbandit.kernels import Array, inlined, kernel
@@ -97,8 +98,8 @@ class Stream(Stateful):
 
     def __init__(self, seed: int = 0, runs: int = 1, first_run: int = 0) -> None:
         super().__init__()
-        first_run, runs = checks.whole("first_run", first_run, 0), checks.whole("runs", runs)
-        root = torch.tensor([_digest(str(checks.whole("seed", seed, 0)))])
+        first_run, runs = checks.whole("first_run", first_run, 0), checks.whole("runs", runs, limit=limits.RUNS)
+        root = torch.tensor([_digest(str(checks.whole("seed", seed, 0, math.inf)))])
         self.register_buffer("keys", splitmix(root, first_run, runs)[0])
         self.mark = Mark()
 

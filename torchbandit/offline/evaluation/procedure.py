@@ -74,7 +74,7 @@ def evaluate(
         raise InputError(
             f"policy must be the heading of a column of arms, or a function, got a {type(policy).__name__}"
         )
-    seed = checks.whole("seed", seed, least=0)
+    seed = checks.whole("seed", seed, least=0, limit=np.inf)
     scales = sorted({1.0, *(checks.number("a scale", scale, strict=True) for scale in as_list("scales", scales))})
 
     with tqdm(desc="evaluating", delay=3, disable=not progress, leave=False) as bar:
