@@ -69,9 +69,10 @@ class Synthetic(Environment):
     ) -> None:
         super().__init__()
         budget = checks.number("budget_rate", budget_rate, strict=True) * checks.whole("horizon", horizon)
-        problem = Problem(arms, features, horizon, [budget] * checks.whole("resources", resources, 0) or None)
+        resources = checks.whole("resources", resources, 0, limits.RESOURCES)
+        problem = Problem(arms, features, horizon, [budget] * resources or None)
         self.problem = problem
-        self.clusters = checks.whole("clusters", clusters)
+        self.clusters = checks.whole("clusters", clusters, limit=limits.ARMS)
         self.shares = [1 / self.clusters] * self.clusters if shares is None else list(shares)
         total = sum(checks.number("shares", share, strict=True) for share in self.shares)
         if len(self.shares) != self.clusters or not math.isclose(total, 1, abs_tol=1e-6):
@@ -85,6 +86,13 @@ class Synthetic(Environment):
 
     def setup(self) -> None:
         arms = self.problem.arms
+        sizes = {
+            "arms" if arms >= self.clusters else "clusters": max(arms, self.clusters),
+            "features": self.problem.features,
+        }
+        limits.check_product(
+            "the simulator", limits.CELLS, runs=self.stream.runs, **sizes, outputs=self.problem.outputs
+        )
         edges = torch.tensor(self.shares[:-1], dtype=torch.float64).cumsum(0) * arms
         in_order = torch.bucketize(torch.arange(arms) + 0.5, edges)
         self.labels = in_order[self.stream.child("order").uniform(arms).argsort(-1)]
@@ -135,6 +143,8 @@ class Synthetic(Environment):
     def _batches(self, bytes_a_value: int) -> list[slice]:
         """The runs whose optima are solved together: a few on the CPU, and elsewhere as many as fit."""
         problem, runs = self.problem, self.stream.runs
+        sizes = {"arms": problem.arms, "features and outputs": problem.features + problem.outputs}
+        limits.check_product("the optimum's sample", limits.SIMULATED_VALUES, rounds=_PRICING_ROUNDS, **sizes)
         if self.stream.keys.is_cpu or (free := free_bytes(self.stream.device)) is None:
             size = 4 * _CELLS_AT_ONCE // (bytes_a_value * _PRICING_ROUNDS * problem.arms * problem.features)
         else:

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,6 +12,7 @@ from typing import Any
 
 import torch
 
+from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.core.referee import Referee
 from torchbandit.environments import SCENARIOS, Environment
@@ -97,6 +99,13 @@ def plan(config: Config) -> list[Cell]:
         keys = [key for key in config.grid if owners[key] == owner]
         for values in itertools.product(*(config.grid[key] for key in keys)):
             yield dict(zip(keys, values, strict=True))
+
+    def count(owner: str | None) -> int:
+        swaps = sum(map(len, config.ablate.get(owner or "", {}).values()))
+        return (1 + swaps) * math.prod(len(values) for key, values in config.grid.items() if owners[key] == owner)
+
+    total = count(None) * sum(map(count, learners))
+    limits.check("the config", "cells (settings x learners)", total, limits.EXPERIMENT_CELLS)
 
     cells = []
     for outer in points(None):

@@ -1,11 +1,13 @@
 """What an experiment's config may say."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.core.devices import named_device, usable_device
 from torchbandit.errors import InputError
@@ -36,9 +38,9 @@ class Config:
     def __post_init__(self) -> None:
         if self.environment is None:
             raise InputError("the config needs an environment, such as `environment: base`")
-        for name in ("runs", "log_points", "devices"):
-            setattr(self, name, checks.whole(name, getattr(self, name)))
-        self.seed = checks.whole("seed", self.seed, 0)
+        for name, limit in (("runs", limits.RUNS), ("log_points", limits.LOG_POINTS), ("devices", limits.DEVICES)):
+            setattr(self, name, checks.whole(name, getattr(self, name), limit=limit))
+        self.seed = checks.whole("seed", self.seed, 0, math.inf)
         self.wave = None if self.wave is None else checks.whole("wave", self.wave)
         self.checkpoint_seconds = checks.number("checkpoint_seconds", self.checkpoint_seconds)
         self.device = str(self.device)
@@ -90,6 +92,7 @@ def _alternatives(value: Any, where: str) -> dict[str, list[Any]]:
         if isinstance(values, Mapping):
             found = {f"{key}.{inner}": items for inner, items in _alternatives(values, f"{where}.{key}").items()}
         elif isinstance(values, list | tuple | range) and values:
+            limits.check(f"{where}.{key}", "values", len(values), limits.EXPERIMENT_CELLS)
             found = {key: list(values)}
         else:
             raise InputError(f"{where}.{key} must be a list of one or more values, got {values!r:.80}")

@@ -11,6 +11,7 @@ from typing import Any
 
 import yaml
 
+from torchbandit import limits
 from torchbandit.data.text import as_utf8
 from torchbandit.errors import InputError
 
@@ -29,6 +30,13 @@ class Unsaved(str):
 
 class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        if (values := _spelled_out(node, {})) > limits.CONFIG_VALUES:
+            raise _refusal(
+                node, f"{values:,} values, with aliases spelled out, is past the limit of {limits.CONFIG_VALUES:,}"
+            )
+        return super().construct_document(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -100,6 +108,15 @@ def read(path: Path) -> Any:
 
 def dump(value: Any) -> str:
     return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
+
+
+def _spelled_out(node: yaml.Node, known: dict[yaml.Node, int]) -> int:
+    """How many values a node stands for. A few nested aliases can stand for billions."""
+    if node not in known:
+        known[node] = 1  # an alias inside its own anchor is refused later, by name
+        inner = [value for _, value in node.value] if isinstance(node, yaml.MappingNode) else node.value
+        known[node] = 1 if isinstance(node, yaml.ScalarNode) else 1 + sum(_spelled_out(item, known) for item in inner)
+    return known[node]
 
 
 def _refusal(node: yaml.Node, why: str) -> yaml.MarkedYAMLError:
