@@ -26,7 +26,7 @@ def test_a_given_encoder_reads_its_own_columns():
         read_log(LOG.drop(columns="age"), encoder=encoder)
 
 
-@pytest.mark.parametrize("stray", ["GIFT", "gift.", "\uff47ift", "gift\u200b"])
+@pytest.mark.parametrize("stray", ["GIFT", "gift.", "\uff47ift", "gift\u200b", "gift\0"])
 def test_a_mistyped_arm_is_refused_unless_the_user_insists(stray):
     frame = LOG.assign(arm=["gift", stray, "gift"])
     with pytest.raises(InputError, match=r"row 1, column 'arm'.*looks like the arm 'gift'"):

@@ -17,7 +17,7 @@ from torchbandit.data.summaries import refuse_summaries
 from torchbandit.data.units import words_of
 from torchbandit.errors import InputError
 
-_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")  # they come along with text from a web page
+_INVISIBLE = re.compile("[\0\u00ad\u200b-\u200f\u2060\ufeff]")  # from a web page, or a fixed-width export
 
 
 @dataclass(frozen=True)
