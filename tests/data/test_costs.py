@@ -42,3 +42,8 @@ def test_a_cost_that_is_known_before_the_play_stays_a_feature():
 def test_a_logs_notes_warn_of_likely_outcomes():
     notes = read_log(plays("latency_ms", age=[1, 2, 3, 5])).notes
     assert [note.partition(":")[0] for note in notes if "may be an outcome" in note] == ["latency_ms"]
+
+
+def test_a_column_that_is_marked_as_a_feature_is_no_cost():
+    log = read_log(pd.DataFrame({"arm": "a", "reward": 1, "feature_cost_guess": [0.5, 2.5, 1.5]}))
+    assert (log.resources, log.encoder.columns) == ([], ["feature_cost_guess"])

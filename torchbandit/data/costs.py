@@ -32,6 +32,8 @@ def our_name(heading: str) -> str | None:
 
 def names_a_cost(heading: str) -> bool:
     """Whether it is some cost, such as api_cost, though perhaps not one that the budget is for."""
+    if column_name(heading).startswith("feature_"):  # as a deployment's history marks one
+        return False
     words = set(words_of(heading)) - _FILLERS
     plain = {word for word in words if not is_currency(word)}
     return not _COST.isdisjoint(words) or (bool(plain) and plain <= _SPENDING) or heading.casefold() in _MONEY

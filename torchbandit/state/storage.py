@@ -26,9 +26,9 @@ def writing(path: FilePath) -> Iterator[None]:
         raise
     except Exception as error:
         cause: BaseException | None = error
-        while cause and not isinstance(cause, OSError):
+        while cause is not None and not isinstance(cause, OSError):
             cause = cause.__context__
-        if cause is None:
+        if not isinstance(cause, OSError):
             raise
         raise InputError(f"cannot write {path}: {cause.strerror or cause}") from None
 
