@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 
+from torchbandit import limits
 from torchbandit.core.referee import Referee
 from torchbandit.environments import Environment
 from torchbandit.errors import InputError
@@ -100,6 +102,12 @@ def every_cell(config: Config) -> list[Cell]:
     owners = {key: _owner(key, learners) for key in config.grid}
     grids = {owner: {key: config.grid[key] for key in owners if owners[key] == owner} for owner in (None, *learners)}
     only_one_is_ablated = sum(name in config.ablate for name in learners) == 1
+
+    def count(owner: str | None) -> int:
+        return (1 + sum(map(len, config.swaps(owner).values()))) * math.prod(map(len, grids[owner].values()))
+
+    total = count(None) * sum(map(count, learners))
+    limits.check("the config", "cells (settings x learners)", total, limits.EXPERIMENT_CELLS)
 
     cells, by_learner = [], defaultdict(list)
     for setting, base in itertools.product(settings.spelled_out(config, grids[None]), learners):
