@@ -78,9 +78,8 @@ def settings(table: pd.DataFrame, theme: Theme, metric: str = wording.SHARE) -> 
 def _draw_differences(panel: Axes, table: pd.DataFrame, rows: np.ndarray, colours: list[str], zoom: bool) -> None:
     """Only a difference whose number is written beside it may be left beyond the axis."""
     gains, margins = table["difference"].to_numpy(), table["difference_margin"].fillna(0).to_numpy()
-    low, high = _window(
-        *np.nan_to_num([gains - margins, gains + margins], posinf=0, neginf=0), close=_CLOSE if zoom else 1
-    )
+    lows, highs = np.nan_to_num([gains - margins, gains + margins], posinf=0, neginf=0)
+    low, high = _window(lows, highs, _CLOSE if zoom else 1)
     inset = 0.04 * (high - low)
     panel.axvline(0, color="0.3", linewidth=0.8)
     for row, colour, gain, margin in zip(rows, colours, gains, margins, strict=True):
