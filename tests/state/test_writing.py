@@ -1,15 +1,13 @@
 """Two writers in one folder, and a disk that takes no more."""
 
-import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import pytest
 import torch
 
 import torchbandit as tb
+from tests.disk import full_at, held_elsewhere
 from torchbandit import InputError
 from torchbandit.state import storage
 from torchbandit.state.claim import claimed
@@ -21,29 +19,6 @@ with claimed(pathlib.Path(sys.argv[1])):
     print(flush=True)
     input()
 """
-
-
-@contextmanager
-def full_at(size):
-    """The system refuses to let any file of this process grow past `size` bytes."""
-    resource = pytest.importorskip("resource")
-    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        signal.signal(signal.SIGXFSZ, handler)
-
-
-@contextmanager
-def held_elsewhere(folder):
-    with ThreadPoolExecutor(1) as other:
-        other.submit((claim := claimed(folder)).__enter__).result()
-        try:
-            yield
-        finally:
-            other.submit(claim.__exit__, None, None, None).result()
 
 
 def test_a_claim_keeps_others_out_until_its_process_dies(tmp_path):

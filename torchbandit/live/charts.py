@@ -1,6 +1,5 @@
 """One TensorBoard file, to which any number of processes add points."""
 
-import io
 import logging
 import os
 import re
@@ -10,10 +9,10 @@ from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import custom_scalars
 
 from torchbandit.errors import InputError
+from torchbandit.state import event_files
 
 _logger = logging.getLogger("torchbandit")
 
@@ -37,16 +36,10 @@ class Charts:
     def add(self, step: int, time: float, scalars: Mapping[str, float], resources: Iterable[str]) -> None:
         """A failure is logged, and stops no decision."""
         values = [Summary.Value(tag=_valid(tag), simple_value=value) for tag, value in scalars.items()]
-        events = [Event(wall_time=time, step=step, summary=Summary(value=values))]
+        point = Event(wall_time=time, step=step, summary=Summary(value=values))
+        layout = Event(wall_time=time, summary=custom_scalars(_layout(resources)))
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with self.path.open("ab", buffering=0) as file:
-                if not file.tell():
-                    events.insert(0, Event(wall_time=time, summary=custom_scalars(_layout(resources))))
-                writer = RecordWriter(records := io.BytesIO())
-                for event in events:
-                    writer.write(event.SerializeToString())
-                file.write(records.getvalue())
+            event_files.append(self.path, [point], opening=[layout])
             self._failing = False
         except OSError as error:
             if not self._failing:

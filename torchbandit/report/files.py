@@ -9,7 +9,6 @@ import matplotlib
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from torchbandit.errors import InputError
 from torchbandit.report import page, style
 from torchbandit.state import storage
 
@@ -26,12 +25,11 @@ def figure(drawn: Figure, folder: Path, kind: str, caption: str, name: str | Non
     """Write a figure's PNG and PDF, called after its kind if they have no `name`, and give its block of the page."""
     path = folder / "figures" / f"{name or kind}.png"
     _lay_out(drawn)
-    try:
+    with storage.writing(path):
         path.parent.mkdir(exist_ok=True)
-        drawn.savefig(path)
-        drawn.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
-    except OSError as error:
-        raise InputError(f"cannot write {error.filename or path}: {error.strerror}") from None
+    with storage.replacing(path) as png, storage.replacing(path.with_suffix(".pdf")) as pdf:
+        drawn.savefig(png)
+        drawn.savefig(pdf, metadata={"CreationDate": None})
     return page.figure(path.read_bytes(), kind, caption)
 
 

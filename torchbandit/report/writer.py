@@ -13,6 +13,7 @@ from torchbandit.experiments.output.names import file_names
 from torchbandit.report import files, gallery, page, style, sweeps, typeset, wording
 from torchbandit.report.saved import Saved
 from torchbandit.state import storage
+from torchbandit.state.claim import claimed
 
 
 def write_report(
@@ -38,7 +39,18 @@ def write_report(
     """
     folder, shown = Path(folder), _listed(learners)
     saved = Saved(folder, shown and [*shown, *filter(None, [reference])])
-    compared = saved.compared(reference, metric or wording.SHARE)
+    with claimed(folder):
+        return _write(saved, reference, figures, metric, size)
+
+
+def _write(
+    saved: Saved,
+    reference: str | None,
+    figures: Sequence[str] | None,
+    metric: str | None,
+    size: float | tuple[float, float] | None,
+) -> Path:
+    folder, compared = saved.folder, saved.compared(reference, metric or wording.SHARE)
     summaries = overview(saved.results, reference, saved.hindsight)
     theme = style.Theme(style.looks(saved.everyone, reference or saved.everyone[0]), *_size(size))
     drawer = gallery.Gallery(saved, compared, theme, _kinds(_listed(figures), len(summaries)), metric)

@@ -7,6 +7,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from torchbandit.errors import InputError
+from torchbandit.state import storage
 
 
 @contextmanager
@@ -34,7 +35,8 @@ def claimed(folder: Path) -> Iterator[None]:
 
 def has_files(folder: Path) -> bool:
     """Hidden ones do not count."""
-    return any(not entry.name.startswith(".") for entry in folder.iterdir())
+    with storage.writing(folder):
+        return any(not entry.name.startswith(".") for entry in folder.iterdir())
 
 
 def _remove(path: Path) -> None:

@@ -1,7 +1,8 @@
 """An experiment from its config to its results."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from torchbandit.experiments.output.progress import ProgressBar
 from torchbandit.experiments.planning import calls
 from torchbandit.experiments.planning.cells import Cell, every_cell
 from torchbandit.experiments.planning.config import Config, load
+from torchbandit.state.claim import claimed
 from torchbandit.state.storage import FilePath
 
 
@@ -80,11 +82,20 @@ def run(
         for cell in skipped:
             warnings.warn(f"{cell.name} is skipped: {cell.refusal}", CellWarning, stacklevel=2)
         work = partial(_conduct, settings, cells, folder, resume, listeners, users)
-        results = launch(work, settings.device, settings.devices)
+        results = launch(partial(_within_claim, folder, work), settings.device, settings.devices)
     results.attrs["skipped"] = {cell.name: cell.refusal for cell in skipped}
     for name, failure in results.attrs["failures"].items():
         warnings.warn(f"{name} failed: {failure.strip().splitlines()[-1]}", CellWarning, stacklevel=2)
     return results
+
+
+def _within_claim(
+    folder: Folder | None, work: Callable[[Processes], pd.DataFrame], processes: Processes
+) -> pd.DataFrame:
+    with ExitStack() as held:
+        if folder:
+            processes.on_first(lambda: held.enter_context(claimed(folder.path)))
+        return work(processes)
 
 
 def _conduct(

@@ -17,6 +17,7 @@ from torchbandit.experiments.planning import notation, specs
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.experiments.planning.config import FORMAT_VERSION, Config
 from torchbandit.state import migrations, storage
+from torchbandit.state.claim import has_files
 
 CHECKPOINT_VERSION, TIMINGS_VERSION = migrations.newest("experiment"), 1
 _PACKAGES = ("torch", "numpy", "scipy", "pandas", "lightning")
@@ -32,20 +33,15 @@ class Folder:
         self.path, self.config, self.cells, self.skipped = Path(path), config, cells, skipped
 
     def open(self, resume: bool) -> tuple[list[Record], dict[str, Any]]:
-        """Claim the folder. Gives each cell's progress, and by name the resolved settings that it began with.
+        """Gives each cell's progress, and by name the resolved settings that it began with. It must be claimed first.
 
         Nothing is written if anything is refused.
         """
-        path, saved = self.path, self.path / "config.yaml"
-        try:
-            used = path.exists() and any(not entry.name.startswith(".") for entry in path.iterdir())
-            if used and not resume:
-                raise InputError(f"{path} is not empty: choose another folder, or resume the experiment in it")
-            if used:
-                return self._reopen(saved)
-            path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot use {path} as the output folder: {error.strerror}") from None
+        saved = self.path / "config.yaml"
+        if has_files(self.path):
+            if not resume:
+                raise InputError(f"{self.path} is not empty: choose another folder, or resume the experiment in it")
+            return self._reopen(saved)
         versions = {"torchbandit": torchbandit.__version__, "python": platform.python_version()}
         versions |= {name: metadata.version(name) for name in _PACKAGES}
         given = notation.dump({"version": FORMAT_VERSION} | specs.plain(vars(self.config)))
@@ -56,7 +52,8 @@ class Folder:
 
     def save(self, cell: Cell, record: Record) -> None:
         path = self._checkpoint(cell)
-        path.parent.mkdir(exist_ok=True)
+        with storage.writing(path):
+            path.parent.mkdir(exist_ok=True)
         storage.write(path, "experiment", CHECKPOINT_VERSION, {"of": self._stamp(cell), "record": vars(record)})
 
     def write_results(self, finished: Mapping[Cell, Record], failures: Mapping[str, str]) -> None:

@@ -1,6 +1,7 @@
 """Live charts: TensorBoard, or any Lightning logger. Both are callbacks."""
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -8,9 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
+from torch.utils.tensorboard.summary import custom_scalars, hparams
 
 from torchbandit.experiments.execution.own_metrics import is_own
 from torchbandit.experiments.output.comparison import interval
@@ -18,6 +19,7 @@ from torchbandit.experiments.output.listener import Listener
 from torchbandit.experiments.output.names import file_names
 from torchbandit.experiments.planning import specs
 from torchbandit.experiments.planning.cells import Cell
+from torchbandit.state import event_files, storage
 
 _FINAL = ("share_of_optimum", "regret")
 
@@ -56,8 +58,9 @@ class TensorBoard(Listener):
         self.keys = list(dict.fromkeys(key for cell in cells for key in cell.grid))
 
     def on_cell_start(self, cell: Cell) -> None:
-        # A resumed cell logs all its points again, and the purge drops those of the sitting before.
-        self.writer = SummaryWriter(str(self.folders[cell]), purge_step=0, flush_secs=2)
+        # A resumed cell logs all its points again, and a START at step 0 drops those of the sitting before.
+        self.path = self.folders[cell] / f"events.out.tfevents.{time.time():.6f}"
+        self._append(Event(file_version="brain.Event:2"), Event(session_log=SessionLog(status=SessionLog.START)))
         self.banded: set[str] = set()
 
     def on_log(self, round: int, metrics: Mapping[str, float], **_: object) -> None:
@@ -65,7 +68,7 @@ class TensorBoard(Listener):
         self._add(Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]), round)
         if not self.banded.issuperset(tags := [tag for tag in metrics if f"uncertainty/{tag}/low" in metrics]):
             self.banded.update(tags)
-            self.writer.add_custom_scalars(_bands(tags))
+            self._add(custom_scalars(_bands(tags)))
 
     def on_cell_end(self, cell: Cell, results: pd.DataFrame | None) -> None:
         if results is not None:
@@ -74,11 +77,15 @@ class TensorBoard(Listener):
             for summary in hparams({"learner": cell.learner} | grid | cell.parts, final):
                 self._add(summary)
             self.on_log(cell.environment.problem.horizon, final)
-        self.writer.close()
 
-    def _add(self, summary: Summary, step: int | None = None) -> None:
-        assert self.writer.file_writer is not None
-        self.writer.file_writer.add_summary(summary, step)
+    def _add(self, summary: Summary, step: int = 0) -> None:
+        self._append(Event(step=step, summary=summary))
+
+    def _append(self, *events: Event) -> None:
+        for event in events:
+            event.wall_time = time.time()
+        with storage.writing(self.path):
+            event_files.append(self.path, events)
 
 
 class LightningLoggers(Listener):
