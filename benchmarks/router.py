@@ -1,6 +1,6 @@
 """A `Deployment` against ParetoBandit, and its latency. The figures are in docs/performance.md.
 
-Run as `python -m benchmarks.router [rate] [latency]`, after `pip install -e ".[peers]"`.
+Run as `python -m benchmarks.router [rate] [latency] [paced]`, after `pip install -e ".[peers]"`.
 """
 
 import sys
@@ -101,7 +101,7 @@ class Served(NamedTuple):
     spent: float  # as a share of the budget
 
 
-def served(traffic: Traffic, serve: Serve) -> Served:
+def served(traffic: Traffic, serve: Serve, pause: float = 0.0) -> Served:
     seconds, reward, spent = np.zeros(len(traffic.features)), 0.0, 0.0
     for request in range(len(seconds)):
         start = time.perf_counter()
@@ -109,6 +109,8 @@ def served(traffic: Traffic, serve: Serve) -> Served:
         seconds[request] = time.perf_counter() - start
         if arm is not None:
             reward, spent = reward + traffic.chances[request, arm], spent + traffic.prices[arm]
+        if pause:
+            time.sleep(pause)
     return Served(seconds, reward / len(seconds), spent / traffic.budget)
 
 
@@ -132,25 +134,25 @@ def rate() -> None:
     row("the best fixed mix of arms", "", "", f"{np.mean([world.best_fixed_mix() for world in worlds]):.4f}", "1.000")
 
 
+def _latencies(title: str, sizes: list[tuple[int, int, bool]], requests: int, pause: float) -> None:
+    heading(title, "arms", "features", "refits", "median", "99%", "99.9%", "worst", "reward a request")
+    for arms, features, beside in sizes:
+        traffic = Traffic.drawn(arms, features, 0, requests)
+        result = served(traffic, ours(traffic, background_refits=beside), pause)
+        times = (f"{each:.1f}" for each in 1e3 * np.percentile(result.seconds, [50, 99, 99.9, 100]))
+        row(arms, features, "in a thread" if beside else "in the call", *times, f"{result.reward:.4f}")
+
+
 def latency() -> None:
-    heading(
-        "Milliseconds of act plus observe", "arms", "features", "refits", "median", "99%", "99.9%", "worst", "reward"
-    )
-    cases = (3, 25, {}), (28, 384, {}), (28, 384, {"background_refits": False})
-    for arms, features, options in cases:
-        traffic = Traffic.drawn(arms, features, 0)
-        result = served(traffic, ours(traffic, **options))
-        times = 1e3 * np.percentile(result.seconds, [50, 99, 99.9, 100])
-        row(
-            arms,
-            features,
-            "in the call" if options else "default",
-            *(f"{each:.2f}" for each in times),
-            f"{result.reward:.4f}",
-        )
+    _latencies("Milliseconds, with no pause", [(3, 25, False), (28, 384, True), (28, 384, False)], REQUESTS, 0)
+
+
+def paced() -> None:
+    _latencies("Milliseconds, with pauses of 20", [(28, 384, True), (28, 384, False)], 3000, 0.02)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for section in sys.argv[1:] or ["rate", "latency"]:
-        {"rate": rate, "latency": latency}[section]()
+    sections = {section.__name__: section for section in (rate, latency, paced)}
+    for name in sys.argv[1:] or sections:
+        sections[name]()
