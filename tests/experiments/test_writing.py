@@ -39,6 +39,21 @@ def test_a_run_on_a_full_disk_stops_with_the_cause_and_can_be_resumed(tmp_path, 
     pd.testing.assert_frame_equal(run(tiny(), tmp_path, resume=True, progress=False), whole)
 
 
+def test_callbacks_hear_of_the_end_though_the_tables_cannot_be_written(tmp_path):
+    class Obstacle:
+        ended = False
+
+        def on_cell_start(self):
+            (tmp_path / "results.csv").mkdir(exist_ok=True)
+
+        def on_experiment_end(self):
+            self.ended = True
+
+    with pytest.raises(InputError, match=r"cannot write .*results\.csv"):
+        run(tiny(), tmp_path, callbacks=(obstacle := Obstacle()), progress=False)
+    assert obstacle.ended
+
+
 def test_a_report_on_a_full_disk_leaves_the_last_one_whole(tmp_path, monkeypatch):
     draw_roughly(monkeypatch)
     run(tiny(), tmp_path, progress=False)

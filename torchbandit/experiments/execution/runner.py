@@ -128,9 +128,11 @@ def _conduct(
                 notify("_on_progress", cell=cell, record=None)
         results = tables.joined(tables.results, finished)
     finally:
-        if folder and processes.rank == 0:
-            folder.write_results(finished, failures)
-        notify("on_experiment_end", results=results)
+        try:
+            if folder and processes.rank == 0:
+                folder.write_results(finished, failures)
+        finally:
+            notify("on_experiment_end", results=results)
     results.attrs = {"failures": failures}
     return results
 
