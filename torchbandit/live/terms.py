@@ -193,5 +193,5 @@ def digest(*values: Any) -> str:
 
 
 def _count(argument: str, value: Any, least: int = 1) -> int:
-    checks.number(argument, count := checks.whole(argument, value, least), most=1e15)
-    return count
+    checks.number(argument, value, least, most=1e15)  # first, since it is the tighter limit
+    return checks.whole(argument, value, least)
