@@ -32,8 +32,10 @@ benchmarks: $(READY)
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.router
 	$(BIN)/python -m benchmarks.operations
+	$(BIN)/python -m benchmarks.waves
 
+# Python compiles a module when it is first imported, and most of what pip would compile never is.
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -18,7 +18,7 @@ PERIODS = 6
 def crowd(store, record, midway=lambda: None):
     """Each time that 12 calls have been answered, a fifth of a period passes and one worker is killed."""
     context, luck = multiprocessing.get_context("forkserver"), random.Random(0)
-    context.set_forkserver_preload(["tests.live.worker", "torchbandit.live.store"])
+    context.set_forkserver_preload(["tests.live.worker", "tests.live.warmed_up", "torchbandit.live.store"])
     now, names = context.RawValue("d", Clock().now), iter(range(1000))
     record.touch()
 
