@@ -1,4 +1,4 @@
-"""The tensor operations that one wave of the default learner in configs/base.yaml takes off the CPU.
+"""The launches that one wave of the default learner in configs/base.yaml takes off the CPU.
 
 It counts on the stand-in device, so it needs no GPU. Run as `python -m benchmarks.operations [--runs N] [--top N]`.
 """
@@ -11,10 +11,10 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.markdown import heading, row
-from torchbandit.experiments.execution import stopwatch
+from torchbandit.experiments.execution import shard
 from torchbandit.experiments.execution.player import Player
 from torchbandit.experiments.execution.processes import Processes
-from torchbandit.experiments.execution.record import Record
+from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning.cells import plan
 from torchbandit.experiments.planning.config import load
 from torchbandit.testing.stand_in import StandIn, stand_in
@@ -24,18 +24,18 @@ ACTIVITIES = ("learner", "environment", "optimum")
 
 
 def count(runs: int | None) -> tuple[dict[str, np.ndarray], StandIn]:
-    """The operations that are no views and those that are, by activity and in total, and the device that ran them."""
+    """The launches, the replays among them and the operations captured, by activity and in total, and the device."""
     config, record = load(CONFIG, {"runs": runs} if runs else None), Record()
     config.wave, cell = config.runs, plan(config)[0]
     with stand_in() as gpu:
 
         def so_far(device: object = None) -> np.ndarray:
-            return np.array([gpu.kernels.total(), gpu.views.total()])
+            return np.array([gpu.kernels.total(), gpu.kernels["graph"], gpu.captured.total()])
 
         # The experiment's own stopwatch divides them up, with the count for a clock.
-        with mock.patch.object(stopwatch, "clock", so_far):
+        with mock.patch.object(shard, "clock", so_far):
             Player(config, Processes(gpu.device), lambda *_, **__: None, None, []).play(cell, record)
-    counts = {activity: record.seconds[activity].astype(int) for activity in ACTIVITIES}
+    counts = {activity: np.asarray(record.seconds[activity], int) for activity in ACTIVITIES}
     return counts | {"the rest": so_far() - sum(counts.values()), "total": so_far()}, gpu
 
 
@@ -46,9 +46,9 @@ def main() -> None:
     args, start = parser.parse_args(), time.perf_counter()
     counts, gpu = count(args.runs)
 
-    heading("Tensor operations of one wave", "", "not views", "views", "all")
-    for activity, (kernels, views) in counts.items():
-        row(activity, f"{kernels:,}", f"{views:,}", f"{kernels + views:,}")
+    heading("One wave", "", "launches from the host", "of which replays", "operations captured")
+    for activity, each in counts.items():
+        row(activity, *(f"{count:,}" for count in each))
     if args.top:
         heading("The commonest that are not views", "operation", "count")
         for name, times in gpu.kernels.most_common(args.top):

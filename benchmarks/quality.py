@@ -9,19 +9,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import yaml
 
 from benchmarks.markdown import heading, row
 from torchbandit.environments import SCENARIOS
 from torchbandit.experiments import run
 from torchbandit.experiments.output.comparison import interval, resources, with_margin
+from torchbandit.experiments.planning import notation
 
 ROOT = Path(__file__).parents[1]
 RUNS = 32
 BASELINES = {
     name: learner
     for path in sorted(ROOT.glob("configs/baselines/*.yaml"))
-    for name, learner in yaml.safe_load(path.read_text())["learners"].items()
+    for name, learner in notation.read(path)["learners"].items()
 }
 SIZES = {
     "1 resource": {"resources": 1},
@@ -71,7 +71,7 @@ def clusterers(_: Path) -> None:
 
 
 def ladder(_: Path) -> None:
-    rungs = yaml.safe_load((ROOT / "examples/ladder.yaml").read_text())["learners"]
+    rungs = notation.read(ROOT / "examples/ladder.yaml")["learners"]
     results = play("base", rungs)["share_of_optimum"][list(rungs)]
     heading("The ladder", "each on top of the last", "reward / OPT", "paired change")
     for rung in rungs:

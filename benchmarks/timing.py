@@ -7,7 +7,7 @@ import torch
 
 from torchbandit.core.devices import clock
 from torchbandit.environments import Synthetic
-from torchbandit.simulation import Tally
+from torchbandit.tally import Tally
 
 _READY = 500  # rounds
 

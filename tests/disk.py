@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from torchbandit.state.claim import claimed
+from torchbandit.io.storage import claimed
 
 
 @contextmanager

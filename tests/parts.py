@@ -12,7 +12,7 @@ from torchbandit import (
     pricers,
     schedules,
 )
-from torchbandit.numerics.stream import Stream
+from torchbandit.core.stream import Stream
 from torchbandit.testing.parts import check_together
 
 SHIPPED = {

@@ -10,9 +10,9 @@ import torch
 
 import torchbandit as tb
 from tests.parts import EVERY_PART, SHIPPED, check_with_given_clusters
-from torchbandit.core.roles import ROLES
 from torchbandit.data import read_table
 from torchbandit.environments import Replay, Synthetic
+from torchbandit.roles import ROLES
 from torchbandit.testing import check_environment, check_part
 
 DEFAULTS = {role: next(iter(makers)) for role, makers in SHIPPED.items()}

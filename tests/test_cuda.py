@@ -6,9 +6,10 @@ import torch
 import torchbandit as tb
 from tests.parts import EVERY_PART
 from torchbandit.cli import main
+from torchbandit.core.stream import Stream
 from torchbandit.environments import Synthetic
-from torchbandit.numerics.stream import Stream
-from torchbandit.simulation import Tally, play_block
+from torchbandit.simulation import Simulation
+from torchbandit.tally import Tally
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -34,12 +35,12 @@ def test_a_simulation_matches_the_cpu(name):
 def test_nothing_waits_between_refits(name):
     learner, environment = build(name, "cuda")
     tally = Tally(3).cuda()
-    play_block(learner, environment, tally, 50)
+    Simulation(learner, environment, 50).play_block()
     learner.timetable.next_refit = float("inf")
     torch.cuda.set_sync_debug_mode("error")
     try:
         for block in (1, 20):
-            play_block(learner, environment, tally, block)
+            Simulation(learner, environment, block).play_block()
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert learner.round == 71
@@ -52,7 +53,7 @@ def test_the_optimum_matches_the_cpu():
 
 def test_a_checkpoint_moves_between_devices(tmp_path):
     learner, environment = build("Greedy", "cuda")
-    play_block(learner, environment, Tally(3).cuda(), 50)
+    Simulation(learner, environment, 50).play_block()
     learner.save(tmp_path / "learner.pt")
     contexts = environment.contexts(50, 10)[0]
     assert torch.equal(tb.Learner.load(tmp_path / "learner.pt").act(contexts).arms, learner.act(contexts).arms.cpu())

@@ -10,7 +10,7 @@ from torchbandit.cli import main
 from torchbandit.environments import Drifting, Synthetic
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
-from torchbandit.experiments.execution import stopwatch
+from torchbandit.experiments.execution import shard
 from torchbandit.experiments.execution.stopping import Stopped
 from torchbandit.testing.stand_in import stand_in
 
@@ -145,7 +145,7 @@ def test_the_optimum_of_a_wave_is_solved_at_once(kind, monkeypatch):
 def test_a_timing_waits_for_the_device(gpu, monkeypatch):
     monkeypatch.setattr("time.perf_counter", lambda: gpu.waits)  # time passes only while the device is waited for
     seconds = {}
-    with stopwatch.Stopwatch(seconds, gpu.device)("learner"):
+    with shard.Stopwatch(seconds, gpu.device)("learner"):
         pass
     assert seconds == {"learner": 1}
     run(tiny(learners={"uniform": {"block": 96}}, device=gpu.device), progress=False)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import torchbandit as tb
 from torchbandit.environments import Synthetic
-from torchbandit.simulation import Tally, play_block
+from torchbandit.tally import Tally
 
 NAN = float("nan")
 

@@ -35,9 +35,7 @@ def world():
 
 def learners(environment):
     problem = environment.problem
-    built = {
-        name: tb.Learner(problem, 2, 3, **{role: make(environment)}) for name, (role, make) in EVERY_PART.items()
-    }
+    built = {name: tb.Learner(problem, 2, 3, **{role: make(environment)}) for name, (role, make) in EVERY_PART.items()}
     nested = tb.estimators.WithoutFeatures(tb.estimators.Hierarchical())
     return built | {
         "nested": tb.Learner(problem, 2, 3, estimator=nested),

@@ -23,9 +23,9 @@ _PACKAGES = (
     *("feature_maps", "baselines", "environments", "live", "data", "experiments", "report", "testing"),
 )
 _HANDED_OVER = (
-    *("core.part.Part", "numerics.stream.Stream", "core.feedback.Plays", "core.feedback.Feedback"),
-    *("core.statistics.OutcomeSums", "core.belief.Value", "core.ledger.Ledger", "core.opening.Opening"),
-    "simulation.Tally",
+    *("core.part.Part", "core.stream.Stream", "core.feedback.Plays", "core.feedback.Feedback"),
+    *("core.feedback.Correction", "core.statistics.OutcomeSums", "core.balance.Balance", "core.opening.Opening"),
+    "tally.Tally",
 )
 
 
@@ -41,7 +41,7 @@ def chapters() -> Iterator[tuple[str, str, dict[str, Any]]]:
     handed_over = {path.rpartition(".")[2]: resolve_name(f"torchbandit.{path}") for path in _HANDED_OVER}
     yield (
         "What you are given",
-        "The library makes these and hands them to your code. Only the learner changes a ledger.",
+        "The library makes these and hands them to your code.",
         handed_over,
     )
 

@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchbandit._moved import MOVED
-
 if TYPE_CHECKING:
     from torchbandit import baselines as baselines
     from torchbandit import choosers as choosers
@@ -21,19 +19,19 @@ if TYPE_CHECKING:
     from torchbandit import pricers as pricers
     from torchbandit import schedules as schedules
     from torchbandit import testing as testing
+    from torchbandit.core.decision import Decision as Decision
+    from torchbandit.core.problem import Problem as Problem
     from torchbandit.core.statistics import Statistics as Statistics
-    from torchbandit.decision import Decision as Decision
     from torchbandit.errors import InputError as InputError
     from torchbandit.errors import StoreError as StoreError
+    from torchbandit.evaluation import Evaluation as Evaluation
+    from torchbandit.evaluation import evaluate as evaluate
     from torchbandit.learner import Learner as Learner
     from torchbandit.live import Deployment as Deployment
-    from torchbandit.offline.evaluation import Evaluation as Evaluation
-    from torchbandit.offline.evaluation import evaluate as evaluate
     from torchbandit.paper import paper_learner as paper_learner
-    from torchbandit.problem import Problem as Problem
     from torchbandit.simulation import simulate as simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that `torchbandit --help` does not wait for torch.
 _MODULES = (
@@ -54,15 +52,15 @@ _MODULES = (
     "testing",
 )
 _HOMES = {
-    "Decision": "decision",
+    "Decision": "core.decision",
     "Deployment": "live",
-    "Evaluation": "offline.evaluation",
+    "Evaluation": "evaluation",
     "InputError": "errors",
     "Learner": "learner",
-    "Problem": "problem",
+    "Problem": "core.problem",
     "Statistics": "core.statistics",
     "StoreError": "errors",
-    "evaluate": "offline.evaluation",
+    "evaluate": "evaluation",
     "paper_learner": "paper",
     "simulate": "simulation",
 }
@@ -70,7 +68,7 @@ __all__ = [*_HOMES, *(name for name in _MODULES if name not in ("data", "experim
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES or name in MOVED:
+    if name in _MODULES:
         return import_module(f"{__name__}.{name}")
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -4,12 +4,12 @@ import math
 from typing import Any
 
 from torchbandit.clusterers import GivenClusters, OneCluster, OnePerArm
+from torchbandit.core.problem import Problem
 from torchbandit.estimators import ClusterRidge, GivenParameters, WithoutFeatures
 from torchbandit.explorers import LightStart
 from torchbandit.learner import Learner, compose
 from torchbandit.oracles import Greedy, Indifferent
 from torchbandit.pricers import FixedPrices, MirrorDescent
-from torchbandit.problem import Problem
 
 __all__ = ["featureless", "lin_cbwk", "lin_ucb", "per_arm", "true_clusters", "true_parameters", "uniform"]
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbandit.numerics.chunks import in_cache
+from torchbandit.numerics.grouped import in_cache
 
 
 class Solution(NamedTuple):

@@ -1,35 +1,39 @@
-"""The learner: Algorithm 1, with every step left to a part."""
+"""The learner: a policy with a batched ledger, which takes its feedback late, in pieces and in any order."""
 
-from typing import Any
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchbandit import inputs, snapshots
 from torchbandit.choosers import Chooser
-from torchbandit.clusterers import Clusterer, Clustering
-from torchbandit.core import diagnosis, inputs, warm_start
-from torchbandit.core.ledger import Room
-from torchbandit.core.odds import Odds
-from torchbandit.core.pending import Report, Ticket
-from torchbandit.core.roles import ROLES as ROLES
+from torchbandit.clusterers import Clusterer
+from torchbandit.core.balance import Balance
+from torchbandit.core.decision import Decision
+from torchbandit.core.devices import usable_device
+from torchbandit.core.feedback import Correction, Plays
+from torchbandit.core.problem import Problem
 from torchbandit.core.stateful import lasting
-from torchbandit.core.statistics import Statistics
-from torchbandit.decision import Decision, of_arms
 from torchbandit.errors import InputError
 from torchbandit.estimators import Estimator
 from torchbandit.explorers import Explorer
 from torchbandit.feature_maps import FeatureMap
+from torchbandit.inputs import Report
+from torchbandit.io import migrations, storage
+from torchbandit.ledger import Ledger
 from torchbandit.memories import Memory
-from torchbandit.numerics.stream import Stream
-from torchbandit.oracles import Oracle
+from torchbandit.numerics.sequences import Count
+from torchbandit.oracles import Oracle, Scorer
+from torchbandit.pending import Pending, Ticket
+from torchbandit.policy import Policy
 from torchbandit.pricers import Pricer
-from torchbandit.pricers.base import Outlook
-from torchbandit.problem import Problem
-from torchbandit.schedules import Schedule
-from torchbandit.state.saveable import Saveable
+from torchbandit.roles import ROLES
+from torchbandit.schedules import Schedule, block_size
 
 
-class Learner(Saveable):
+class Learner(Policy):
     """Plays `runs` independent copies of a problem at once. Any part left out is the default's.
 
     Run i's randomness depends on `seed` and `first_run + i` alone, so a batch can be split at will.
@@ -43,6 +47,8 @@ class Learner(Saveable):
         >>> learner.spent.tolist()
         [[0.5], [0.5]]
     """
+
+    capturable = True
 
     @lasting
     def __init__(
@@ -64,77 +70,12 @@ class Learner(Saveable):
         device: str | torch.device = "cpu",
     ) -> None:
         parts = {role: part for role, part in locals().items() if role in ROLES}
-        inputs.problem(problem, runs)
-        super().__init__(problem, Stream(seed, runs, first_run).child("learner"), parts, device)
+        super().__init__(problem, runs, seed, first_run, **parts)
+        self.ledger, self.pending = Ledger(problem, self.runs), Pending(self.timetable.queue)
+        vars(self).update(self._modules)
+        self.to(usable_device(device))
 
-    # Algorithm 1. The numbers are its lines.
-
-    def _decide(
-        self, contexts: Tensor, available: Tensor | None, bounds: Tensor | None, room: Room, check: bool
-    ) -> Ticket:
-        ledger, explorer, round = self.ledger, self.explorer, self.round
-        self.luck.watch()
-        features = self.feature_map(contexts)
-        policy = self._policy or self._make_policy()
-        scores = self._call(policy.score, features, round)  # 8: optimistic reward less priced consumption
-        diagnosis.check_shape(self, features, scores)
-        outlook = Outlook(features, available, *policy[:3], explorer.no_op_score, ledger, room)
-        scores, prices = self.pricer.reprice_scores(scores, outlook)  # 13, for a pricer that looks ahead
-        steered = explorer(scores, prices, round)  # 1-4: the subset, and its forced plays
-        if check:
-            diagnosis.check_scores(self, features, scores, steered)
-        drawn = policy.drawn or self.luck.was_used()
-
-        allowed = ledger.narrow(available, room)
-        wanted, chances = self.chooser.choose(steered, allowed, explorer.no_op_score, round, check)  # 9
-        arms, reserved = ledger.reserve(wanted, room)  # 11: a play that might not fit is a no-op
-        self.opening.record(features, available)
-
-        played, odds = of_arms(contexts, arms), None if drawn else Odds(chances, wanted, room)
-        decision = Decision(round, arms, played, scores, prices, reserved, odds)
-        declared = self.problem.max_consumption if bounds is None else bounds
-        return Ticket(decision, played if features is contexts else of_arms(features, arms), declared)
-
-    @lasting
-    def _learn(self, fit_follows: bool = False) -> None:
-        feedback, self._policy = self.pending.take_feedback()._replace(fit_follows=fit_follows), None
-        self.timetable.note_learning(self.ledger.settled)
-        self.memory.add(feedback)  # 10
-        try:
-            self.estimator.on_feedback(self.statistics, feedback)  # 12
-        finally:  # one part's fault does not hide the feedback from another
-            self.pricer.on_feedback(feedback, self.ledger)  # 13
-            self._count_pending()
-
-    @lasting
-    def _count_pending(self) -> None:
-        self.estimator.on_pending(self.pending.awaited(self.estimator.problem.arms))
-        self.timetable.note_pending(len(self.pending.open))
-        self.pricer.on_new_belief()
-        self._policy = None
-
-    def _fit(self, statistics: Statistics) -> Clustering:
-        clustering = self.clusterer(self.estimator.before_fit(statistics))  # 5
-        self.estimator.fit(statistics, clustering)
-        return clustering
-
-    @lasting
-    def _take_fit(self, statistics: Statistics, clustering: Clustering) -> None:
-        self.labels, self._policy = clustering.labels.clone(), None
-        self.chooser.fit(statistics)
-        if self.timetable.opening_is_over(self.opening):
-            self.pricer.calibrate(self.opening, self.estimator(), self.ledger)  # 6
-            self.opening.close()
-        self.pricer.on_new_belief()
-        self.timetable.plan(self.schedule, self.opening)
-
-    def _learn_if_due(self) -> None:
-        if self.timetable.refit_is_due():
-            self.refit()
-        elif self.timetable.lesson_is_due(self.schedule, self.ledger.rounds_left):
-            self._learn()
-
-    # The calls. Each checks its arguments before it changes anything.
+    # Each call checks its arguments before it changes anything.
 
     def act(self, contexts: Any, available: Any = None, *, max_consumption: Any = None, check: bool = True) -> Decision:
         """Decide a block of rounds from the present state, and reserve its worst case.
@@ -151,10 +92,13 @@ class Learner(Saveable):
         contexts, available = inputs.contexts(self.problem, self.runs, self.device, contexts, available, check)
         bounds = inputs.bounds(self.problem, contexts, max_consumption, check)
         if self.pending.has_pieces():
-            self._learn_if_due()
+            self.learn_if_due(self.balance().rounds_left)
         if len(self.pending.open) >= self.timetable.next_count:
-            self._count_pending()
-        return self.pending.add(self._decide(contexts, available, bounds, self.ledger.room(bounds), check))
+            self.count_pending()
+        decision, features, _, _ = self.decide(contexts, available, bounds, self.balance(), check)
+        self.ledger.reserve(decision.reserved, contexts.shape[1])
+        self.pending.open[decision.round] = Ticket(decision, features)
+        return decision
 
     def observe(self, decision: Decision, rewards: Any = None, consumption: Any = None, *, check: bool = True) -> None:
         """Take some or all of a decision's outcomes. They may come late and in any order, each once.
@@ -174,12 +118,12 @@ class Learner(Saveable):
             >>> learner.observe(decision, rewards=[[1.0]], consumption={0: [[0.5]]})
         """
         ticket = self.pending.find(decision)
-        report = inputs.report(ticket, rewards, consumption, check)
+        report = ticket.report(rewards, consumption, check)
         if not report.given:
             raise InputError("observe needs rewards or consumption; close ends a decision without them")
         if check and rewards is not None:
             self.estimator.check_rewards(report.rewards)
-        self._book(ticket, report)
+        self._book(ticket, report, decision)
 
     def close(self, decision: Decision, consumption: Any = None) -> None:
         """End a decision that will get no more feedback: charge `consumption`, or nothing, and release the rest.
@@ -187,44 +131,30 @@ class Learner(Saveable):
         What `observe` was given is still learned from. No model is fitted to this `consumption`.
         """
         ticket = self.pending.find(decision)
-        self._book(ticket, inputs.report(ticket, None, consumption, True)._replace(given=(), final=True))
+        self._book(ticket, ticket.report(None, consumption, True)._replace(given=(), final=True), decision)
 
-    def _book(self, ticket: Ticket, report: Report) -> None:
-        known_before = len(ticket.known)
-        ticket.book(report, self.ledger)
-        self.timetable.count(ticket, known_before, was_waiting=self.pending.queue(ticket))
-        if ticket.closed:  # a piece waits for the next call, in case the rest is right behind it
-            self._learn_if_due()
+    def amend(self, decision: Decision, rewards: Any = None, consumption: Any = None) -> None:
+        """Replace some outcomes of a decision that has had them all, as after a late conversion or a new bill.
 
-    @lasting
-    def refit(self) -> None:
-        """Learn from all feedback, recluster and rebuild the estimates now, without waiting for the schedule."""
-        statistics = self._statistics_for_fit()
-        self._take_fit(statistics, self._fit(statistics))
-
-    def _statistics_for_fit(self) -> Statistics:
-        if self.pending.waiting:
-            self._learn(fit_follows=True)
-        self.timetable.skip_idle_start(self.statistics)
-        self._policy = None
-        return self.statistics
-
-    @lasting
-    def warm_start(self, statistics: Statistics) -> None:
-        """Learn from logged plays, given as `Statistics.from_samples(...)`. They cost no budget.
-
-        The statistics of one run serve every run.
+        The arguments are as for `observe`. A cost is corrected in the books if its period has not ended.
         """
-        statistics, feedback = warm_start.prepare(self, statistics)
-        if self.pending.waiting:
-            self._learn()
-        self.memory.absorb(statistics)
-        self.timetable.note_learning(self.ledger.settled, logged=statistics.rounds)
-        if feedback:
-            self.estimator.on_feedback(self.statistics, feedback._replace(fit_follows=True))
-        else:
-            self.estimator.on_sums(self.statistics, statistics)
-        self.refit()
+        ledger, period, before = (
+            vars(decision).get("_reported", (None,) * 3) if isinstance(decision, Decision) else (None,) * 3
+        )
+        if ledger != id(self.ledger):
+            raise InputError("amend needs a decision for which this learner's observe has had every outcome")
+        before = Plays(*(values.to(self.device) for values in before))
+        report = inputs.outcomes(self.problem.outputs, before.arms, rewards, consumption, True)
+        if not report.given:
+            raise InputError("amend needs rewards or consumption")
+        if rewards is not None:
+            self.estimator.check_rewards(report.rewards)
+        after, given = before._replace(outcomes=before.outcomes.clone()), list(report.given)
+        after.outcomes[..., given] = report.outcomes[..., given]
+        self.correct(Correction(before, after))
+        if period == self.ledger.period_start:
+            self.ledger.spend((after.outcomes - before.outcomes)[..., 1:])
+        vars(decision)["_reported"] = ledger, period, after
 
     @lasting
     def revise(self, problem: Problem, *, new_period: bool = False) -> None:
@@ -235,13 +165,100 @@ class Learner(Saveable):
         """
         inputs.problem(problem, self.runs, old=self.problem)
         self.ledger.check_cover(problem.budget, new_period)
-        grows = problem.arms > self.problem.arms
-        self._adopt(problem, new_period)
-        if grows and self.pending.waiting:
-            self._learn()  # while the memory and the estimates still have the same arms
-        self.memory.revise(self.estimator.problem)
-        if grows:
-            self.refit()
+        super().revise(problem)
+        if new_period:
+            self.ledger.start_period()
+
+    def next_block(self) -> int:
+        """How many rounds to give the next `act` for speed at little loss.
+
+        It is about 3% of the rounds so far, at most 256, and short again near the horizon.
+        """
+        forced = self.explorer.forced_rounds - self.round
+        size = block_size(self.estimator.problem, self.round)
+        return min(size, forced) if forced > 0 else size
+
+    @property
+    def round(self) -> int:
+        """How many rounds have been decided."""
+        return self.ledger.round
+
+    @property
+    def spent(self) -> Tensor:
+        """How much of each resource has been charged in this period, [runs, resources]."""
+        return self.ledger.spent.clone()
+
+    def snapshot(self) -> dict[str, Any]:
+        """The whole learner as plain data and tensors, for `restore`. It shares memory with the learner."""
+        return snapshots.take(self)
+
+    @classmethod
+    @lasting
+    def restore(cls, snapshot: dict[str, Any], device: str | torch.device = "cpu") -> Self:
+        """The learner that `snapshot` describes."""
+        return snapshots.restore(cls, snapshot).to(usable_device(device))
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the learner, pending decisions included, to one file."""
+        storage.write(path, "learner", migrations.newest("learner"), self.snapshot())
+
+    @classmethod
+    def load(cls, path: storage.FilePath, device: str | torch.device = "cpu") -> Self:
+        """Read what `save` wrote. Parts of your own must be imported first: the file runs no code."""
+        return cls.restore(storage.read(path, "learner", migrations.newest("learner")), device)
+
+    def compile(self, **options: Any) -> None:
+        """Score through `torch.compile`, which needs a C++ compiler. On a CPU the library's own kernels are faster.
+
+        Its CUDA graphs are left out, with a warning: a scorer keeps tensors between calls, which they would overwrite.
+        """
+        options = {"dynamic": True} | _without_cuda_graphs(options)  # blocks differ in length
+        compiled = torch.compile(_call, **options)
+        self._call = lambda score, contexts, round: compiled(score, contexts.contiguous(), round)  # or it compiles anew
+        self._scorer = None
+
+    def balance(self) -> Balance:
+        return self.ledger.balance()
+
+    def awaited(self) -> tuple[Tensor | None, int]:
+        return self.pending.awaited(self.problem.arms), len(self.pending.open)
+
+    def joined(self, records: Sequence[Ticket], shown: Sequence[bool]) -> Plays:
+        blocks = list(map(Ticket.plays, records, shown))
+        return blocks[0] if len(blocks) == 1 else Plays(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
+
+    def _book(self, ticket: Ticket, report: Report, decision: Decision) -> None:
+        known_before = len(ticket.known)
+        ticket.book(report, self.ledger)
+        self.timetable.enqueue(decision.round, ticket, known_before)
+        if ticket.closed:  # a piece waits for the next call, in case the rest is right behind it
+            del self.pending.open[decision.round]
+            if ticket.complete:  # the decision keeps what `amend` needs, so that the learner's memory stays flat
+                vars(decision)["_reported"] = id(self.ledger), self.ledger.period_start, ticket.plays(True)
+            self.learn_if_due(self.balance().rounds_left)
+
+    def _adopt(self, problem: Problem) -> None:
+        super()._adopt(problem)
+        self.ledger.revise(problem)
+
+
+def _call(score: Scorer, contexts: Tensor, round: Count) -> tuple[Tensor, Tensor]:
+    return score(contexts, round)
+
+
+def _without_cuda_graphs(options: dict[str, Any]) -> dict[str, Any]:
+    """The nearest arguments of `torch.compile` that record no graph."""
+    modes = {"reduce-overhead": "default", "max-autotune": "max-autotune-no-cudagraphs"}
+    nearest = dict(options)
+    if options.get("mode") in modes:
+        nearest["mode"] = modes[options["mode"]]
+    if (options.get("options") or {}).get("triton.cudagraphs"):
+        nearest["options"] = options["options"] | {"triton.cudagraphs": False}
+    if options.get("backend") == "cudagraphs":
+        nearest["backend"] = "eager"
+    if nearest != options:
+        warnings.warn(f"a learner cannot be recorded in CUDA graphs, so it is compiled with {nearest}", stacklevel=3)
+    return nearest
 
 
 def compose(problem: Problem, options: dict[str, Any], **parts: Any) -> Learner:

@@ -5,12 +5,12 @@ from typing import Any
 
 from torchbandit.clusterers import ClassifierLasso
 from torchbandit.core import checks
+from torchbandit.core.problem import Problem
 from torchbandit.estimators import ClusterRidge
 from torchbandit.explorers import SubsetInTurn
 from torchbandit.learner import Learner, compose
 from torchbandit.oracles import Ellipsoid
 from torchbandit.pricers import MirrorDescent
-from torchbandit.problem import Problem
 from torchbandit.schedules import Once
 
 

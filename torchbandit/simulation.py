@@ -3,66 +3,67 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchbandit import limits
-from torchbandit.core import checks, diagnosis
-from torchbandit.core.referee import Referee
-from torchbandit.core.stateful import Stateful
+from torchbandit import diagnosis, limits
+from torchbandit.core import checks
 from torchbandit.environments import Environment
 from torchbandit.errors import InputError
 from torchbandit.learner import Learner
+from torchbandit.referee import Referee
+from torchbandit.replaying import Replayer
+from torchbandit.tally import Tally
 
 
-class Tally(Stateful):
-    """Running totals of a simulation, each float64 [runs].
+class Simulation:
+    """A learner in an environment. On a GPU it replays what it can as graphs.
 
-    Attributes:
-        reward: the expected reward of the arms played. It has the mean of `realised` without its noise.
-        realised: the reward that the learner saw.
-        no_ops: rounds in which nothing was played.
+    Args:
+        block: the rounds to decide at once, each block being learned from before the next. If None, the learner's
+            `next_block` and its schedule decide.
     """
 
-    reward: Tensor
-    realised: Tensor
-    no_ops: Tensor
+    def __init__(
+        self, learner: Learner | Referee, environment: Environment, block: int | None = None, *, eager: bool = False
+    ) -> None:
+        self.learner, self.environment, self.block = learner, environment, block
+        self.tally = Tally(learner.runs).to(learner.device)
+        self.replayer = None if eager else Replayer.of(learner, environment, self.tally)
 
-    def __init__(self, runs: int) -> None:
-        super().__init__()
-        for name in ("reward", "realised", "no_ops"):
-            self.register_buffer(name, torch.zeros(runs, dtype=torch.float64))
+    def next_block(self) -> int:
+        return min(self.block or self.learner.next_block(), self.environment.problem.horizon - self.learner.round)
 
-    def add(self, arms: Tensor, expected: Tensor, realised: Tensor) -> None:
-        """Count a block; each argument is [runs, rounds]."""
-        skipped = arms < 0
-        self.reward.add_(expected.masked_fill(skipped, 0).sum(1))
-        self.realised.add_(realised.masked_fill(skipped, 0).sum(1))
-        self.no_ops.add_(skipped.sum(1))
+    def play_block(self, shown: Any = None) -> None:
+        """Values are checked in the first block only, so that no later one makes a GPU wait. A CPU checks all scores.
 
-
-def play_block(learner: Learner | Referee, environment: Environment, tally: Tally, block: int | None = None) -> None:
-    """Play `block` rounds, or as many as the learner suggests.
-
-    Values are checked in the first block only, so that the later ones never make a GPU wait. On a CPU the scores
-    are always checked.
-    """
-    round = learner.round
-    rounds = min(block or learner.next_block(), environment.problem.horizon - round)
-    if block:
-        sizes = {"arms": environment.problem.arms, "features": environment.problem.features}
-        limits.check_product("the contexts", limits.SIMULATED_VALUES, runs=learner.runs, block=rounds, **sizes)
-    decision = learner.act(*environment.contexts(round, rounds), check=round == 0)
-    if decision.scores.is_cpu and diagnosis.has_nan(decision.scores):
-        raise InputError(f"a score is NaN from round {round}: a part gave NaN, or the environment did")
-    outcomes, expected = environment.outcomes(round, decision.arms, decision.contexts)
-    learner.observe(decision, outcomes[..., 0], outcomes[..., 1:], check=round == 0)
-    tally.add(decision.arms, expected, outcomes[..., 0])
+        `shown` may stand in for the environment where its methods are called one by one.
+        """
+        learner, environment, round, rounds = (
+            self.learner,
+            shown or self.environment,
+            self.learner.round,
+            self.next_block(),
+        )
+        if self.block:
+            sizes = {"arms": environment.problem.arms, "features": environment.problem.features}
+            limits.check_product("the contexts", limits.SIMULATED_VALUES, runs=learner.runs, block=rounds, **sizes)
+        if self.replayer and self.replayer.is_ready:
+            self.replayer.play_block(rounds, learn_at_once=bool(self.block))
+            return
+        decision = learner.act(*environment.contexts(round, rounds), check=round == 0)
+        if decision.scores.is_cpu and diagnosis.has_nan(decision.scores):
+            raise InputError(f"a score is NaN from round {round}: a part gave NaN, or the environment did")
+        outcomes, expected = environment.outcomes(round, decision.arms, decision.contexts)
+        learner.observe(decision, outcomes[..., 0], outcomes[..., 1:], check=round == 0)
+        if self.block and isinstance(learner, Learner):
+            learner.learn()
+        self.tally.count(decision.arms, outcomes, expected, decision.prices, learner.ledger.reservations)
 
 
-def simulate(learner: Any, environment: Environment, block: int | None = None) -> Tally:
+def simulate(learner: Any, environment: Environment, block: int | None = None, *, eager: bool = False) -> Tally:
     """Play to the horizon. `block=1` is the paper's protocol; the default decides many rounds at once.
 
     `learner` is a `Learner`, or any object with `act` and `observe`, which is then held to a ledger of its own.
+    A given `block` is learned from before the next is decided. On a GPU, steps are replayed as graphs unless `eager`.
 
     Example:
         >>> environment = tb.environments.Synthetic(arms=10, horizon=500).start(runs=2, seed=0)
@@ -79,7 +80,8 @@ def simulate(learner: Any, environment: Environment, block: int | None = None) -
         learner = Referee(learner, environment.problem, environment.stream.runs, device)
     block = None if block is None else checks.whole("block", block)
     environment.to(learner.device)
-    tally = Tally(learner.runs).to(learner.device)
+    simulation = Simulation(learner, environment, block, eager=eager)
     while learner.round < environment.problem.horizon:
-        play_block(learner, environment, tally, block)
-    return tally
+        simulation.play_block()
+    simulation.tally.check()
+    return simulation.tally

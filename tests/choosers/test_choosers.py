@@ -7,7 +7,7 @@ import torch
 
 import torchbandit as tb
 from torchbandit.choosers import BestArm, Chooser, EpsilonGreedy, InverseGap
-from torchbandit.numerics.stream import Stream
+from torchbandit.core.stream import Stream
 
 OUT = -math.inf
 

@@ -5,7 +5,7 @@ import torch
 
 from torchbandit.cli import main
 from torchbandit.environments import Synthetic
-from torchbandit.testing import checkup
+from torchbandit.testing import doctor as checkup
 from torchbandit.testing.stand_in import stand_in
 
 

@@ -18,7 +18,7 @@ from torchbandit.cli import main
 from torchbandit.experiments.output import tables
 from torchbandit.experiments.output.folder import CHECKPOINT_VERSION
 from torchbandit.experiments.planning import notation
-from torchbandit.state import storage
+from torchbandit.io import storage
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 import torchbandit as tb
 from torchbandit.clusterers import CLUB
 from torchbandit.clusterers.club import _components
-from torchbandit.numerics.stream import Stream
+from torchbandit.core.stream import Stream
 
 
 def constant(rewards, plays, unplayed=0):

@@ -10,8 +10,8 @@ import torch
 import torchbandit as tb
 from tests.clusterers.panels import accuracy, cluster_counts, forced_plays, published_design, summarise
 from torchbandit.clusterers import ClassifierLasso, KRegressions
+from torchbandit.core.stream import Stream
 from torchbandit.environments import Synthetic
-from torchbandit.numerics.stream import Stream
 
 both = pytest.mark.parametrize("kind", [KRegressions, ClassifierLasso])
 # For what must hold after any number of steps.

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torchbandit import Problem
-from torchbandit.core.ledger import Ledger
+from torchbandit.ledger import Ledger
 
 
 def test_a_block_is_admitted_in_order_until_one_play_does_not_fit():

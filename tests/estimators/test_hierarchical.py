@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchbandit as tb
+from torchbandit.core.pseudo_plays import pseudo_plays
 from torchbandit.estimators import Hierarchical
-from torchbandit.estimators.hierarchical.stand_ins import stand_ins
 
 FLOAT = {"dtype": torch.float64}
 
@@ -150,7 +150,7 @@ def test_the_buffer_is_bounded_with_no_refits():
 def test_sums_stand_in_for_a_log():
     arms, x, rewards = crossing()
     sums = tb.Statistics.from_samples(arms[None], x[None], rewards[None]).select(torch.tensor([[0, 1]]))
-    assert torch.allclose(tb.Statistics.from_samples(*stand_ins(sums)).moments, sums.moments)
+    assert torch.allclose(tb.Statistics.from_samples(*pseudo_plays(sums)).moments, sums.moments)
     learner = tb.Learner(tb.Problem(2, 1, 1000), runs=2)
     learner.warm_start(sums)
     assert learner.estimator().expected(torch.full((2, 1, 1, 1), 0.9)).flatten().tolist() == pytest.approx(
@@ -158,11 +158,11 @@ def test_sums_stand_in_for_a_log():
     )
 
 
-def test_stand_ins_keep_the_mean_of_a_skewed_cost_and_stay_above_0():
+def test_pseudo_plays_keep_the_mean_of_a_skewed_cost_and_stay_above_0():
     arms, x, rewards = crossing()
     costs = (2 * torch.randn(600, 1)).exp()
     sums = tb.Statistics.from_samples(arms[None], x[None], torch.cat([rewards, costs], -1)[None])
-    plays = stand_ins(sums)
+    plays = pseudo_plays(sums)
     assert plays.outcomes[..., 1].min() >= 0
     assert plays.outcomes[..., 1].sum() == pytest.approx(costs.sum().item())
 

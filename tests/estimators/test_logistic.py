@@ -6,8 +6,8 @@ from scipy import optimize, special
 import torchbandit as tb
 from torchbandit.clusterers import GivenClusters, OneCluster
 from torchbandit.estimators import Logistic
-from torchbandit.numerics.hierarchy.gaussian import Evidence, Prior
-from torchbandit.numerics.pooling import pool
+from torchbandit.hierarchy.gaussian import Evidence, Prior
+from torchbandit.hierarchy.pooling import pool
 
 SLOPES = np.array([[2.0, -1.0], [-1.5, 0.5]])
 

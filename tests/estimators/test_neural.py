@@ -8,7 +8,8 @@ from torch import nn
 import torchbandit as tb
 from torchbandit.environments import Classification, Synthetic
 from torchbandit.estimators import Logistic, Neural
-from torchbandit.simulation import Tally, play_block
+from torchbandit.simulation import Simulation
+from torchbandit.tally import Tally
 
 
 def network():
@@ -27,7 +28,7 @@ def started(estimator, runs=2, first_run=0):
     world = Synthetic(5, 2, 3, 1, horizon=400, dtype="float64").start(runs, first_run=first_run)
     learner = tb.Learner(world.problem, runs, estimator=estimator, first_run=first_run)
     while learner.round < 60:
-        play_block(learner, world, Tally(runs), 10)
+        Simulation(learner, world, 10).play_block()
     return learner, world
 
 

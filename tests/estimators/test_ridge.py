@@ -4,8 +4,8 @@ import torchbandit as tb
 from tests.parts import remembering
 from torchbandit.clusterers import Clustering
 from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.stream import Stream
 from torchbandit.estimators import ClusterRidge, WithoutFeatures
-from torchbandit.numerics.stream import Stream
 
 
 def bound(estimator, arms, features, runs=1):

@@ -8,13 +8,13 @@ import pytest
 
 from tests.experiments.own import QUICK, ROOT, TABLES, TINY, Flat, Watcher, files, tiny
 from torchbandit import oracles, pricers
-from torchbandit.core.roles import ROLES
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
 from torchbandit.experiments.execution.stopping import Stopped
 from torchbandit.experiments.output import tables
 from torchbandit.experiments.output.folder import TIMINGS_VERSION
-from torchbandit.state import storage
+from torchbandit.io import storage
+from torchbandit.roles import ROLES
 
 PAPER = {"builder": "paper_learner", "clusters": 2, "subset_size": 3, "block": 4}
 LEARNERS = {"default": {"block": 4}, "paper": PAPER, "quick": QUICK}

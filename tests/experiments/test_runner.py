@@ -11,8 +11,7 @@ from torchbandit import Learner, baselines, simulate
 from torchbandit.environments import Synthetic
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
-from torchbandit.experiments.execution.shard import Shard
-from torchbandit.experiments.execution.stopwatch import Stopwatch
+from torchbandit.experiments.execution.shard import Shard, Stopwatch
 from torchbandit.experiments.output import tables
 from torchbandit.experiments.planning import notation
 from torchbandit.experiments.planning.cells import plan

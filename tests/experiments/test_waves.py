@@ -10,7 +10,7 @@ from torchbandit.experiments.execution.stopping import Stopped
 from torchbandit.experiments.planning import footprint
 from torchbandit.experiments.planning.cells import Cell, plan
 from torchbandit.experiments.planning.config import load
-from torchbandit.simulation import Tally, play_block
+from torchbandit.tally import Tally
 from torchbandit.testing.stand_in import stand_in
 
 GPU = torch.device("cuda")  # it is only named

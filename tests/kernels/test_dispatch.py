@@ -10,8 +10,8 @@ import torchbandit as tb
 from torchbandit import kernels
 from torchbandit.core.feedback import Plays
 from torchbandit.core.statistics import Statistics, add_plays
-from torchbandit.kernels import dispatch, kernel, threads
-from torchbandit.kernels.backend import compiler
+from torchbandit.kernels import kernel
+from torchbandit.kernels.backend import compiler, dispatch, threads
 from torchbandit.kernels.lanes import LANES, load, store
 
 

@@ -10,9 +10,9 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchbandit import InputError, clusterers, estimators, pricers
+from torchbandit.io import storage
 from torchbandit.live import Deployment
 from torchbandit.live.deployment import FORMAT_VERSION
-from torchbandit.state import storage
 
 ROW = {"length": 3}
 

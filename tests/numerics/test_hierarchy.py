@@ -4,7 +4,7 @@ import torch
 from torch.distributions import MultivariateNormal
 
 import torchbandit as tb
-from torchbandit.numerics.hierarchy.model import BETWEEN, Hierarchy
+from torchbandit.hierarchy.model import BETWEEN, Hierarchy
 
 ARMS, FEATURES, PLAYS = 4, 3, 30
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchbandit.numerics.stream import Stream, splitmix
+from torchbandit.core.stream import Stream, splitmix
 
 
 def reference(state, count):

@@ -5,9 +5,9 @@ import torch
 
 import torchbandit as tb
 from torchbandit import oracles
+from torchbandit.core.stream import Stream
 from torchbandit.estimators import Posterior
-from torchbandit.numerics import chunks
-from torchbandit.numerics.stream import Stream
+from torchbandit.numerics import grouped
 
 WEIGHTS = torch.tensor([[1.0, -2.0]]).double()
 
@@ -50,7 +50,7 @@ def test_the_calibrated_bonus_falls_with_plays_and_with_the_rounds_left():
 )
 @pytest.mark.parametrize("shapes", [1, 3])
 def test_every_scoring_path_matches_the_definition(monkeypatch, cache, models, rounds, columns, shapes):
-    monkeypatch.setattr(chunks, "_CACHE_CELLS", cache)
+    monkeypatch.setattr(grouped, "_CACHE_CELLS", cache)
     torch.manual_seed(0)
     root, mean, noise, weights = (
         torch.randn(3, *shape).double() for shape in ((shapes, models, 4, 4), (3, models, 4), (3,), (3,))

@@ -8,8 +8,8 @@ import torch
 
 import torchbandit as tb
 from torchbandit.core.feedback import Plays
-from torchbandit.core.ledger import Ledger
-from torchbandit.numerics.stream import Stream
+from torchbandit.core.stream import Stream
+from torchbandit.ledger import Ledger
 from torchbandit.pricers import Paced, Solved
 
 both = pytest.mark.parametrize("pricer", [Paced, Solved])

@@ -5,7 +5,7 @@ import torch
 
 import torchbandit as tb
 from tests.test_learner import started
-from torchbandit.state import storage
+from torchbandit.io import storage
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchbandit as tb
-from torchbandit.state import storage
+from torchbandit.io import storage
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -9,12 +9,12 @@ import torch
 import torchbandit as tb
 from tests.disk import full_at, held_elsewhere
 from torchbandit import InputError
-from torchbandit.state import storage
-from torchbandit.state.claim import claimed
+from torchbandit.io import storage
+from torchbandit.io.storage import claimed
 
 HOLDER = """
 import pathlib, sys
-from torchbandit.state.claim import claimed
+from torchbandit.io.claim import claimed
 with claimed(pathlib.Path(sys.argv[1])):
     print(flush=True)
     input()

@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from torchbandit.state.claim import claimed, has_files
+    from torchbandit.io.storage import claimed, has_files
 
     with claimed(args.out):
         if has_files(args.out):
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _evaluate(args: argparse.Namespace) -> int:
     budget, consumption = reading.amounts("--budget", args.budget), _costs(args.cost)
-    from torchbandit.offline.evaluation import evaluate
+    from torchbandit.evaluation import evaluate
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they are printed with the rest
         evaluation = evaluate(
@@ -82,8 +82,8 @@ def _parts(words: list[str]) -> dict[str, Any]:
     """Each is written as in an experiment's config."""
     if not words:
         return {}
-    from torchbandit.core.roles import ROLES
     from torchbandit.experiments.planning import calls, notation, specs
+    from torchbandit.roles import ROLES
 
     given = reading.pairs("--parts", words)
     specs.refuse_unknown("--parts", given, ROLES)

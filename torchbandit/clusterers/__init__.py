@@ -1,9 +1,8 @@
 """Clusterers: per-arm statistics in, memberships out."""
 
-from torchbandit.clusterers.base import Clusterer, Clustering
+from torchbandit.clusterers.base import Clusterer, Clustering, GivenClusters, OneCluster, OnePerArm
 from torchbandit.clusterers.classifier_lasso import ClassifierLasso
 from torchbandit.clusterers.club import CLUB
-from torchbandit.clusterers.fixed import GivenClusters, OneCluster, OnePerArm
 from torchbandit.clusterers.k_regressions import KRegressions
 from torchbandit.clusterers.mixture import GaussianMixture
 

@@ -1,7 +1,7 @@
 """The classifier-Lasso of Su, Shi and Phillips, which the paper clusters with."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from numpy.typing import ArrayLike
@@ -9,12 +9,11 @@ from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
 from torchbandit.clusterers.k_regressions import KRegressions, Search
-from torchbandit.clusterers.lasso_descent import descend
-from torchbandit.clusterers.lasso_objective import Objective
-from torchbandit.clusterers.lasso_starts import checked_start, spread_seeds
+from torchbandit.clusterers.lasso_objective import Objective, descend, distances_to
 from torchbandit.clusterers.regressions import pool, regress, rescale
 from torchbandit.core import checks
 from torchbandit.core.statistics import Statistics
+from torchbandit.core.stream import Stream
 from torchbandit.errors import InputError
 
 
@@ -46,6 +45,7 @@ class ClassifierLasso(KRegressions):
 
     Q is not convex. By default Adam starts from the partition of `KRegressions`, which also places the arms that do
     not fuse, so the penalty decides few labels. With `start="arms"` and `settle="nearest"` it decides them alone.
+    A `penalty` or an array of centres is in the data's own units, so with either it leaves the estimator's aside.
 
     Args:
         clusters, on, max_clusters, starts: as for `KRegressions`.
@@ -60,6 +60,8 @@ class ClassifierLasso(KRegressions):
         hold_apart: whether a centre follows its own arms only. If not it follows Q's whole gradient, which finds
             a lower Q but can merge the centres of groups that overlap.
     """
+
+    thread_safe, stochastic = True, False
 
     def __init__(
         self,
@@ -92,11 +94,12 @@ class ClassifierLasso(KRegressions):
         self._check_start(self.stream.runs, len(self._columns(self.problem.outputs)), self.problem.features)
 
     def forward(self, statistics: Statistics) -> LassoClustering:
-        statistics = self._watched(statistics)
-        self._check_start(statistics.runs, statistics.outputs, statistics.features)
-        search = Search(statistics, self.clusters or self.max_clusters)
+        in_own_units = self.penalty is not None or isinstance(self.start, Tensor)
+        data = self._watched(statistics.by_outcome() if in_own_units else statistics.evidence())
+        search = Search(data, self.clusters or self.max_clusters)
+        self._check_start(statistics.runs, search.outputs, search.features)
         search_to_data = _ratios(search.feature_units, search.outcome_units)
-        centres, variance, used = self._first_centres(search, search_to_data)
+        centres, variance, used = self._first_centres(search, search_to_data, self.stream_for(statistics))
 
         feature_units, outcome_units = search.feature_units, search.outcome_units * variance.sqrt()
         if self.penalty is not None:
@@ -104,7 +107,7 @@ class ClassifierLasso(KRegressions):
         to_data = _ratios(feature_units, outcome_units)
         from_search = search_to_data / to_data
         vectors, centres = search.alone * from_search, centres * from_search
-        objective = Objective(rescale(statistics, feature_units, outcome_units), used, centres, self.penalty)
+        objective = Objective(rescale(data, feature_units, outcome_units), used, centres, self.penalty)
         errors = from_search * (variance / objective.plays_per_arm).sqrt()[:, None, None]
 
         rates = [self.learning_rate * (1 - step / self.steps) for step in range(self.steps)]
@@ -128,17 +131,17 @@ class ClassifierLasso(KRegressions):
             objective=objective(vectors, centres),
         )
 
-    def _first_centres(self, search: Search, to_data: Tensor) -> tuple[Tensor, ...]:
+    def _first_centres(self, search: Search, to_data: Tensor, stream: Stream) -> tuple[Tensor, ...]:
         """In `search`'s units: centres [runs, C, features, outputs], noise variance [runs, outputs], used [runs, C]."""
         if isinstance(self.start, Tensor):
             centres = self.start.to(to_data.device).mT / to_data
             return centres, search.variance_alone(), torch.ones_like(centres[..., 0, 0], dtype=torch.bool)
         if self.start == "k_regressions":
-            return tuple(part[:, 0] for part in search.fit(self._partition(search)[:, None], search.clusters))
+            return tuple(part[:, 0] for part in search.fit(self._partition(search, stream)[:, None], search.clusters))
         variance = search.variance_alone()
         noise = variance.sqrt()[:, None, None]
-        draws = self.stream_for(search.data).uniform(search.clusters, self.starts)
-        seeds, used = spread_seeds(search.alone / noise, search.data.count, draws)
+        draws = stream.uniform(search.clusters, self.starts)
+        seeds, used = spread_seeds(search.alone / noise, search.data.plays, draws)
         return seeds * noise, variance, used
 
     def _check_start(self, runs: int, outputs: int, features: int) -> None:
@@ -149,3 +152,40 @@ class ClassifierLasso(KRegressions):
 def _ratios(feature_units: Tensor, outcome_units: Tensor) -> Tensor:
     """The unit of each coefficient, [runs, 1, features, outputs]."""
     return outcome_units[:, None, None, :] / feature_units[:, None, :, None]
+
+
+def checked_start(start: Any, clusters: int | None) -> str | Tensor:
+    """The argument `start`: a name, or centres as float64 [runs or 1, clusters, outputs, features]."""
+    if isinstance(start, str):
+        if checks.choice("start", start, "k_regressions", "arms") == "arms" and clusters is None:
+            raise InputError('start="arms" needs `clusters`, since the criterion that chooses it runs k-regressions')
+        return start
+    centres = checks.tensor("start", start).double().clone()
+    if centres.ndim != 4:
+        checks.shape("start", centres, clusters=clusters, outputs=None, features=None)
+        centres = centres[None]
+    checks.shape("start", centres, runs=None, clusters=clusters, outputs=None, features=None)
+    checks.magnitude("start", centres)
+    if ((distances_to(centres, centres) == 0).sum(-1) > 1).any():
+        raise InputError("start must have centres that differ, got two that are equal")
+    return centres
+
+
+def spread_seeds(vectors: Tensor, plays: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Some arms' own vectors, far from each other, by greedy k-means++ with each arm weighted by its plays.
+
+    `vectors` [runs, arms, features, outputs], `plays` [runs, arms], uniform `draws` [runs, clusters, tries]
+    -> the seeds [runs, clusters, features, outputs], and whether each is a new one, bool [runs, clusters].
+    """
+    seeds, used = [], []
+    gaps = torch.full_like(plays, torch.inf)  # squared, from each arm to its nearest seed
+    for cluster, tries in enumerate(draws.unbind(1)):
+        odds = (plays * gaps if cluster else plays).cumsum(-1)
+        picks = torch.searchsorted(odds, tries * odds[:, -1:])
+        candidates = vectors.take_along_dim(picks[..., None, None], 1)
+        after = torch.minimum(gaps.unsqueeze(-1), distances_to(vectors, candidates).square())
+        best = (plays.unsqueeze(-1) * after).sum(1).argmin(-1)[:, None, None]
+        gaps = after.take_along_dim(best, 2)[..., 0]
+        seeds.append(candidates.take_along_dim(best[..., None], 1))
+        used.append(odds[:, -1] > 0)
+    return torch.cat(seeds, 1), torch.stack(used, 1)

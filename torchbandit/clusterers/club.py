@@ -5,9 +5,8 @@ from torch import Tensor
 
 from torchbandit import limits
 from torchbandit.clusterers.base import Clusterer, Clustering
-from torchbandit.core import checks
+from torchbandit.core import checks, scales
 from torchbandit.core.statistics import Statistics
-from torchbandit.numerics import scales
 from torchbandit.numerics.linalg import apply, diagonal, invert, outer
 
 
@@ -29,6 +28,7 @@ class CLUB(Clusterer):
         [[0, 1, 0, 1]]
     """
 
+    thread_safe, stochastic = True, False
     cut: Tensor | None  # bool [runs, arms, arms]
 
     def __init__(self, alpha: float = 0.3) -> None:
@@ -41,7 +41,7 @@ class CLUB(Clusterer):
 
     def forward(self, statistics: Statistics) -> Clustering:
         _check_size(statistics.runs, statistics.arms)
-        plays = statistics.by_outcome().count.amin(1)
+        plays = statistics.evidence().count.amin(1)
         radii = self.alpha * ((1 + plays.log1p()) / (1 + plays)).sqrt()
         estimates, played = _estimates(statistics), plays > 0
         both_played = played.unsqueeze(1) & played.unsqueeze(2)
@@ -63,12 +63,14 @@ def _check_size(runs: int, arms: int) -> None:
 
 def _estimates(statistics: Statistics) -> Tensor:
     """Each arm's coefficients in standard units, shrunk to the plainest fit: [runs, arms, outputs x features]."""
-    sums, total = statistics.by_outcome(), statistics.total()
-    factors, totals = scales.feature_factors(total), total.by_outcome()
-    sizes = scales.outcome_scales(totals.squares, totals.count).unsqueeze(-1)
-    gram = sums.gram * outer(factors)[:, None, None]
+    sums, total = statistics.evidence(), statistics.total()
+    sizes = scales.outcome_scales(sums.squares.sum(2, keepdim=True), sums.count.sum(2, keepdim=True)).unsqueeze(-1)
+    gram, cross = sums.gram.clone(), sums.cross
+    if statistics.standardised is None:
+        factors = scales.feature_factors(total)
+        gram *= outer(factors)[:, None, None]
+        cross = cross * factors[:, None, None] + scales.level(total, factors).unsqueeze(2)
     diagonal(gram).add_(1)
-    cross = sums.cross * factors[:, None, None] + scales.level(total, factors).unsqueeze(2)
     return (apply(invert(gram), cross) / sizes).transpose(1, 2).flatten(2) / statistics.outputs**0.5
 
 

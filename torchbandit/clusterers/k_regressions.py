@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchbandit import limits
 from torchbandit.clusterers.base import Clusterer, Clustering
-from torchbandit.clusterers.regressions import misfits, pool, regress, rescale, residuals, sizes
+from torchbandit.clusterers.regressions import Panel, misfits, pool, regress, rescale, residuals, sizes
 from torchbandit.core import checks
-from torchbandit.core.statistics import Statistics
+from torchbandit.core.statistics import OutcomeSums, Statistics
+from torchbandit.core.stream import Stream
 from torchbandit.errors import InputError
 
 _TRIAL_PASSES, _FINAL_PASSES = 3, 8  # fixed, so that no run waits on another and no device on the host
@@ -31,6 +32,8 @@ class KRegressions(Clusterer):
         starts: how many seeds to try for each added cluster.
     """
 
+    thread_safe, stochastic = True, False
+
     def __init__(
         self,
         clusters: int | None = None,
@@ -51,24 +54,23 @@ class KRegressions(Clusterer):
         self._columns(self.problem.outputs)
 
     def forward(self, statistics: Statistics) -> Clustering:
-        search = Search(self._watched(statistics), self.clusters or self.max_clusters)
-        return Clustering(self._partition(search), search.clusters)
+        search = Search(self._watched(statistics.evidence()), self.clusters or self.max_clusters)
+        return Clustering(self._partition(search, self.stream_for(statistics)), search.clusters)
 
-    def _partition(self, search: "Search") -> Tensor:
+    def _partition(self, search: "Search", stream: Stream) -> Tensor:
         """Labels [runs, arms], numbered in the order of each cluster's first arm."""
         data = search.data
-        draws = self.stream_for(data).uniform(search.clusters, self.starts)
-        path = [torch.where(data.count > 0, 0, -1)]
-        for clusters in range(1, min(search.clusters, data.arms)):
+        draws = stream.uniform(search.clusters, self.starts)
+        path = [torch.where(data.plays > 0, 0, -1)]
+        for clusters in range(1, min(search.clusters, data.sizes[1])):
             path.append(search.add_cluster(path[-1], clusters, draws[:, clusters]))
         labels = path[-1] if self.clusters else search.best_by_criterion(torch.stack(path, 1))
         return _in_order(search.settle(labels, movable=labels >= 0), search.clusters)
 
-    def _watched(self, statistics: Statistics) -> Statistics:
-        """`statistics` with only the outcomes that `on` names."""
-        features = statistics.features
-        kept = [*range(features), *(features + column for column in self._columns(statistics.outputs)), -1]
-        return Statistics(statistics.moments[:, :, kept][..., kept], features)
+    def _watched(self, sums: OutcomeSums) -> Panel:
+        """The outcomes that `on` names."""
+        columns = self._columns(sums.cross.shape[1])
+        return Panel(Panel.of(sums).moments[:, :, columns.start : columns.stop])
 
     def _columns(self, outputs: int) -> range:
         if isinstance(self.on, str):
@@ -86,21 +88,21 @@ class Search:
         feature_units, outcome_units: those scales, [runs, features] and [runs, outputs].
     """
 
-    def __init__(self, statistics: Statistics, clusters: int) -> None:
-        self.clusters = clusters
+    def __init__(self, statistics: Panel, clusters: int) -> None:
+        self.clusters, (_, _, self.features, self.outputs) = clusters, statistics.sizes
         self.feature_units, self.outcome_units = sizes(statistics)
         self.data = rescale(statistics, self.feature_units, self.outcome_units)
-        total = self.data.total()
-        self.plays = total.count.clamp(min=1).unsqueeze(-1)
-        self.average_play = total.moments / self.plays.unsqueeze(-1)
+        total = Panel(self.data.moments.sum(1, keepdim=True))
+        self.plays = total.plays.clamp(min=1).unsqueeze(-1)
+        self.average_play = total.moments / self.plays[..., None, None]
         # One imagined play, missed as a single model misses it, keeps a perfect fit's variance above 0.
         self.least_residual = residuals(total, regress(total)) / self.plays + 1e-10 * self.plays
-        self.alone = regress(Statistics(self.data.moments + self.average_play, self.data.features))
+        self.alone = regress(Panel(self.data.moments + self.average_play))
         self.residuals_alone = residuals(self.data, self.alone)
 
     def variance_alone(self) -> Tensor:
         """Each outcome's residual variance about a regression for each arm, [runs, outputs]."""
-        freedom = (self.data.count - self.data.features).clamp(min=0).sum(1, keepdim=True)
+        freedom = (self.data.plays - self.features).clamp(min=0).sum(1, keepdim=True)
         return (self.residuals_alone.sum(1) + self.least_residual[:, 0]) / (freedom + 1)
 
     def fit(self, labels: Tensor, clusters: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -111,14 +113,14 @@ class Search:
         """
         pooled = pool(self.data, labels, clusters)
         prior = self.average_play.unsqueeze(1)
-        centres = regress(Statistics(pooled.moments.add(prior, alpha=_PRIOR_PLAYS), pooled.features))
+        centres = regress(Panel(pooled.moments.add(prior, alpha=_PRIOR_PLAYS)))
         variance = (residuals(pooled, centres).sum(2) + self.least_residual) / self.plays
-        return centres, variance, pooled.count > 0
+        return centres, variance, pooled.plays > 0
 
     def assign(self, centres: Tensor, variance: Tensor, used: Tensor) -> Tensor:
         """Each arm's best centre, given what `fit` returns: labels [runs, n, arms]."""
         costs = misfits(self.data, centres, 1 / variance).masked_fill_(~used.unsqueeze(-1), torch.inf)
-        return costs.min(2).indices.masked_fill_((self.data.count == 0).unsqueeze(1), -1)
+        return costs.min(2).indices.masked_fill_((self.data.plays == 0).unsqueeze(1), -1)
 
     def settle(self, labels: Tensor, movable: Tensor) -> Tensor:
         """Reassign the `movable` arms and refit, repeatedly. All three are [runs, arms]."""
@@ -146,7 +148,7 @@ class Search:
         """[runs, n, arms] -> the one that each run's information criterion prefers, [runs, arms]."""
         _, variance, used = self.fit(partitions, self.clusters)
         # What a needless cluster gains by chance grows as the root of the number of outcomes.
-        price = 2 / 3 * self.data.features * (self.data.outputs / self.plays[..., 0]).sqrt()
+        price = 2 / 3 * self.features * (self.outputs / self.plays[..., 0]).sqrt()
         return _least(partitions, variance.log().sum(-1) + price * used.sum(-1))
 
 

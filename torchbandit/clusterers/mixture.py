@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clusterer, Clustering
-from torchbandit.core import checks
-from torchbandit.core.statistics import Statistics
-from torchbandit.numerics.hierarchy import moves
-from torchbandit.numerics.hierarchy.model import Arms, Hierarchy
+from torchbandit.core import checks, graphs
+from torchbandit.core.statistics import OutcomeSums, Statistics
+from torchbandit.core.stream import Stream
+from torchbandit.hierarchy import moves
+from torchbandit.hierarchy.model import Arms, Hierarchy
+from torchbandit.hierarchy.standard import StandardHierarchy
 
 
 class GaussianMixture(Clusterer):
@@ -18,35 +20,41 @@ class GaussianMixture(Clusterer):
     learner each fit goes on from the last. Alone, each starts afresh.
     """
 
+    capturable, thread_safe, stochastic = True, True, False
     memberships: Tensor
+    steps: Tensor
 
     def __init__(self, max_clusters: int = 16) -> None:
         super().__init__()
         self.max_clusters = checks.whole("max_clusters", max_clusters)
-        self.hierarchy, self.steps = Hierarchy(), 0
+        self.hierarchy, self.standard = Hierarchy(), StandardHierarchy()  # for raw sums, and for standardised ones
         self.register_buffer("memberships", None)
+        self.register_buffer("steps", torch.zeros((), dtype=torch.long))
 
     def forward(self, statistics: Statistics) -> Clustering:
-        return (self if hasattr(self, "problem") else self._twin())._fit(statistics)
+        return (self if hasattr(self, "problem") else self._twin().to(statistics.moments.device))._fit(statistics)
 
     def _fit(self, statistics: Statistics) -> Clustering:
-        hierarchy, stream = statistics.hierarchy or self.hierarchy, self.stream_for(statistics)
+        stream, standardised = self.stream_for(statistics), statistics.standardised
         played = (statistics.by_outcome().count > 0).any(1).unsqueeze(-1)
-        memberships = played.double() if self.memberships is None else self.memberships
-        memberships = torch.nn.functional.pad(memberships, (0, 0, 0, statistics.arms - memberships.shape[1]))
+        memberships = moves.trimmed(played.double()) if self.memberships is None else self.memberships
+        self.memberships = torch.nn.functional.pad(memberships, (0, 0, 0, statistics.arms - memberships.shape[1]))
+        for _ in range((self.standard if standardised else self.hierarchy).begin(statistics)):
+            if standardised:
+                graphs.replay(self, self._step, standardised, played, stream)
+            else:
+                self._step(statistics, played, stream)
+            self.memberships = moves.trimmed(self.memberships)
+        labels = torch.where(played.squeeze(-1), self.memberships.argmax(-1), -1)
+        return Clustering(labels, self.memberships.shape[-1], self.memberships.clone())
 
-        for _ in range(hierarchy.begin(statistics)):
-            luck = stream.uniform(1, statistics.arms, start=self.steps)[:, 0]
-            memberships = self._step(statistics, memberships, played, luck)
-            self.steps += 1
-
-        self.memberships = memberships
-        labels = torch.where(played.squeeze(-1), memberships.argmax(-1), -1)
-        return Clustering(labels, memberships.shape[-1], memberships)
-
-    def _step(self, statistics: Statistics, memberships: Tensor, played: Tensor, luck: Tensor) -> Tensor:
+    def _step(self, statistics: Statistics | OutcomeSums, played: Tensor, stream: Stream) -> None:
         """Improve the present clusters, and take a split of them if that is better still."""
-        hierarchy = statistics.hierarchy or self.hierarchy
+        hierarchy, memberships = (
+            self.standard if isinstance(statistics, OutcomeSums) else self.hierarchy,
+            self.memberships,
+        )
+        luck, self.steps = stream.uniform(1, played.shape[1], start=self.steps)[:, 0], self.steps + 1
         arms = hierarchy.view(hierarchy.settle(statistics))
         grand = hierarchy.grand_centre(statistics, arms.evidence)
         prior = hierarchy.fitted_prior(grand, arms.evidence, memberships)
@@ -69,4 +77,4 @@ class GaussianMixture(Clusterer):
 
         better = bound(tighter, split) > bound(arms, kept) + hierarchy.least_gain()
         hierarchy.learn(noise, torch.where(better[:, None, None], split_components, kept_components), grand)
-        return moves.choose(better, kept, split)
+        self.memberships = moves.choose(better, kept, split)

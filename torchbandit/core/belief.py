@@ -8,18 +8,8 @@ from torch import Tensor
 
 from torchbandit.core import checks, registry
 
-
-class Value:
-    """The weighted sum of an arm's outcomes, as a function of the contexts [runs, rounds, arms or 1, features]."""
-
-    def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
-        """Its mean and its standard deviation, each [runs, rounds, arms]."""
-        raise NotImplementedError
-
-    def upper(self, contexts: Tensor) -> Tensor:
-        """The mean plus the deviation."""
-        mean, deviation = self(contexts)
-        return deviation.add_(mean)
+# Contexts [runs, rounds, arms or 1, features] -> outcomes [runs, rounds, arms, outputs], a width [runs, rounds, arms].
+Forecast = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class Belief:
@@ -57,30 +47,52 @@ class Belief:
         padded = contexts.new_zeros(runs, rounds, self.plays.shape[1], features)
         return self.expected(padded.scatter(2, places.expand_as(contexts), contexts)).take_along_dim(places, 2)
 
-    def expected_as_scored(self, contexts: Tensor) -> Tensor:
-        """`expected` as [runs, rounds, outputs, arms], for contexts that a `value` has just had.
+    def per_model(self, values: Tensor) -> Tensor:
+        """[runs, arms] -> their sums, [runs, models]."""
+        return values
 
-        It may be left over from that work, so do not write to it.
+    def forecast(self, weights: Tensor, stretch: Tensor | None = None) -> Forecast:
+        """The function from contexts to the expected outcomes, and to the deviation of their weighted sum.
+
+        No cost is below 0. Errors in different outcomes are independent.
+
+        Args:
+            weights: [runs, outputs].
+            stretch: multiplies each outcome's deviation, and broadcasts to [runs, models, outputs].
         """
-        return self.expected(contexts).mT
+        reach = (weights.unsqueeze(1) * (1 if stretch is None else stretch)).unsqueeze(1)
 
-    def value(self, weights: Tensor, stretch: Tensor | None = None) -> Value:
-        """The expected outcomes' sum under `weights` [runs, outputs]. Errors in different outcomes are independent.
+        def forecast(contexts: Tensor) -> tuple[Tensor, Tensor]:
+            mean, deviation = self.predict(contexts)
+            checks.shape("the predicted mean", mean, runs=None, rounds=None, arms=None, outputs=weights.shape[-1])
+            outcomes = torch.cat([mean[..., :1], mean[..., 1:].clamp(min=0)], -1)
+            return outcomes, torch.linalg.vector_norm(deviation * reach, dim=-1)
+
+        return forecast
+
+    def value(self, weights: Tensor, stretch: Tensor | None = None) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """The function from contexts to the mean and the deviation of the weighted sum, each [runs, rounds, arms].
 
         `stretch` [runs, models] multiplies the deviation.
         """
-        return _WeightedSum(self, weights, stretch)
+        forecast = self.forecast(weights, None if stretch is None else stretch.unsqueeze(-1))
 
-    def best_case(self, weights: Tensor, radii: Tensor) -> Callable[[Tensor], Tensor]:
-        """The function that gives the largest such sum when every outcome may be off in its own favour.
+        def value(contexts: Tensor) -> tuple[Tensor, Tensor]:
+            mean = (self.expected(contexts) * weights[:, None, None]).sum(-1)
+            return mean.to(contexts.dtype), forecast(contexts)[1].to(contexts.dtype)
 
-        An outcome is off by its entry of `radii` [runs, models, outputs] times its deviation over its `noise`.
+        return value
+
+    def best_case(self, weights: Tensor, radii: Tensor) -> Forecast:
+        """The function from contexts to the expected outcomes, and to the most that their weighted sum can be higher.
+
+        An outcome may be off by its entry of `radii` [runs, models, outputs] times its deviation over its `noise`.
         """
         reach = radii * (weights.abs() if self.noise is None else weights.abs() / self.noise).unsqueeze(1)
 
-        def best(contexts: Tensor) -> Tensor:
+        def best(contexts: Tensor) -> tuple[Tensor, Tensor]:
             mean, deviation = self.predict(contexts)
-            return (mean * weights[:, None, None] + deviation * reach.unsqueeze(1)).sum(-1).to(contexts.dtype)
+            return mean, (deviation * reach.unsqueeze(1)).sum(-1)
 
         return best
 
@@ -108,16 +120,3 @@ class Prediction(Belief):
         mean, deviation = self.function(contexts.double().expand(-1, -1, arms, -1))
         checks.shape("the predicted mean", mean, runs=runs, rounds=contexts.shape[1], arms=arms, outputs=None)
         return mean, checks.broadcast("the predicted deviation", deviation, mean, "runs, rounds, arms, outputs")
-
-
-class _WeightedSum(Value):
-    def __init__(self, belief: Belief, weights: Tensor, stretch: Tensor | None) -> None:
-        self.belief, self.weights, self.stretch = belief, weights[:, None, None], stretch
-
-    def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
-        mean, deviation = self.belief.predict(contexts)
-        checks.shape("the predicted mean", mean, runs=None, rounds=None, arms=None, outputs=self.weights.shape[-1])
-        deviation = torch.linalg.vector_norm(deviation * self.weights, dim=-1)
-        if self.stretch is not None:
-            deviation = deviation * self.stretch.unsqueeze(1)
-        return (mean * self.weights).sum(-1).to(contexts.dtype), deviation.to(contexts.dtype)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbandit import limits
 from torchbandit.errors import InputError
-from torchbandit.kernels import Array, kernel
+from torchbandit.kernels.plays import extremes_loop
 
 LARGEST = 1e100  # squares of such values, summed, still fit float64
 
@@ -90,17 +90,7 @@ def broadcast(name: str, value: Any, like: Tensor | tuple[int, ...], axes: str) 
         raise InputError(f"{name} must broadcast to [{axes}] = {list(sizes)}, got {list(value.shape)}") from None
 
 
-@kernel(values="real[...]")
-def _extremes_loop(first: int, last: int, values: Array) -> tuple[float, float]:
-    low, high = math.inf, -math.inf
-    for value in values:
-        if math.isnan(value):
-            return math.nan, math.nan
-        low, high = min(low, value), max(high, value)
-    return low, high
-
-
-@_extremes_loop
+@extremes_loop
 def extremes(values: Tensor) -> tuple[float, float]:
     """The least and the largest entry, or NaN if there is one. Syncs the device."""
     low, high = torch.aminmax(values)

@@ -32,7 +32,6 @@ class Feedback(NamedTuple):
         billed: the rounds whose last cost has just been charged, or None. Each round is among them once, and its
             arm is -1 unless all of its outcomes are new.
         apart: whether any round has some new outcomes, but not all.
-        fit_follows: whether a refit comes straight after, so that work which it would redo can be left out.
     """
 
     plays: Plays
@@ -40,7 +39,6 @@ class Feedback(NamedTuple):
     closed: Plays | None
     billed: Plays | None
     apart: bool
-    fit_follows: bool = False
 
     @classmethod
     def whole(cls, plays: Plays) -> "Feedback":
@@ -53,3 +51,15 @@ class Feedback(NamedTuple):
         groups = {id(plays): plays for plays in (self.plays, self.closed, self.billed) if plays is not None}
         new = {key: plays._replace(contexts=function(plays.contexts)) for key, plays in groups.items()}
         return Feedback(new[id(self.plays)], self.fresh, new.get(id(self.closed)), new.get(id(self.billed)), self.apart)
+
+
+class Correction(NamedTuple):
+    """Rounds that were learned from with all their outcomes, as they were reported and as they should have been."""
+
+    before: Plays
+    after: Plays
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Correction":
+        """The same with `function` applied to its contexts [runs, rounds, features]."""
+        contexts = function(self.before.contexts)
+        return Correction(*(plays._replace(contexts=contexts) for plays in self))

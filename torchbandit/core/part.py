@@ -2,19 +2,18 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import wraps
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbandit.core import registry
+from torchbandit.core.draws import torch_seeded
+from torchbandit.core.problem import Problem
 from torchbandit.core.stateful import Stateful
-from torchbandit.numerics.generators import torch_seeded
-from torchbandit.numerics.stream import Stream
-from torchbandit.problem import Problem
+from torchbandit.core.stream import Stream
 
 
 class Part(Stateful):
@@ -26,7 +25,16 @@ class Part(Stateful):
     Attributes:
         problem: the sizes and budgets. Its `features` counts what the learner's feature map gives.
         stream: this part's own random numbers. `stream.runs` is the number of runs.
+        capturable: whether a GPU may replay it in a graph. Then it keeps whatever changes in tensors of fixed shape,
+            and takes a count of rounds as a number or as a tensor.
+        thread_safe: whether a `Deployment` may copy it, and refit it in a thread.
+        stochastic: whether it draws random numbers for a decision, beyond a chooser's stated chances. With None, the
+            learner looks for such draws at every decision.
     """
+
+    thread_safe = False
+    stochastic: bool | None = None
+    _CAPABILITIES: ClassVar[dict[str, Any]] = {"capturable": False, "thread_safe": False, "stochastic": None}
 
     problem: Problem
     stream: Stream
@@ -61,7 +69,7 @@ class Part(Stateful):
         vars(part).update(_changes=part._changed(), _as_built={})
         part.problem, part.stream = problem, stream
         # A user's `nn.Linear` takes its first weights from torch's generator.
-        with nullcontext() if registry.is_shipped(type(part)) else torch_seeded(int(stream.keys[0])):
+        with torch_seeded(int(stream.keys[0])):
             part.setup()
         return part
 

@@ -1,14 +1,16 @@
 """The belief of a linear model."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchbandit.core.belief import Belief, Value
-from torchbandit.core.projection import combine, project, stack
-from torchbandit.numerics.grouped import rows_at
+from torchbandit.core.belief import Belief, Forecast
+from torchbandit.kernels.lanes import LANES
+from torchbandit.kernels.linear import projected_loop, tiles_loop
+from torchbandit.numerics.grouped import in_cache, rows_at
+from torchbandit.numerics.linalg import like, times_columns
 
 
 @dataclass(frozen=True)
@@ -43,49 +45,81 @@ class Posterior(Belief):
         """[runs, models, ...] -> [runs, arms, ...]."""
         return values if self.model_of_arm is None else rows_at(values, self.model_of_arm)
 
+    def per_model(self, values: Tensor) -> Tensor:
+        if self.model_of_arm is None:
+            return values
+        return torch.zeros_like(self.plays).scatter_add_(1, self.model_of_arm, values)
+
     def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
-        runs, outputs = self.noise.shape
-        alone = torch.eye(outputs, dtype=self.noise.dtype, device=self.noise.device).expand(runs, -1, -1)
-        means, deviations = zip(*(self.value(weights)(contexts) for weights in alone.unbind(1)), strict=True)
-        return torch.stack(means, -1), torch.stack(deviations, -1)
+        norms = [Projection(self, metric, -math.inf)(contexts) for metric in self.inverse_gram.unbind(1)]
+        deviations = torch.stack([norm for _, norm in norms], -1) * self.noise[:, None, None]
+        return norms[0][0], deviations.to(contexts.dtype)
 
     def expected(self, contexts: Tensor, arms: Tensor | None = None) -> Tensor:
         coefficients = self.coefficients if arms is None else self.coefficients.take_along_dim(arms[..., None, None], 1)
         columns = self.regressors(contexts).permute(0, 2, 3, 1)
         return (coefficients.to(columns.dtype) @ columns).permute(0, 3, 1, 2)
 
-    def value(self, weights: Tensor, stretch: Tensor | None = None) -> "Projection":
-        variances = (weights * self.noise).square().sum_to_size(self.inverse_gram.shape[:2])
-        metric = combine(variances, self.inverse_gram)
-        return Projection(self, weights, metric if stretch is None else metric.mul_(stretch.square()[..., None, None]))
+    def forecast(self, weights: Tensor, stretch: Tensor | None = None) -> Forecast:
+        reach = (weights * self.noise).unsqueeze(1) * (1 if stretch is None else stretch)
+        metrics = self._scaled(self._by_gram(reach.square()))
+        return Projection(self, metrics[:, 0] if metrics.shape[1] == 1 else metrics.sum(1), least_cost=0.0)
 
-    def best_case(self, weights: Tensor, radii: Tensor) -> Callable[[Tensor], Tensor]:
-        reach = radii * weights.abs().unsqueeze(1)
-        reach = reach.sum_to_size(*reach.shape[:2], self.inverse_gram.shape[1])  # outcomes with one M have one norm
-        metrics = self.inverse_gram * reach.mT.square()[..., None, None]
-        first, *others = (Projection(self, weights, metric) for metric in metrics.unbind(1))
-        return lambda contexts: sum((other(contexts)[1] for other in others), first.upper(contexts))
+    def best_case(self, weights: Tensor, radii: Tensor) -> Forecast:
+        metrics = self._scaled(self._by_gram(radii * weights.abs().unsqueeze(1)).square())
+        first, *others = (Projection(self, metric, -math.inf) for metric in metrics.unbind(1))
+
+        def best(contexts: Tensor) -> tuple[Tensor, Tensor]:
+            outcomes, reach = first(contexts)
+            return outcomes, sum((other(contexts)[1] for other in others), reach)
+
+        return best
+
+    def _by_gram(self, values: Tensor) -> Tensor:
+        """[runs, models, outputs], summed over the outcomes that share an M."""
+        return values.sum_to_size(*values.shape[:2], self.inverse_gram.shape[1])
+
+    def _scaled(self, factors: Tensor) -> Tensor:
+        return self.inverse_gram * factors.mT[..., None, None]
 
 
-class Projection(Value):
-    """A function from contexts to the weighted mean of the outcomes, and to their norm under a `metric`.
+class Projection:
+    """A `Forecast` whose width is the norm of the contexts under `metric` [runs, models, features, features]."""
 
-    Weighting the coefficients first makes the work per round independent of the number of resources.
-
-    Args:
-        weights: [runs, outputs].
-        metric: [runs, models, features, features].
-    """
-
-    def __init__(self, posterior: Posterior, weights: Tensor, metric: Tensor) -> None:
-        self.posterior, (runs, models) = posterior, metric.shape[:2]
-        own = posterior.model_of_arm
+    def __init__(self, posterior: Posterior, metric: Tensor, least_cost: float) -> None:
+        (runs, models), own = metric.shape[:2], posterior.model_of_arm
+        self.regressors, self.least_cost = posterior.regressors, least_cost
         self.model_of_arm = torch.arange(models, device=metric.device).repeat(runs, 1) if own is None else own
-        self.metric, self.weights, self.mean = metric, weights.clone(), posterior.mean.clone()  # as they are now
-        self.stacked: dict[torch.dtype, Tensor] = {}
+        self.terms = metric, posterior.mean.clone()  # as they are now
+        self.cast: dict[torch.dtype, list[Tensor]] = {}
 
     def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
-        """[runs, rounds, arms or 1, features] -> the mean and the norm, each [runs, rounds, arms]."""
-        if contexts.dtype not in self.stacked:
-            self.stacked[contexts.dtype] = stack(self.metric, self.weights, self.mean, contexts.dtype)
-        return project(self.posterior.regressors(contexts), self.stacked[contexts.dtype], self.model_of_arm)
+        if contexts.dtype not in self.cast:
+            self.cast[contexts.dtype] = like(contexts, *self.terms)
+        project = _in_tiles if contexts.shape[1] >= LANES else _one_by_one
+        metric, mean = self.cast[contexts.dtype]
+        outcomes, norms = project(self.regressors(contexts), metric, mean, self.model_of_arm, self.least_cost)
+        return outcomes.mT, norms
+
+
+def _projected(
+    contexts: Tensor, metric: Tensor, mean: Tensor, model_of_arm: Tensor, least_cost: float
+) -> tuple[Tensor, Tensor]:
+    """The outcomes [runs, rounds, outputs, arms] and the norms [runs, rounds, arms]."""
+    stacked = torch.cat([metric, mean.transpose(1, 2)], 2)
+    if contexts.shape[2] == 1:
+        outcomes, square = (rows_at(part, model_of_arm) for part in _products(stacked, contexts))
+    else:
+        outcomes, square = in_cache(_products, rows_at(stacked, model_of_arm), contexts)
+    outcomes = torch.cat([outcomes[:, :, :1], outcomes[:, :, 1:].clamp(min=least_cost)], 2)
+    return outcomes.permute(0, 3, 2, 1), square.relu().sqrt().mT
+
+
+_one_by_one, _in_tiles = projected_loop(_projected), tiles_loop(_projected)
+
+
+def _products(stacked: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
+    """Each model's outcomes [runs, models, outputs, rounds] and squared norm [runs, models, rounds]."""
+    columns = contexts.permute(0, 2, 3, 1)  # rounds last: the axis that vectorises
+    products, features = times_columns(stacked, columns), contexts.shape[-1]
+    return products[:, :, features:], (products[:, :, :features] * columns).sum(2)

@@ -6,7 +6,7 @@ from copy import deepcopy
 from functools import partial
 from itertools import chain
 from types import NoneType
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -55,13 +55,22 @@ class _Shortcut:
 
 
 class Stateful(nn.Module):
-    """Differs from `nn.Module` in three ways.
+    """Differs from `nn.Module` in four ways.
 
     - Tensors keep their dtype under `.float()` and `.half()`: sums of a million plays need float64.
     - A loaded buffer takes the shape and dtype that it was saved with, or None. All that is loaded ends up on
       the module's device, wherever it was saved.
     - Attributes that hold plain values or a torch optimizer are saved and moved along with the buffers.
+    - A class declares its capabilities. A subclass has code of its own, so it does not inherit them.
     """
+
+    capturable = False
+    _CAPABILITIES: ClassVar[dict[str, Any]] = {"capturable": False}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, default in cls._CAPABILITIES.items():
+            setattr(cls, name, vars(cls).get(name, default))
 
     # `nn.Module` spends microseconds on each attribute, which is much of a single decision's time.
     if not TYPE_CHECKING:
@@ -114,6 +123,8 @@ class Stateful(nn.Module):
         for name, buffer in self._buffers.items():
             if (saved := state_dict.get(prefix + name)) is not None:
                 self._buffers[name] = saved.to(saved.device if buffer is None else buffer.device, copy=True)
+            elif type(plain.get(name)) in (int, float) and buffer is not None:  # a count that has become a tensor
+                self._buffers[name] = state_dict[prefix + name] = torch.full_like(buffer, plain[name])
             elif name in plain:
                 self._buffers[name] = None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

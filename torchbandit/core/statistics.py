@@ -1,7 +1,7 @@
 """Sums over each arm's plays."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,16 +9,12 @@ from torch import Tensor
 from torchbandit.core import checks
 from torchbandit.core.feedback import Plays
 from torchbandit.errors import InputError
-from torchbandit.kernels import Array, kernel
-from torchbandit.kernels.rows import add_outer, index
+from torchbandit.kernels.plays import add_plays_loop
 from torchbandit.numerics.grouped import add_products
-
-if TYPE_CHECKING:
-    from torchbandit.numerics.hierarchy.model import Hierarchy
+from torchbandit.numerics.sequences import Count
 
 
-@dataclass(eq=False, slots=True)
-class OutcomeSums:
+class OutcomeSums(NamedTuple):
     """`Statistics` with the outcome first. Outcomes that are known for the same plays share a `count` and a `gram`.
 
     Attributes:
@@ -26,12 +22,14 @@ class OutcomeSums:
         gram: [runs, outputs or 1, arms, features, features].
         cross: [runs, outputs, arms, features].
         squares: [runs, outputs, arms].
+        kurtosis: [runs, outputs], of the outcomes, in sums that an estimator has standardised.
     """
 
-    count: Tensor
+    count: Tensor  # type: ignore[assignment]
     gram: Tensor
     cross: Tensor
     squares: Tensor
+    kurtosis: Tensor | None = None
 
 
 @dataclass(eq=False, slots=True)
@@ -46,7 +44,8 @@ class Statistics:
         apart: None until a play's outcomes arrive at different times. From then on, the statistics of each outcome
             alone, over all plays for which it is known. It has runs x outputs runs; `by_outcome` unfolds them.
         samples: the plays themselves, from `from_samples` only, for a warm start of an estimator that needs them.
-        hierarchy: at a refit, the estimator's model of the same plays, if it has one for the clusterer to share.
+        standardised: at a refit, the same plays in the estimator's own units, if it has any. The first feature is
+            then the constant 1, and the others and the outcomes are centred and scaled.
 
     Example:
         >>> statistics = tb.Statistics.from_samples(arms=[[0, 1, 1]], contexts=[[[1], [2], [3]]], outcomes=[[[5]] * 3])
@@ -56,11 +55,11 @@ class Statistics:
 
     moments: Tensor
     features: int
-    rounds: int = 0
+    rounds: Count = 0
     magnitudes: Tensor | None = None
     apart: "Statistics | None" = None
     samples: Plays | None = None
-    hierarchy: "Hierarchy | None" = None
+    standardised: OutcomeSums | None = None
 
     @classmethod
     def empty(cls, runs: int, arms: int, features: int, outputs: int) -> "Statistics":
@@ -137,6 +136,10 @@ class Statistics:
         sums = apart.count, apart.gram, apart.cross[..., 0], apart.squares[..., 0]
         return OutcomeSums(*(values.unflatten(0, (self.runs, -1)) for values in sums))
 
+    def evidence(self) -> OutcomeSums:
+        """What the shipped clusterers go by: `standardised` if there is any, and else `by_outcome`."""
+        return self.standardised or self.by_outcome()
+
     def separated(self) -> "Statistics":
         """What `apart` is, or would be if it were kept."""
         if self.apart is not None:
@@ -193,32 +196,7 @@ def add_plays(statistics: Statistics, plays: Plays) -> None:
     _add_plays(statistics.moments, statistics.feature_magnitudes(), *plays)
 
 
-@kernel(
-    moments="changed float64[runs, arms, size, size]",
-    magnitudes="changed float64[runs, features]",
-    arms="int64[runs, rounds]",
-    contexts="strided real[runs, rounds, features]",
-    outcomes="strided float64[runs, rounds, outputs]",
-    row="scratch float64[size]",
-)
-def _add_loop(
-    first: int, last: int, moments: Array, magnitudes: Array, arms: Array, contexts: Array, outcomes: Array, row: Array
-) -> None:
-    features, row[-1] = contexts.shape[2], 1
-    if features + outcomes.shape[2] + 1 != len(row):
-        raise ValueError("the plays do not have the features and outcomes of the statistics")
-    for run in range(first, last):
-        for round in range(arms.shape[1]):
-            if arms[run, round] >= 0:
-                for i in range(features):
-                    row[i] = contexts[run, round, i]
-                    magnitudes[run, i] += abs(row[i])
-                for i in range(outcomes.shape[2]):
-                    row[features + i] = outcomes[run, round, i]
-                add_outer(moments[run, index(arms[run, round], moments.shape[1])], row, row)
-
-
-@_add_loop
+@add_plays_loop
 def _add_plays(moments: Tensor, magnitudes: Tensor, arms: Tensor, contexts: Tensor, outcomes: Tensor) -> None:
     rows = _rows(arms, contexts, outcomes)
     magnitudes.add_(rows[..., : contexts.shape[2]].abs().sum(1))

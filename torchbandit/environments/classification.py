@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchbandit import limits
 from torchbandit.core import checks
+from torchbandit.core.problem import Problem
 from torchbandit.environments.base import Environment, Optimum
 from torchbandit.errors import InputError
-from torchbandit.problem import Problem
-from torchbandit.state.storage import FilePath
+from torchbandit.io.storage import FilePath
+from torchbandit.numerics.sequences import span
 
 
 class Classification(Environment):
@@ -35,6 +36,7 @@ class Classification(Environment):
         (['cat', 'dog'], True)
     """
 
+    capturable = True
     features: Tensor
     classes: Tensor
     order: Tensor
@@ -78,10 +80,10 @@ class Classification(Environment):
         self.register_buffer("order", order)
 
     def contexts(self, round: int, rounds: int) -> tuple[Tensor, None]:
-        return self.features[self.order[:, round : round + rounds]].unsqueeze(2), None
+        return self.features[span(self.order, round, rounds)].unsqueeze(2), None
 
     def outcomes(self, round: int, arms: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
-        right = (arms == self.classes[self.order[:, round : round + arms.shape[1]]]).double()
+        right = (arms == self.classes[span(self.order, round, arms.shape[1])]).double()
         return right.unsqueeze(-1), right
 
     def optimum(self) -> Optimum:

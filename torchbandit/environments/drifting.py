@@ -45,6 +45,7 @@ class Drifting(Synthetic):
         [1.0, 0.0, 0.0, 1.0]
     """
 
+    capturable = True
     dips: Tensor  # [runs, arms, 3]: how far the level is below 1, the round that it starts to fall, and to rise
     _solved: tuple[Tensor, Tensor, Tensor] | None = None  # the runs' keys, OPT and its error, and how it accrues
 

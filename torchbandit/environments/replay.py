@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchbandit import knapsack, limits
 from torchbandit.core import checks
+from torchbandit.core.problem import Problem
 from torchbandit.environments.base import Environment, Optimum
 from torchbandit.errors import InputError
-from torchbandit.problem import Problem
-from torchbandit.state.storage import FilePath
+from torchbandit.io.storage import FilePath
+from torchbandit.numerics.sequences import span
 
 if TYPE_CHECKING:
     from torchbandit.data import Table
@@ -31,6 +32,7 @@ class Replay(Environment):
         shuffle: whether each run has its own random order of rounds, or the file's.
     """
 
+    capturable = True
     features: Tensor
     values: Tensor
     available: Tensor
@@ -99,11 +101,11 @@ class Replay(Environment):
         self.register_buffer("order", order)
 
     def contexts(self, round: int, rounds: int) -> tuple[Tensor, Tensor]:
-        rows = self.order[:, round : round + rounds]
+        rows = span(self.order, round, rounds)
         return self.features[rows], self.available[rows]
 
     def outcomes(self, round: int, arms: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
-        outcomes = self.values[self.order[:, round : round + arms.shape[1]], arms]
+        outcomes = self.values[span(self.order, round, arms.shape[1]), arms]
         return outcomes, outcomes[..., 0]
 
     def optimum(self) -> Optimum:

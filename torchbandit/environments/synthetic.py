@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -11,11 +11,10 @@ from torch import Tensor
 from torchbandit import knapsack, limits
 from torchbandit.core import checks
 from torchbandit.core.devices import free_bytes
-from torchbandit.environments.ahead import Ahead
+from torchbandit.core.problem import Problem
+from torchbandit.core.stream import Stream
 from torchbandit.environments.base import Environment, Optimum
 from torchbandit.errors import InputError
-from torchbandit.numerics.stream import Stream
-from torchbandit.problem import Problem
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     "base": {},
@@ -30,7 +29,6 @@ SCENARIOS: dict[str, dict[str, Any]] = {
 }
 _PRICING_ROUNDS, _VALUING_ROUNDS = 1024, 16_384
 _CELLS_AT_ONCE = 2**23  # of contexts, on the CPU
-_NOISE_AHEAD = 2048  # rounds
 
 
 class Synthetic(Environment):
@@ -54,6 +52,7 @@ class Synthetic(Environment):
         coefficients: the truth, [runs, arms, outputs, features].
     """
 
+    capturable = True
     coefficients: Tensor
 
     def __init__(
@@ -87,8 +86,6 @@ class Synthetic(Environment):
         self.distribution = checks.choice("distribution", distribution, "uniform", "bernoulli")
         self.dtype = getattr(torch, checks.choice("dtype", dtype, "float32", "float64"))
         self.separation = None if separation is None else self._reachable(separation)
-        self._contexts_ahead = Ahead(min(2 * limits.longest_block(problem.arms, problem.features), problem.horizon))
-        self._luck_ahead = Ahead(min(_NOISE_AHEAD, problem.horizon))
 
     def setup(self) -> None:
         arms = self.problem.arms
@@ -107,16 +104,16 @@ class Synthetic(Environment):
         self.context_stream, self.noise_stream = self.stream.child("contexts"), self.stream.child("noise")
 
     def contexts(self, round: int, rounds: int) -> tuple[Tensor, None]:
-        contexts = self._contexts_ahead.read(self.context_stream, self._draw_contexts, round, rounds)
-        return contexts if contexts.is_cpu else contexts.clone(), None
+        problem = self.problem
+        return self.context_stream.coarse(rounds, problem.arms, problem.features, start=round, dtype=self.dtype), None
 
     def outcomes(self, round: int, arms: Tensor, contexts: Tensor) -> tuple[Tensor, Tensor]:
         means = self._means(round, arms, contexts)
-        luck = self._luck_ahead.read(self.noise_stream, self._draw_luck, round, arms.shape[1])
+        draws = self.noise_stream.uniform(arms.shape[1], self.problem.outputs, start=round)
         if self.distribution == "bernoulli":
-            return (luck < means).double(), means[..., 0]
+            return (draws < means).double(), means[..., 0]
         half_width = torch.minimum(means, 1 - means).clamp_(max=self.noise * math.sqrt(3))
-        return means + half_width * luck, means[..., 0]
+        return means + half_width * (2 * draws - 1), means[..., 0]
 
     def optimum(self) -> Optimum:
         """Monte Carlo through the dual: prices from one sample of rounds, their dual value from a larger one.
@@ -131,20 +128,6 @@ class Synthetic(Environment):
     def expected_totals(self) -> Tensor:
         """The mean context is 1/2 in every feature."""
         return self.coefficients.sum(-1).unsqueeze(1) * (self.problem.horizon / 2)
-
-    def _draw_contexts(self, round: int, rounds: int) -> Tensor:
-        problem = self.problem
-        return self.context_stream.coarse(rounds, problem.arms, problem.features, start=round, dtype=self.dtype)
-
-    def _draw_luck(self, round: int, rounds: int) -> Tensor:
-        """[runs, rounds, outputs], uniform on (0, 1) for Bernoulli outcomes and else on (-1, 1)."""
-        luck = self.noise_stream.uniform(rounds, self.problem.outputs, start=round)
-        return luck if self.distribution == "bernoulli" else 2 * luck - 1
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._contexts_ahead.clear()
-        self._luck_ahead.clear()
-        return super()._apply(fn, recurse)
 
     def _batches(self, bytes_a_value: int) -> list[slice]:
         """The runs whose optima are solved together: a few on the CPU, and elsewhere as many as fit."""

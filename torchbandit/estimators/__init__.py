@@ -2,9 +2,8 @@
 
 from torchbandit.core.belief import Belief, Prediction
 from torchbandit.core.posterior import Posterior
-from torchbandit.estimators.base import Estimator
+from torchbandit.estimators.base import Estimator, GivenParameters
 from torchbandit.estimators.featureless import WithoutFeatures
-from torchbandit.estimators.given import GivenParameters
 from torchbandit.estimators.hierarchical import Hierarchical
 from torchbandit.estimators.logistic import Logistic
 from torchbandit.estimators.neural import Neural

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from torchbandit.clusterers.base import Clustering
-from torchbandit.core import registry
+from torchbandit.core import checks, registry
 from torchbandit.core.belief import Belief
-from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.feedback import Correction, Feedback, Plays
 from torchbandit.core.part import Part
 from torchbandit.core.posterior import Posterior
-from torchbandit.core.statistics import Statistics
+from torchbandit.core.problem import Problem
+from torchbandit.core.statistics import OutcomeSums, Statistics
+from torchbandit.errors import InputError
 
 
 class Estimator(Part):
@@ -34,14 +36,14 @@ class Estimator(Part):
 
     def setup(self) -> None:
         runs, problem = self.stream.runs, self.problem
-        models = 1 if registry.is_shipped(self.update) else problem.arms  # a user's `update` may index them by arm
+        models = problem.arms
         self.publish(
             Posterior(
                 mean=torch.zeros(runs, problem.outputs, models, problem.features, dtype=torch.float64),
                 inverse_gram=torch.zeros(runs, 1, models, problem.features, problem.features, dtype=torch.float64),
                 noise=torch.ones(runs, problem.outputs, dtype=torch.float64),
                 plays=torch.zeros(runs, models, dtype=torch.float64),
-                model_of_arm=torch.arange(problem.arms).remainder(models).repeat(runs, 1),
+                model_of_arm=torch.arange(problem.arms).repeat(runs, 1),
             )
         )
 
@@ -78,15 +80,12 @@ class Estimator(Part):
         if feedback.closed:
             self.update(statistics, feedback.closed)
 
-    def on_sums(self, statistics: Statistics, logged: Statistics) -> None:
-        """Told of a warm start from `logged` sums that came without their plays. `statistics` already counts them."""
+    def correct(self, statistics: Statistics, correction: Correction) -> None:
+        """Told that some earlier outcomes were amended, for an estimator that keeps more than `statistics`."""
 
-    def on_pending(self, plays: Tensor | None) -> None:
-        """Told now and then how many `plays` [runs, arms] still wait for their reward, or None if none does."""
-
-    def before_fit(self, statistics: Statistics) -> Statistics:
-        """Called first at each refit. It gives the statistics for the clusterer, and may lend it a model of them."""
-        return statistics
+    def standardised_sums(self, statistics: Statistics) -> OutcomeSums | None:
+        """Called first at each refit. It may give the plays in units of its own, as evidence for the clusterer."""
+        return None
 
     def check_rewards(self, rewards: Tensor) -> None:
         """Raise `InputError` for `rewards` [runs, rounds] that the model cannot take. The call then changes nothing."""
@@ -98,3 +97,36 @@ class Estimator(Part):
             if prefix + name in state_dict and not hasattr(self, name):
                 self.register_buffer(name, None)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class GivenParameters(Estimator):
+    """Certain of `coefficients` [runs or 1, arms, outputs, features], whatever it sees."""
+
+    capturable, thread_safe, stochastic = True, True, False
+
+    def __init__(self, coefficients: Any) -> None:
+        super().__init__()
+        given = checks.tensor("coefficients", coefficients, "cpu").double()
+        checks.magnitude("coefficients", given)
+        self.register_buffer("mean", given)
+
+    def setup(self) -> None:
+        runs, problem, given = self.stream.runs, self.problem, self.mean
+        arms, outputs, features = problem.arms, problem.outputs, problem.features
+        checks.shape("coefficients", given, runs=(runs, 1), arms=arms, outputs=outputs, features=features)
+        self.publish(
+            Posterior(
+                mean=given.expand(runs, -1, -1, -1).transpose(1, 2),
+                inverse_gram=given.new_zeros(runs, 1, arms, features, features),
+                noise=given.new_ones(runs, outputs),
+                plays=given.new_zeros(runs, arms),
+            )
+        )
+
+    def revise(self, problem: Problem) -> None:
+        if problem.arms != self.problem.arms:
+            raise InputError(f"GivenParameters knows {self.problem.arms} arms, and cannot serve {problem.arms}")
+        super().revise(problem)
+
+    def fit(self, statistics: Statistics, clustering: Clustering) -> None:
+        """There is nothing to learn."""

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
 from torchbandit.core.belief import Belief, Prediction
-from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.feedback import Correction, Feedback, Plays
 from torchbandit.core.posterior import Posterior
+from torchbandit.core.problem import Problem
 from torchbandit.core.statistics import Statistics
 from torchbandit.estimators.base import Estimator
 from torchbandit.estimators.shrunk import ShrunkToCluster
-from torchbandit.problem import Problem
 
 
 class WithoutFeatures(Estimator):
@@ -20,6 +20,8 @@ class WithoutFeatures(Estimator):
     def __init__(self, estimator: Estimator | None = None) -> None:
         super().__init__()
         self.estimator = ShrunkToCluster() if estimator is None else estimator
+        for name in self._CAPABILITIES if type(self) is WithoutFeatures else ():
+            setattr(self, name, getattr(self.estimator, name))
 
     def setup(self) -> None:
         self.estimator = self.estimator.bind(replace(self.problem, features=1, blocks=()), self.stream)
@@ -41,11 +43,8 @@ class WithoutFeatures(Estimator):
     def update(self, statistics: Statistics, plays: Plays) -> None:
         self.estimator.on_feedback(_constant(statistics), Feedback.whole(plays).mapped(_ones))
 
-    def on_sums(self, statistics: Statistics, logged: Statistics) -> None:
-        self.estimator.on_sums(_constant(statistics), _constant(logged))
-
-    def on_pending(self, plays: Tensor | None) -> None:
-        self.estimator.on_pending(plays)
+    def correct(self, statistics: Statistics, correction: Correction) -> None:
+        self.estimator.correct(_constant(statistics), correction.mapped(_ones))
 
     def check_rewards(self, rewards: Tensor) -> None:
         self.estimator.check_rewards(rewards)

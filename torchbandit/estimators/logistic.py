@@ -12,9 +12,9 @@ from torchbandit.core.feedback import Feedback
 from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
 from torchbandit.estimators.samples import FromSamples, Rows, Samples
-from torchbandit.numerics.hierarchy.gaussian import Evidence, Prior
+from torchbandit.hierarchy.gaussian import Evidence, Prior
+from torchbandit.hierarchy.pooling import Pooled, Scatter, pool
 from torchbandit.numerics.linalg import apply, dot, outer, ratio
-from torchbandit.numerics.pooling import Pooled, Scatter, pool
 
 # Prior variances of the log odds, which the slopes share among them and the intercept has to itself.
 _GRAND, _BETWEEN, _FIRST_SPREAD = 0.3, 0.5, 10.0
@@ -44,6 +44,8 @@ class Logistic(FromSamples):
         >>> bool(((chances >= 0) & (chances <= 1)).all())
         True
     """
+
+    thread_safe, stochastic = True, False
 
     # All lead with [runs, outputs]. Coefficients are for the standardised features and then a constant.
     precision: Tensor  # with `shift`, the likelihood of all plays

@@ -4,15 +4,12 @@ import torch
 from torch import Tensor
 
 from torchbandit.clusterers.base import Clustering
-from torchbandit.core import checks
-from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core import checks, scales
+from torchbandit.core.feedback import Correction, Feedback, Plays
 from torchbandit.core.posterior import Posterior
 from torchbandit.core.statistics import Statistics
 from torchbandit.estimators.base import Estimator
-from torchbandit.kernels import Array, kernel
-from torchbandit.kernels.rows import add_outer, index
-from torchbandit.kernels.rows import dot as row_dot
-from torchbandit.numerics import scales
+from torchbandit.kernels.linear import add_one_loop
 from torchbandit.numerics.linalg import apply, diagonal, dot, invert, ratio
 
 _REBUILD = 128
@@ -22,7 +19,7 @@ class ClusterRidge(Estimator):
     """The paper's estimates: M = ridge I + X'X and M^-1 X'y, over the plays of a cluster's arms.
 
     Unassigned arms share one further model. Inverses are rebuilt from the statistics after every block, and at
-    least every 128 single rounds, so none drifts.
+    least every 128 single rounds, so none drifts. A graph cannot count to that, so it rebuilds them every round.
 
     Args:
         ridge: lambda_2; the paper has 1. If None it is set from the data, whatever its units, and
@@ -30,6 +27,7 @@ class ClusterRidge(Estimator):
         doubt: for that case, the prior deviation of a model's predictions, as a share of the outcomes' size.
     """
 
+    capturable, thread_safe, stochastic = True, True, False
     penalty: Tensor  # [runs, 1, features]
     pull: Tensor  # penalty times the prior mean, [runs, 1, features, outputs]
 
@@ -46,6 +44,10 @@ class ClusterRidge(Estimator):
     def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
         super().on_feedback(statistics, feedback)
         if feedback.apart and feedback.closed is None and self.penalty is not None and self.model_of_arm is not None:
+            self._estimate(statistics, self.model_of_arm, self.plays.shape[1])
+
+    def correct(self, statistics: Statistics, correction: Correction) -> None:
+        if self.penalty is not None and self.model_of_arm is not None:
             self._estimate(statistics, self.model_of_arm, self.plays.shape[1])
 
     def _estimate(self, statistics: Statistics, model_of_arm: Tensor, count: int) -> None:
@@ -79,7 +81,7 @@ class ClusterRidge(Estimator):
         if statistics.apart:
             self._estimate(statistics, self.model_of_arm, count)
             return
-        if rounds == 1 and statistics.rounds % _REBUILD:
+        if rounds == 1 and isinstance(statistics.rounds, int) and statistics.rounds % _REBUILD:
             _add_one(self.mean, self.inverse_gram, self.plays, self.model_of_arm, *plays)
             return
         rows = torch.arange(runs, device=plays.arms.device).unsqueeze(1)
@@ -93,49 +95,7 @@ class ClusterRidge(Estimator):
         self.plays[rows, touched] = models.count
 
 
-@kernel(
-    mean="changed float64[runs, outputs, models, features]",
-    inverse_gram="changed float64[runs, 1, models, features, features]",
-    plays="changed float64[runs, models]",
-    model_of_arm="int64[runs, arms]",
-    arms="int64[runs, 1]",
-    contexts="real[runs, 1, features]",
-    outcomes="float64[runs, 1, outputs]",
-    work="scratch float64[3, features]",
-)
-def _add_one_loop(
-    first: int,
-    last: int,
-    mean: Array,
-    inverse_gram: Array,
-    plays: Array,
-    model_of_arm: Array,
-    arms: Array,
-    contexts: Array,
-    outcomes: Array,
-    work: Array,
-) -> None:
-    context, direction, step = work[0], work[1], work[2]
-    for run in range(first, last):
-        if arms[run, 0] < 0:
-            continue
-        model = index(model_of_arm[run, index(arms[run, 0], model_of_arm.shape[1])], plays.shape[1])
-        for i in range(len(context)):
-            context[i] = contexts[run, 0, i]
-        for i in range(len(context)):
-            direction[i] = row_dot(inverse_gram[run, 0, model, i], context)
-        scale = -1 / (1 + max(row_dot(direction, context), 0))
-        for i in range(len(context)):
-            step[i] = direction[i] * scale
-        add_outer(inverse_gram[run, 0, model], direction, step)
-        for output in range(mean.shape[1]):
-            error = row_dot(mean[run, output, model], context) - outcomes[run, 0, output]
-            for i in range(len(context)):
-                mean[run, output, model, i] += error * step[i]
-        plays[run, model] += 1
-
-
-@_add_one_loop
+@add_one_loop
 def _add_one(
     mean: Tensor,
     inverse_gram: Tensor,

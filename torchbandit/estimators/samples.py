@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.feedback import Correction, Feedback, Plays
+from torchbandit.core.problem import Problem
 from torchbandit.core.stateful import Stateful
 from torchbandit.core.statistics import Statistics
 from torchbandit.estimators.base import Estimator
 from torchbandit.numerics.grouped import rows_at
 from torchbandit.numerics.linalg import ratio
-from torchbandit.problem import Problem
 
 
 class Rows(NamedTuple):
@@ -37,6 +37,14 @@ class Rows(NamedTuple):
     def at(self, places: Tensor) -> "Rows":
         """The rows at `places` [runs, n]."""
         return Rows(*(rows_at(values, places) for values in self))
+
+    def correct(self, correction: Correction) -> None:
+        """In place, give each corrected outcome that is among the rows its new value. Of equal rows, one gets it."""
+        (arms, contexts, before), after = correction.before, correction.after.outcomes
+        for play in range(arms.shape[1]):
+            same = (self.arms == arms[:, play, None]) & (self.contexts == contexts[:, play, None]).all(-1)
+            found = same.unsqueeze(-1) & self.known & (self.outcomes == before[:, play, None])
+            self.outcomes.copy_(torch.where(found & (found.cumsum(1) == 1), after[:, play, None], self.outcomes))
 
     def split(self, most: int) -> list["Rows"]:
         """In order, at most `most` at a time."""
@@ -116,6 +124,9 @@ class FromSamples(Estimator):
 
     def update(self, statistics: Statistics, plays: Plays) -> None:
         self._take(statistics, Feedback.whole(plays))
+
+    def correct(self, statistics: Statistics, correction: Correction) -> None:
+        self.samples().correct(correction)
 
     def _take(self, statistics: Statistics, feedback: Feedback) -> None:
         raise NotImplementedError

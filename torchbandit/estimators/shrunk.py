@@ -7,8 +7,8 @@ from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.posterior import Posterior
 from torchbandit.core.statistics import Statistics
 from torchbandit.estimators.base import Estimator
-from torchbandit.numerics.hierarchy.gaussian import Centres
-from torchbandit.numerics.hierarchy.model import Hierarchy, stalest_arms
+from torchbandit.hierarchy.gaussian import Centres
+from torchbandit.hierarchy.model import Hierarchy, stalest_arms
 
 
 class ShrunkToCluster(Estimator):
@@ -20,6 +20,7 @@ class ShrunkToCluster(Estimator):
     Between fits the centres stand still, and the arms whose plays have grown most are placed and estimated anew.
     """
 
+    capturable, thread_safe, stochastic = True, True, False
     centre_mean: Tensor
     centre_covariance: Tensor
     log_prior: Tensor
@@ -48,8 +49,6 @@ class ShrunkToCluster(Estimator):
         self.publish(Posterior(mean, inverse_gram, hierarchy.noise(), _plays(statistics)))
 
     def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
-        if feedback.fit_follows and type(self).update is ShrunkToCluster.update:  # a subclass's sees every play
-            return
         super().on_feedback(statistics, feedback)
         if feedback.apart and feedback.closed is None:
             self._catch_up(statistics, len(feedback.fresh))

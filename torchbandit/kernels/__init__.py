@@ -1,6 +1,6 @@
 """Compiled loops that stand in for small torch functions on the CPU. Each loop lives beside its function."""
 
-from torchbandit.kernels.dispatch import Kernel, are_compiled, disabled, kernel
+from torchbandit.kernels.backend.dispatch import Kernel, are_compiled, disabled, kernel
 from torchbandit.kernels.lanes import Array, inlined
 
 __all__ = ["Array", "Kernel", "are_compiled", "disabled", "inlined", "kernel"]

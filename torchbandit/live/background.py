@@ -6,14 +6,12 @@ from collections.abc import Callable
 from contextvars import copy_context
 from typing import Any
 
-from torch import nn
-
 from torchbandit.clusterers.base import Clustering
-from torchbandit.core import registry
 from torchbandit.core.belief import Belief
+from torchbandit.core.part import Part
+from torchbandit.core.problem import Problem
 from torchbandit.core.statistics import Statistics
 from torchbandit.errors import InputError
-from torchbandit.problem import Problem
 
 _LARGE = 250_000  # arms x outputs x features squared, from which a refit takes tenths of a second
 _LEAST_LAG = 32  # rounds
@@ -33,7 +31,7 @@ class Refitting(threading.Thread):
 
     def can_go_on(self, waiting: int) -> bool:
         """Whether it is still at work, and the `waiting` rounds of feedback are few enough to wait on."""
-        return not self.ended.is_set() and waiting <= max(self.statistics.rounds / 2, _LEAST_LAG)
+        return not self.ended.is_set() and waiting <= max(int(self.statistics.rounds) / 2, _LEAST_LAG)
 
     def _work(self, fit: Callable[[Statistics], Clustering]) -> None:
         try:
@@ -61,12 +59,11 @@ def checked_choice(background_refits: Any) -> bool | None:
     return background_refits
 
 
-def is_wanted(choice: bool | None, problem: Problem, *fitted: nn.Module) -> bool:
+def is_wanted(choice: bool | None, problem: Problem, *fitted: Part) -> bool:
     """A small problem's refits are quick, and in the calls they leave its decisions repeatable.
 
-    Unless asked, it takes only shipped parts to be `fitted`: another may not bear a copy, or a second thread.
+    Unless asked, the parts to be `fitted` must have declared that they bear a copy and a second thread.
     """
     if choice is not None:
         return choice
-    are_ours = all(registry.is_shipped(type(module)) for part in fitted for module in part.modules())
-    return are_ours and problem.arms * problem.outputs * problem.features**2 >= _LARGE
+    return all(part.thread_safe for part in fitted) and problem.arms * problem.outputs * problem.features**2 >= _LARGE

@@ -36,7 +36,7 @@ def report(journal: Journal, id: Id, watcher: Watcher, news_in: Callable[[Play],
     if late:
         watcher.note_late_report(id)
     if play.closed:  # a piece waits for the next call, in case the rest is right behind it
-        replica.learner.learn_if_due(now)
+        replica.policy.catch_up(now)
     return play.receipt(names)
 
 
@@ -49,7 +49,7 @@ def end(journal: Journal, id: Id, status: str) -> None:
         return events.end(play, status, now, books.period, default_reward) if play.can_end(status) else None
 
     now = journal.enter(event)
-    journal.replica.learner.learn_if_due(now)
+    journal.replica.policy.catch_up(now)
 
 
 def revise(journal: Journal, revised: Callable[[Books], Terms], new_period: bool = False) -> None:
@@ -58,8 +58,7 @@ def revise(journal: Journal, revised: Callable[[Books], Terms], new_period: bool
     def event(now: float) -> events.Event:
         terms = revised(journal.replica.books)
         if (terms.bounds, terms.budget) not in rehearsed:
-            twin = journal.replica.learner.twin()
-            twin.adopt(terms, twin.problem.horizon, new_period=False)
+            journal.replica.policy.twin().adopt(terms)
             rehearsed.append((terms.bounds, terms.budget))
         if new_period and terms.is_timed and (clock := read_clock(journal.clock)) < now - MOST_LAG:
             terms, now = terms.at(clock), clock

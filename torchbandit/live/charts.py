@@ -12,7 +12,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.summary import custom_scalars
 
 from torchbandit.errors import InputError
-from torchbandit.state import event_files
+from torchbandit.io import event_files
 
 _logger = logging.getLogger("torchbandit")
 

@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbandit.data.names import Names
 from torchbandit.live import sentences
-from torchbandit.live.follower import Proposal
-from torchbandit.live.names import Names
 from torchbandit.live.plays import Draw, Id
 from torchbandit.live.terms import Terms
+from torchbandit.policy import Proposal
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +84,12 @@ class Account(NamedTuple):
 
     @classmethod
     def of(cls, proposal: Proposal, terms: Terms, available: list[bool]) -> "Account":
-        decision, room = proposal.decision, proposal.room
-        scores, fits, expected = (each.tolist()[0][0] for each in (decision.scores, room.fits(), proposal.expected))
-        caps = terms.caps if proposal.bounds is None else room.holds.tolist()[0][0]
+        decision, balance = proposal.decision, proposal.balance
+        scores, fits, expected = (
+            each.tolist()[0][0] for each in (decision.scores, balance.affordable(), proposal.outcomes)
+        )
+        own = balance.per_play.reservations
+        caps = terms.caps if own.ndim == 2 else own.tolist()[0][0]
         return cls(terms.names, scores, available, fits, expected, caps, decision.prices.tolist()[0])
 
     def row(self, arm: int) -> dict[str, Any]:

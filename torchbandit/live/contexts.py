@@ -14,9 +14,9 @@ from torchbandit.core import checks
 from torchbandit.data import FeatureEncoder
 from torchbandit.data.column import Column, column_name, label
 from torchbandit.data.encoder import blocks_of
+from torchbandit.data.names import Names, amount, distinct, listing, refuse_unknown
 from torchbandit.data.numbers import to_numbers
 from torchbandit.errors import InputError
-from torchbandit.live.names import Names, amount, distinct, listing, refuse_unknown
 
 _ROWS = dict | Mapping | pd.Series | None
 

@@ -62,16 +62,16 @@ def own_id(id: Any) -> str:
 
 
 def _draft(replica: Replica, request: Request, now: float, keep_context: bool) -> _Draft:
-    terms, learner = replica.books.terms, replica.learner
+    terms, policy = replica.books.terms, replica.policy
     playable = terms.names.mask(request.available)
     contexts, rows = replica.features.encode(request.context, terms.names, playable)
     own = None if request.max_consumption is None else terms.bounds_for(request.max_consumption)
-    proposal = learner.propose(contexts, playable, own if terms.names.resources else None, now)
+    proposal = policy.propose(contexts, playable, own if terms.names.resources else None, now)
 
     decision, bounds, reason = proposal.decision, own or terms.bounds, None
     if (arm := int(decision.arms.item())) < 0:
-        fits = proposal.room.fits(), learner.ledger.room(proposal.bounds, once_released=True).fits()
-        code = no_op_reasons(decision.scores, torch.tensor([[playable]]), *fits, learner.explorer.no_op_score)
+        fits = proposal.balance.affordable(), proposal.balance.released().affordable()
+        code = no_op_reasons(decision.scores, torch.tensor([[playable]]), *fits, policy.explorer.no_op_score)
         reason = list(REASONS)[int(code)]
     row, account = max(arm, 0) if len(contexts) > 1 else 0, Account.of(proposal, terms, playable)
     draw = Draw(

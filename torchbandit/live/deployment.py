@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import timedelta
-from functools import wraps
+from functools import cache, wraps
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
@@ -13,24 +13,24 @@ import pandas as pd
 import torch
 
 from torchbandit.core.part import Part
+from torchbandit.core.problem import Problem
 from torchbandit.data import FeatureEncoder, Log
+from torchbandit.data.names import as_list, refuse_unknown
+from torchbandit.data.samples import as_log, samples_for
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
-from torchbandit.learner import ROLES
-from torchbandit.live import background, changing, deciding, events, history, joining
+from torchbandit.io import storage
+from torchbandit.learner import Learner
+from torchbandit.live import background, changing, deciding, events, history, journal
 from torchbandit.live.books import Books
 from torchbandit.live.choice import Choice
 from torchbandit.live.contexts import Features
-from torchbandit.live.journal import FORMAT_VERSION as FORMAT_VERSION
-from torchbandit.live.journal import Clock, Journal, read_clock
-from torchbandit.live.logs import as_log, samples_for
+from torchbandit.live.journal import FORMAT_VERSION, Clock, Journal, read_clock
 from torchbandit.live.monitor import Watcher
-from torchbandit.live.names import as_list, refuse_unknown
 from torchbandit.live.plays import Id, Receipt
 from torchbandit.live.replica import Replica
 from torchbandit.live.terms import Terms
-from torchbandit.live.warm_up import warm_up
-from torchbandit.state import storage
+from torchbandit.roles import ROLES
 
 if TYPE_CHECKING:
     from torchbandit.live.store import Store
@@ -73,7 +73,7 @@ class Deployment:
         default_reward: the reward of a play that expires without one, such as 0 for a click that never came.
         background_refits: whether refits run in a thread beside the requests. If not, they run within the calls, and
             a seed always gives the same decisions. Left out, they run beside the requests if the estimator and the
-            clusterer are shipped ones, and arms x (1 + resources) x features^2 is 250,000 or more.
+            clusterer are `thread_safe`, and arms x (1 + resources) x features^2 is 250,000 or more.
         parts: any of a `Learner`'s, such as `estimator` or `chooser`.
 
     Example:
@@ -104,9 +104,7 @@ class Deployment:
         **parts: Part,
     ) -> None:
         refuse_unknown("a keyword argument", parts, list(ROLES))
-        terms = Terms.checked(
-            arms, budget, max_consumption, horizon, period, timezone, expire_after, default_reward, "pricer" in parts
-        )
+        terms = Terms.checked(arms, budget, max_consumption, horizon, period, timezone, expire_after, default_reward)
         replica = Replica.new(terms, Features(features), parts, seed, read_clock(clock))
         self._start(replica, clock, store, log_dir, background_refits)
 
@@ -141,7 +139,7 @@ class Deployment:
         if not (values := names.outcomes(reward, consumption)):
             raise InputError(f"the feedback for decision {id!r:.80} has neither a reward nor a consumption")
         if 0 in values:
-            self._replica.learner.check_reward(values[0])
+            self._replica.policy.check_reward(values[0])
         return changing.report(self._journal, id, self._watcher, lambda play: play.news_in(values, names))
 
     @_locked
@@ -225,9 +223,9 @@ class Deployment:
             return None if self._journal.store and digest in self._replica.logs else events.log(digest, samples, now)
 
         with self._lock:
-            self._replica.learner.estimator.check_rewards(torch.from_numpy(samples[2][None, :, 0]))
+            self._replica.policy.estimator.check_rewards(torch.from_numpy(samples[2][None, :, 0]))
             if self._journal.store and digest not in self._replica.logs:
-                self._replica.learner.twin().take_log(samples)
+                self._replica.policy.twin().take_log(samples)
             self._journal.enter(event)
 
     def history(self, everything: bool = False) -> pd.DataFrame:
@@ -265,7 +263,7 @@ class Deployment:
     def labels(self) -> dict[str, int]:
         """Each arm's cluster as of the last refit; -1 is unassigned."""
         now = self._journal.level()
-        self._replica.learner.learn_if_due(now)
+        self._replica.policy.catch_up(now)
         return self._replica.labels()
 
     @property
@@ -297,7 +295,7 @@ class Deployment:
     def prices(self) -> dict[str, float]:
         """The reward that a unit of each resource is worth now. With a store, it is as at the latest decision."""
         self._journal.level()
-        return self._named(self._replica.prices if self._journal.store else self._replica.learner.prices[0].tolist())
+        return self._named(self._replica.prices if self._journal.store else self._replica.policy.prices[0].tolist())
 
     @property
     @_locked
@@ -335,7 +333,7 @@ class Deployment:
     def __getstate__(self) -> dict[str, Any]:
         if self._journal.store:
             raise InputError("a deployment with a store cannot be pickled or copied: make the same call in each worker")
-        self._replica.learner.finish_refit()
+        self._replica.policy.finish_refit()
         return {name: value for name, value in vars(self).items() if name != "_lock"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -343,11 +341,11 @@ class Deployment:
 
     def _start(self, replica: Replica, clock: Clock, store: Any, log_dir: Any, background_refits: Any) -> None:
         self._journal = Journal(replica, clock, background.checked_choice(background_refits))
-        shared, self._watcher = None if store is None else joining.store_at(store), Watcher(log_dir)
+        shared, self._watcher = None if store is None else journal.store_at(store), Watcher(log_dir)
         warm_up()
         self._lock = threading.RLock()
         if shared:
-            joining.join(self._journal, shared)
+            journal.join(self._journal, shared)
 
     def _start_from(self, log: Log, prices: Mapping[str, float]) -> None:
         """Learn from a log, and take the prices that were solved on it."""
@@ -371,3 +369,13 @@ class Deployment:
         if self._journal.store is None:
             raise InputError(f"{method} needs a store, as in Deployment(..., store='router.db')")
         return self._journal.store
+
+
+@cache
+def warm_up() -> None:
+    """A kernel is compiled for dtypes and not for sizes, so a tiny learner meets all that the default needs."""
+    policy = Learner(Problem(arms=2, features=2, horizon=100, budget=50.0))
+    for round in range(10):
+        contexts = torch.tensor([[[[1.0, round]]]], dtype=torch.float64)
+        decision = policy.act(contexts, [[[True, True]]] if round % 2 else None)
+        policy.observe(decision, decision.propensities, contexts[..., 0] / 2)

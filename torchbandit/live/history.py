@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from torchbandit.data.names import Names
 from torchbandit.live import events
-from torchbandit.live.names import Names
 from torchbandit.live.plays import Play
 
 if TYPE_CHECKING:

@@ -7,11 +7,15 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from torchbandit.errors import InputError, StoreError
+from torchbandit.io import migrations, storage
 from torchbandit.live import events
 from torchbandit.live.events import Event
 from torchbandit.live.plays import Id, Play
 from torchbandit.live.replica import Replica
-from torchbandit.state import migrations, storage
+from torchbandit.live.terms import digest
+
+if TYPE_CHECKING:
+    from torchbandit.live.store import Store
 
 if TYPE_CHECKING:
     from torchbandit.live.store import Store
@@ -35,7 +39,7 @@ class Journal:
 
     def __init__(self, replica: Replica, clock: Clock, background_refits: bool | None) -> None:
         self.replica, self.clock, self._background_refits = replica, clock, background_refits
-        replica.learner.pending.background_refits = background_refits
+        replica.policy.call.background_refits = background_refits
         self.store: Store | None = None
         self.position: int | None = 0
         self._last_body = ""  # of the event at `position`
@@ -92,7 +96,7 @@ class Journal:
             raise
         self._apply(event, body)
         self._snapshot_is_due |= self.position % SNAPSHOT_EVERY == 0 or event["kind"] == "log"
-        if self._snapshot_is_due and not self.replica.learner.is_refitting:
+        if self._snapshot_is_due and not self.replica.policy.is_refitting:
             self._snapshot_is_due = False
             try:
                 self.store.keep(self.position, self._snapshot())
@@ -154,7 +158,7 @@ class Journal:
             if (rows := store.read(position, 2**62)) and rows[0][0] == position:
                 content = storage.parse(snapshot, f"the snapshot in {store.address}", "deployment", FORMAT_VERSION)
                 self.replica, self.position, self._absent = Replica.from_state(content), position, None
-                self.replica.learner.pending.background_refits, self._last_body = self._background_refits, rows[0][1]
+                self.replica.policy.call.background_refits, self._last_body = self._background_refits, rows[0][1]
                 return rows
         raise InputError(f"the store {store.address} is damaged: the events after its snapshot are missing")
 
@@ -177,3 +181,55 @@ def read_clock(clock: Clock) -> float:
     if isinstance(now, bool) or not isinstance(now, Real) or not 0 <= float(now) < _LAST_TIME:
         raise InputError(f"clock must give Unix seconds, as time.time does, got {now!r:.80}")
     return float(now)
+
+
+_REMEDIES = {
+    "arms": "add_arm and retire_arm change the arms",
+    "max_consumption": "act takes other bounds, and retire_arm followed by add_arm changes an arm's",
+    "budget": "set_budget changes the budget",
+    "horizon": "new_period changes the horizon",
+}
+
+
+def store_at(address: Any) -> "Store":
+    # SQLAlchemy is slow to import, and only a store needs it.
+    from torchbandit.live.address import Address
+    from torchbandit.live.store import Store
+
+    return Store(Address(address))
+
+
+def join(journal: Journal, store: "Store") -> None:
+    """Each argument must be as the store has it, or as it once had it: a change must not stop a worker's restart."""
+    own = journal.replica
+    if not own.books.terms.is_timed:
+        own.set_time(read_clock(journal.clock))
+    own.books.terms = own.books.terms.patient()
+    journal.join(store)
+    here, there = _arguments(own), _arguments(journal.replica)
+    lines = {
+        name: f"{name} is {value!r:.300} here and {there[name]!r:.300} there"
+        for name, value in here.items()
+        if there.get(name, value) != value
+    }
+    if unheard_of := [name for name in lines if digest(name, here[name]) not in journal.replica.earlier]:
+        remedies = [_REMEDIES[name] for name in unheard_of if name in _REMEDIES]
+        advice = f" Once joined, {'; '.join(remedies)}." if remedies else ""
+        raise InputError(
+            f"this worker disagrees with the store {store.address}: {'; '.join(map(lines.__getitem__, unheard_of))}. "
+            f"Give the store's, or use a new store.{advice}"
+        )
+    if lines:
+        _logger.warning(
+            "the store %s has been changed, and its terms hold: %s", store.address, "; ".join(lines.values())
+        )
+
+
+def _arguments(replica: Replica) -> dict[str, Any]:
+    features = replica.features
+    encoder = "none" if features.plain else f"one with the digest {digest(features.encoder.state()['columns'])}"
+    arguments = replica.books.terms.arguments() | {
+        "features": features.encoder.columns,
+        "the features' encoder": encoder,
+    }
+    return arguments if replica.parts is None else arguments | {"parts": replica.parts}

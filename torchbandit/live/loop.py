@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbandit.core import checks, inputs
-from torchbandit.core.ledger import Room
-from torchbandit.decision import Decision
+from torchbandit import inputs
+from torchbandit.core import checks
+from torchbandit.core.balance import Balance
+from torchbandit.core.decision import Decision
+from torchbandit.data.names import distinct
 from torchbandit.errors import InputError
 from torchbandit.learner import Learner
 from torchbandit.live.choice import no_op_reasons
 from torchbandit.live.monitor import Reading, Tally, Watcher
-from torchbandit.live.names import distinct
 from torchbandit.live.sentences import REASONS
 
 
@@ -51,9 +52,9 @@ class Monitor:
         learner, problem = self._learner, self._learner.problem
         contexts, available = inputs.contexts(problem, learner.runs, learner.device, contexts, available, False)
         bounds = inputs.bounds(problem, contexts, max_consumption, check)
-        rooms = learner.ledger.room(bounds), learner.ledger.room(bounds, once_released=True)
+        balance = learner.balance().under(bounds)
         decision = learner.act(contexts, available, max_consumption=max_consumption, check=check)
-        self._count(decision, available, *rooms)
+        self._count(decision, available, balance)
         if self._tally.is_full(learner.round, now := time.time()):
             self._watcher.show(self._tally, self._reading(), now)
             self._tally = self._tally.successor(learner.round, now)
@@ -66,12 +67,12 @@ class Monitor:
             earned = checks.tensor("rewards", rewards, decision.arms.device)[decision.arms >= 0].double()
             self._tally.earn(earned.sum().item() / self._learner.runs, len(earned) / self._learner.runs)
 
-    def _count(self, decision: Decision, available: Tensor | None, room: Room, released: Room) -> None:
+    def _count(self, decision: Decision, available: Tensor | None, balance: Balance) -> None:
         learner, arms = self._learner, decision.arms
         counted = [(_named(self._arms, learner.problem.arms), arms[arms >= 0], True)]
         if (arms < 0).any():
-            fits = room.fits(beside=room.held_before(arms))
-            reasons = no_op_reasons(decision.scores, available, fits, released.fits(), learner.explorer.no_op_score)
+            fits = balance.affordable(arms), balance.released().affordable()
+            reasons = no_op_reasons(decision.scores, available, *fits, learner.explorer.no_op_score)
             counted.append((list(REASONS), reasons[arms < 0], False))
         for names, codes, played in counted:
             for name, times in zip(names, torch.bincount(codes).tolist(), strict=False):
@@ -91,7 +92,7 @@ class Monitor:
             budget=named(ledger.budget),
             spent=named(ledger.spent.mean(0)),
             reserved=named(ledger.reserved.mean(0)),
-            largest=named(ledger.bounds.amax(1)),
+            largest=named(learner.balance().bounds.amax(1)),
             prices=named(learner.prices.mean(0)),
             pending=sum(int((each.arms >= 0).sum()) for each in learner.pending.decisions.values()) / learner.runs,
             labels=dict(zip(_named(self._arms, learner.problem.arms), learner.labels[0].tolist(), strict=True)),

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from torchbandit.core.pending import Progress
+from torchbandit.data.names import Names
 from torchbandit.errors import InputError
-from torchbandit.live.names import Names
+from torchbandit.timetable import Progress
 
 Id = int | str
 

@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from torchbandit import snapshots
 from torchbandit.core.part import Part
 from torchbandit.explorers import LightStart
 from torchbandit.live.books import Books
 from torchbandit.live.contexts import Features
 from torchbandit.live.events import Event
-from torchbandit.live.follower import Follower, first_problem
 from torchbandit.live.monitor import Reading, Tally
 from torchbandit.live.plays import Draw, Id, Play
+from torchbandit.live.policy import LivePolicy, first_problem
 from torchbandit.live.terms import Terms, digest
 
 
 @dataclass
 class Replica:
-    """The books are the same in every worker. The learners hear the same feedback, in blocks of their own.
+    """The books are the same in every worker. The policies hear the same feedback, in blocks of their own.
 
     Attributes:
         parts: those that the user chose, in words, or None if a file did not say.
@@ -31,7 +32,7 @@ class Replica:
     """
 
     books: Books
-    learner: Follower
+    policy: LivePolicy
     features: Features
     parts: dict[str, str] | None
     prices: list[float]
@@ -46,22 +47,22 @@ class Replica:
             terms = terms.patient().at(now)
         problem = first_problem(terms, len(features.encoder.names), features.encoder.blocks)
         explorer = parts.get("explorer") or LightStart()  # a play that would lose is skipped, budget or none
-        learner = Follower(problem, seed=seed, **parts | {"explorer": explorer})  # type: ignore[arg-type]
+        policy = LivePolicy(problem, seed=seed, **parts | {"explorer": explorer})  # type: ignore[arg-type]
         if terms.default_reward is not None:
-            learner.check_reward(terms.default_reward)
-        learner.follow(books := Books(terms, now if terms.is_timed else 0.0))
+            policy.check_reward(terms.default_reward)
+        policy.follow(books := Books(terms, now if terms.is_timed else 0.0))
         chosen = {
             role: f"{type(part).__name__}({part.extra_repr()})" for role, part in parts.items() if part is not None
         }
-        return cls(books, learner, features, chosen, [0.0] * problem.resources, Tally(time=books.time))
+        return cls(books, policy, features, chosen, [0.0] * problem.resources, Tally(time=books.time))
 
     def labels(self) -> dict[str, int]:
         names = self.books.terms.names
-        labels = dict(zip(names.arms, self.learner.labels[0].tolist(), strict=True))
+        labels = dict(zip(names.arms, self.policy.labels[0].tolist(), strict=True))
         return {arm: labels[arm] for arm in names.active}
 
     def find(self, id: Id) -> Play | None:
-        return self.books.find(id) or self.learner.pending.waiting.get(id)
+        return self.books.find(id) or self.policy.timetable.queue.get(id)
 
     def apply(self, event: Event) -> None:
         if event["time"] < self.books.time:
@@ -75,18 +76,18 @@ class Replica:
             case "terms":
                 self._revise(Terms.from_state(event["terms"]), event["new_period"])
             case "log":
-                self.learner.take_log(event["samples"])
+                self.policy.take_log(event["samples"])
                 self.logs.append(event["digest"])
 
     def set_time(self, now: float) -> None:
         self.books.set_time(now)
-        self.tally.time = now
+        self.tally.time = self.policy.call.time = now
 
     def start_at(self, prices: Mapping[str, float], samples: Sequence[np.ndarray]) -> None:
         """Before the first decision, take prices that were solved on a log. `samples` are some of its rows."""
         if not self.books.decisions and (resources := self.books.terms.names.resources):
-            self.learner.start_at([prices.get(name, 0.0) for name in resources], samples)
-            self.prices = self.learner.prices[0].tolist()
+            self.policy.start_at([prices.get(name, 0.0) for name in resources], samples)
+            self.prices = self.policy.prices[0].tolist()
 
     def reading(self) -> Reading:
         books, names = self.books, self.books.terms.names
@@ -106,39 +107,37 @@ class Replica:
 
     def state(self, with_closed: bool = True) -> dict[str, Any]:
         """The content of a deployment's file. Thousands of plays load far faster as JSON than as a pickle."""
-        self.learner.copy_books(self.books.time)
-        self.learner.finish_refit()
+        self.policy.finish_refit()
         plain = {
             "books": self.books.state(with_closed),
-            "waiting": [play.state() for play in self.learner.pending.waiting.values()],
+            "waiting": [play.state() for play in self.policy.timetable.queue.values()],
             "parts": self.parts,
             "earlier": self.earlier,
             "prices": self.prices,
             "tally": asdict(self.tally),
             "logs": self.logs,
         }
-        return {"learner": self.learner.snapshot(), "features": self.features.state(), "records": json.dumps(plain)}
+        return {"learner": snapshots.take(self.policy), "features": self.features.state(), "records": json.dumps(plain)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Replica":
-        plain, learner = json.loads(state["records"]), Follower.restore(state["learner"])
+        plain, policy = json.loads(state["records"]), snapshots.restore(LivePolicy, state["learner"])
         books = Books.from_state(plain["books"])
-        learner.follow(books, [books.find(saved["draw"]["id"]) or Play.from_state(saved) for saved in plain["waiting"]])
+        policy.follow(books, [books.find(saved["draw"]["id"]) or Play.from_state(saved) for saved in plain["waiting"]])
         features = Features.from_state(state["features"])
         kept = {name: plain[name] for name in ("parts", "prices", "logs", "earlier")}
-        return cls(books, learner, features, tally=Tally(**plain["tally"]), **kept)
+        return cls(books, policy, features, tally=Tally(**plain["tally"]), **kept)
 
     def _revise(self, terms: Terms, new_period: bool) -> None:
         books, arguments = self.books, terms.arguments()
         changed = (digest(name, value) for name, value in books.terms.arguments().items() if value != arguments[name])
         self.earlier = list(dict.fromkeys([*self.earlier, *changed]))
         books.revise(terms, new_period)
-        self.learner.copy_books(books.time)
-        self.learner.adopt(terms, max(self.learner.ledger.horizon, 1), new_period)
+        self.policy.adopt(terms)
 
     def _add(self, draw: Draw, prices: list[float]) -> None:
         books, self.prices = self.books, prices
-        self.learner.hear_of(books.add(draw))
+        self.policy.hear_of(books.add(draw))
         self.tally.count(draw.reason or books.terms.names.arms[draw.arm], played=draw.arm >= 0)
         if self.tally.is_full(books.decisions, draw.time):
             self.finished, self.tally = self.tally, self.tally.successor(books.decisions, draw.time)
@@ -152,8 +151,8 @@ class Replica:
         if 0 in play.known:  # a late one may replace the default
             self.tally.earn(play.outcomes[0] - reward, plays=0 not in known)
         if not was_closed:
-            self.learner.hear_of(play, len(known))
+            self.policy.hear_of(play, len(known))
             return
         if play.known != known:
-            self.learner.hear_of(play, 0)
-        self.learner.reprice()
+            self.policy.hear_of(play, 0)
+        self.policy.note_news()

@@ -8,13 +8,11 @@ from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from torchbandit import limits
 from torchbandit.core import checks
+from torchbandit.data.names import Names, amount, as_dict, distinct, per_arm, refuse_unknown
 from torchbandit.errors import InputError
 from torchbandit.live import periods
-from torchbandit.live.names import Names, amount, as_dict, distinct, per_arm, refuse_unknown
 
 ENDLESS = 10**9  # decisions
 _USUAL_PATIENCE = 3600.0  # seconds
@@ -59,20 +57,17 @@ class Terms:
         timezone: Any,
         expire_after: Any,
         default_reward: Any,
-        has_pricer: bool,
     ) -> "Terms":
         """From the arguments of a `Deployment`."""
         resources = distinct("budget", list(as_dict("budget", budget)))
-        names = Names(distinct("arms", arms), resources, retired=[], unnamed=int(has_pricer and not resources))
+        names = Names(distinct("arms", arms), resources, retired=[])
         limits.check("budget", "resources", len(resources), limits.RESOURCES)
         limits.check_models("the deployment", len(names.arms), 1, 1 + names.width)
         period = periods.checked_period(period)
         if resources and horizon is None and period is None:
             raise InputError("a budget needs a horizon, the number of decisions that it should last, or a period")
-        bounds = np.pad(
-            per_arm("max_consumption", max_consumption, names.arms, resources), ((0, 0), (0, names.unnamed))
-        )
-        amounts = [*names.amounts("budget", budget).values(), *[1.0] * names.unnamed]
+        bounds = per_arm("max_consumption", max_consumption, names.arms, resources)
+        amounts = list(names.amounts("budget", budget).values())
         length = (_FIRST_GUESS if resources else ENDLESS) if horizon is None else checks.whole("horizon", horizon)
         by_clock = isinstance(expire_after, timedelta)
         return cls(

@@ -3,10 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbandit.kernels import Array, kernel, rows
-from torchbandit.numerics.cholesky import invert_in_place
-
-_LARGEST = {"n": 32}
+from torchbandit.kernels.algebra import JITTER, apply_loop, inverse_loop, product_loop
 
 
 def invert(matrices: Tensor) -> Tensor:
@@ -15,26 +12,13 @@ def invert(matrices: Tensor) -> Tensor:
     return matrices
 
 
-@kernel(matrices="view float64[..., n, m]", vectors="float64[..., m]", result="new float64[..., n]")
-def _apply_loop(first: int, last: int, matrices: Array, vectors: Array, result: Array) -> None:
-    for item in range(first, last):
-        for row in range(result.shape[1]):
-            result[item, row] = rows.dot(matrices[item, row], vectors[item])
-
-
-@_apply_loop
+@apply_loop
 def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
     """[..., n, m] and [..., m] -> [..., n]."""
     return (matrices @ vectors.unsqueeze(-1)).squeeze(-1)
 
 
-@kernel(_LARGEST, left="strided float64[..., n, n]", right="float64[..., n, n]", result="new float64[..., n, n]")
-def _product_loop(first: int, last: int, left: Array, right: Array, result: Array) -> None:
-    for item in range(first, last):
-        rows.multiply(left[item], right[item], result[item])
-
-
-@_product_loop
+@product_loop
 def product(left: Tensor, right: Tensor) -> Tensor:
     """Of square matrices [..., n, n]."""
     return left @ right
@@ -68,3 +52,36 @@ def ratio(numerator: Tensor, denominator: Tensor, otherwise: float = 0.0) -> Ten
 def like(example: Tensor, *tensors: Tensor) -> list[Tensor]:
     """The tensors in the dtype of `example`. Even a cast that changes nothing is an operation to pay for."""
     return [tensor if tensor.dtype == example.dtype else tensor.to(example.dtype) for tensor in tensors]
+
+
+def cholesky(matrices: Tensor) -> Tensor:
+    """Lower roots of `matrices` [..., n, n], which are overwritten."""
+    matrices.diagonal(dim1=-2, dim2=-1).mul_(1 + JITTER)
+    return torch.linalg.cholesky_ex(matrices.mT).L  # the same matrices, laid out as LAPACK wants them
+
+
+@inverse_loop
+def invert_in_place(matrices: Tensor) -> Tensor:
+    """Of `matrices` [..., n, n]. Gives half of the log determinant that each had, [...]."""
+    root = cholesky(matrices)
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
+    matrices.copy_(inverse_root.mT @ inverse_root)
+    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def log_integral(precision: Tensor, shift: Tensor) -> Tensor:
+    """The log of the integral of exp(c'shift - c'precision c / 2) over c, less a constant: [...].
+
+    `precision` [..., n, n] may be overwritten.
+    """
+    root = cholesky(precision)
+    whitened = torch.linalg.solve_triangular(root, shift.unsqueeze(-1), upper=False).squeeze(-1)
+    return (whitened.square() / 2 - root.diagonal(dim1=-2, dim2=-1).log()).sum(-1)
+
+
+def times_columns(matrices: Tensor, columns: Tensor) -> Tensor:
+    """[runs, arms, n, m] and [runs, arms or 1, m, rounds] -> [runs, arms, n, rounds]."""
+    if columns.shape[1] > 1:
+        return matrices @ columns
+    return (matrices.flatten(1, 2) @ columns[:, 0]).unflatten(1, matrices.shape[1:3])

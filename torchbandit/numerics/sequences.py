@@ -1,26 +1,36 @@
-"""Numbers that serve for random ones, where a draw would make a decision's propensity unknown."""
+"""Counts of rounds, and sequences that follow them."""
 
-import math
-from typing import TypeVar
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchbandit.kernels import inlined
+from torchbandit.kernels.prices import GOLDEN
 
-GOLDEN, SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
-_DITHER = 0.03
-
-Phases = TypeVar("Phases", Tensor, np.ndarray, float)
+# A graph would keep a Python number for ever, so within one a count is a tensor with no axes.
+Count = int | Tensor
 
 
-def evenly(start: int, count: int, device: torch.device, step: float = GOLDEN) -> Tensor:
-    """Float64 [count], part of a sequence of which any stretch covers 0 to 1 evenly. The two steps are unrelated."""
-    return torch.arange(start, start + count, dtype=torch.float64, device=device).mul_(step).frac_()
+def positions(start: Count, count: int, device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:
+    """`start` and the whole numbers after it, [count]."""
+    if isinstance(start, Tensor):
+        return torch.arange(count, dtype=dtype, device=device) + start
+    return torch.arange(start, start + count, dtype=dtype, device=device)
 
 
-@inlined
-def dithered(phases: Phases) -> Phases:
-    """Factors on prices, from a little below 1 to a little above as `phases` go from 0 to 1."""
-    return 1 + _DITHER * (2 * phases - 1)
+def span(values: Tensor, start: Count, count: int) -> Tensor:
+    """`values[:, start : start + count]`."""
+    if isinstance(start, Tensor):
+        return values.index_select(1, positions(start, count, values.device))
+    return values[:, start : start + count]
+
+
+def as_float(count: Count, device: torch.device) -> Tensor:
+    """A float64 tensor with no axes. Nothing is copied from the host."""
+    return count.double() if isinstance(count, Tensor) else torch.full((), count, dtype=torch.float64, device=device)
+
+
+def evenly(start: Count, count: int, device: torch.device, step: float = GOLDEN) -> Tensor:
+    """Float64 [count], part of a sequence of which any stretch covers 0 to 1 evenly.
+
+    It serves in place of random numbers where a draw would make a decision's propensity unknown.
+    """
+    return positions(start, count, device, torch.float64).mul_(step).frac_()

@@ -9,9 +9,9 @@ import pandas as pd
 from torchbandit import clusterers
 from torchbandit.core import registry
 from torchbandit.data import Log
+from torchbandit.data.samples import as_log, summarise
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
-from torchbandit.live.logs import as_log, summarise
 from torchbandit.offline.cluster_report import ClusterReport
 from torchbandit.offline.differences import LEVEL
 from torchbandit.offline.division import Division

@@ -5,9 +5,9 @@ import torch
 
 from torchbandit.clusterers import KRegressions
 from torchbandit.clusterers.k_regressions import Search
-from torchbandit.clusterers.regressions import misfits
+from torchbandit.clusterers.regressions import Panel, misfits
 from torchbandit.core.statistics import Statistics
-from torchbandit.live.logs import summarise
+from torchbandit.data.samples import summarise
 from torchbandit.offline.differences import LEVEL, Differences, differences
 from torchbandit.offline.scatter import odds_of_groups
 
@@ -86,7 +86,9 @@ class Division:
         """Merge neighbours whose arms are alike together, the likeliest pair first."""
         while (clusters := labels.max() + 1) > 2:
             places = (
-                Search(statistics, clusters).fit(torch.from_numpy(labels)[None, None], clusters)[0][0, 0].flatten(1)
+                Search(Panel.of(statistics.by_outcome()), clusters)
+                .fit(torch.from_numpy(labels)[None, None], clusters)[0][0, 0]
+                .flatten(1)
             )
             near = torch.cdist(places, places).argsort(stable=True)[:, : _NEIGHBOURS + 1].tolist()
             pairs = sorted({(min(i, j), max(i, j)) for i, row in enumerate(near) for j in row if i != j})
@@ -109,6 +111,6 @@ def _move_strays(statistics: Statistics, labels: np.ndarray, chances: np.ndarray
 
 def _chances(statistics: Statistics, labels: np.ndarray) -> np.ndarray:
     """How likely each arm's plays are under each cluster's regression, as shares: [arms, clusters]."""
-    search = Search(statistics, int(labels.max()) + 1)
+    search = Search(Panel.of(statistics.by_outcome()), int(labels.max()) + 1)
     centres, variance, _ = search.fit(torch.from_numpy(labels)[None, None], search.clusters)
     return (-misfits(search.data, centres, 1 / variance)[0, 0].T / 2).softmax(-1).numpy()

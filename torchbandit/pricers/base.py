@@ -1,29 +1,43 @@
 """What every pricer takes and gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbandit.core import checks
+from torchbandit.core.balance import Balance
 from torchbandit.core.belief import Belief
 from torchbandit.core.feedback import Feedback, Plays
-from torchbandit.core.ledger import Ledger, Room
 from torchbandit.core.opening import Opening
 from torchbandit.core.part import Part
+from torchbandit.numerics.sequences import Count
 
 
 class Outlook(NamedTuple):
-    """What the learner knows as it decides a block."""
+    """What the learner knows as it decides a block.
 
-    features: Tensor  # [runs, rounds, arms or 1, features]
-    available: Tensor | None  # bool [runs, rounds, arms]
-    belief: Belief
-    score: Callable[[Tensor, int], Tensor]  # the oracle's, for any features and their first round
-    prices: Tensor  # [runs, resources], those that `score` charges
+    Attributes:
+        features: [runs, rounds, arms or 1, features].
+        available: bool [runs, rounds, arms], or None.
+        outcomes, bonus: the oracle's, [runs, rounds, outputs, arms] and [runs, rounds, arms].
+        score: gives those two for any features and their first round.
+        is_new: whether the learner has learned anything since its last decision.
+        no_op_score: what an arm must score to be played.
+        ledger: the books, with the problem's bounds.
+        for_block: the same with this block's bounds.
+    """
+
+    features: Tensor
+    available: Tensor | None
+    outcomes: Tensor
+    bonus: Tensor
+    score: Callable[[Tensor, Count], tuple[Tensor, Tensor]]
+    is_new: bool
     no_op_score: float
-    ledger: Ledger
-    room: Room
+    ledger: Balance
+    for_block: Balance
 
 
 class Pricer(Part):
@@ -34,34 +48,45 @@ class Pricer(Part):
     def setup(self) -> None:
         self.register_buffer("prices", torch.zeros(self.stream.runs, self.problem.resources, dtype=torch.float64))
 
-    def calibrate(self, opening: Opening, posterior: Belief, ledger: Ledger) -> None:
+    def calibrate(self, opening: Opening, posterior: Belief, ledger: Balance) -> None:
         """Called once, when the forced rounds are over and the first model is fitted."""
 
-    def start_at(self, prices: Tensor, plays: Plays, ledger: Ledger) -> None:
+    def start_at(self, prices: Tensor, plays: Plays, ledger: Balance) -> None:
         """Take `prices` [runs, resources] that were solved on a log, of which `plays` are a random sample."""
         self.prices = prices.clone()
 
-    def update(self, plays: Plays, ledger: Ledger) -> None:
+    def update(self, plays: Plays, ledger: Balance) -> None:
         """Learn from some rounds, which `ledger` has charged. Each round comes once."""
 
-    def on_feedback(self, feedback: Feedback, ledger: Ledger) -> None:
+    def on_feedback(self, feedback: Feedback, ledger: Balance) -> None:
         """Give `update` the rounds that are closed. Override it to act on a cost without waiting for the reward."""
         if feedback.closed:
             self.update(feedback.closed, ledger)
 
-    def on_new_belief(self) -> None:
-        """Told that the estimates have changed."""
-
-    def on_rounds_elsewhere(self, rounds: int) -> None:
-        """Told that other workers have decided some `rounds`, whose bills will come here too. -1 takes one back."""
-
-    def prices_for_oracle(self) -> Tensor:
-        """The prices that the oracle is to charge until the learner next learns something."""
-        return self()
-
-    def reprice_scores(self, scores: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
-        """A block's scores [runs, rounds, arms] and the prices in them, for a pricer that looks before it is played."""
-        return scores, outlook.prices
+    def quote(self, outlook: Outlook) -> Tensor:
+        """The prices to charge in a block, [runs, rounds or 1, resources]. Override it to look before you price."""
+        return self.prices.unsqueeze(1)
 
     def forward(self) -> Tensor:
+        """The prices by which the oracle sizes its bonus, until the learner next learns something."""
         return self.prices
+
+
+class FixedPrices(Pricer):
+    """One price for all resources, or one each. At 0 the learner ignores the budget until the ledger stops it."""
+
+    capturable, stochastic = True, False
+
+    def __init__(self, prices: float | Sequence[float] = 0.0) -> None:
+        super().__init__()
+        given = torch.atleast_1d(checks.tensor("prices", prices, "cpu").double())
+        checks.magnitude("prices", given, signed=False)
+        self.given = given
+
+    def setup(self) -> None:
+        super().setup()
+        checks.shape("prices", self.given, resources=(self.problem.resources, 1))
+        self.prices += self.given
+
+    def start_at(self, prices: Tensor, plays: Plays, ledger: Balance) -> None:
+        """It keeps its own."""

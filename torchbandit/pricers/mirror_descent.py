@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchbandit import knapsack
 from torchbandit.core import checks
+from torchbandit.core.balance import Balance
 from torchbandit.core.belief import Belief
 from torchbandit.core.feedback import Feedback, Plays
-from torchbandit.core.ledger import Ledger
 from torchbandit.core.opening import Opening
+from torchbandit.core.problem import Problem
 from torchbandit.pricers.base import Pricer
-from torchbandit.problem import Problem
 
 
 class MirrorDescent(Pricer):
@@ -28,6 +28,7 @@ class MirrorDescent(Pricer):
             what it used.
     """
 
+    capturable, stochastic = True, False
     units: Tensor
     logits: Tensor
     pace: Tensor
@@ -47,7 +48,7 @@ class MirrorDescent(Pricer):
         self.register_buffer("pace", torch.zeros_like(self.prices))
         self.register_buffer("z", self.prices.new_zeros(self.stream.runs, 1))
 
-    def calibrate(self, opening: Opening, posterior: Belief, ledger: Ledger) -> None:
+    def calibrate(self, opening: Opening, posterior: Belief, ledger: Balance) -> None:
         problem = self.problem
         if not problem.resources:
             return
@@ -74,11 +75,11 @@ class MirrorDescent(Pricer):
             self.pace, self.units = self.pace * self.units / units, units
             self._reprice()
 
-    def on_feedback(self, feedback: Feedback, ledger: Ledger) -> None:
+    def on_feedback(self, feedback: Feedback, ledger: Balance) -> None:
         if feedback.billed:
             self.update(feedback.billed, ledger)
 
-    def update(self, plays: Plays, ledger: Ledger) -> None:
+    def update(self, plays: Plays, ledger: Balance) -> None:
         if self.revised:
             self.pace, self.revised = ledger.pace() / self.units, False
         outcomes = plays.outcomes

@@ -1,17 +1,15 @@
 """Prices that spend what is left evenly over the rounds that are left."""
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbandit.core import checks
+from torchbandit.core.balance import Balance
 from torchbandit.core.feedback import Feedback, Plays
-from torchbandit.core.ledger import Ledger
+from torchbandit.core.problem import Problem
 from torchbandit.numerics.linalg import ratio
 from torchbandit.pricers.base import Pricer
-from torchbandit.problem import Problem
 
 _FIRST_LEVEL, _TOP_LEVEL = 0.6, 1.8  # summed over resources
 _BLIND_STEP = 0.34
@@ -31,6 +29,8 @@ class Paced(Pricer):
             their effect is seen would oscillate, the more so when many resources move together.
     """
 
+    capturable, stochastic = True, False
+    rounds: Tensor
     levels: Tensor
     totals: Tensor  # of |outcomes| and of plays, [runs, outputs + 1]
     pieces: Tensor | None  # the same of outcomes that came apart, with a count for each: [runs, 2, outputs]
@@ -38,26 +38,27 @@ class Paced(Pricer):
     def __init__(self, step: float = 0.5) -> None:
         super().__init__()
         self.step = checks.number("step", step, strict=True)
-        self.rounds = 0
 
     def setup(self) -> None:
         super().setup()
         self.register_buffer("levels", self.prices + _FIRST_LEVEL / max(self.problem.resources, 1))
         self.register_buffer("totals", self.prices.new_zeros(self.stream.runs, self.problem.outputs + 1))
         self.register_buffer("pieces", None)
+        self.register_buffer("rounds", self.prices.new_zeros(()))
 
     def revise(self, problem: Problem) -> None:
         if problem.horizon != self.problem.horizon or not torch.equal(problem.budget, self.problem.budget):
-            self.rounds = min(self.rounds, 100)  # the target has moved, so take long steps again
+            self.rounds = self.rounds.clamp(max=100)  # the target has moved, so take long steps again
         super().revise(problem)
 
-    def start_at(self, prices: Tensor, plays: Plays, ledger: Ledger) -> None:
+    def start_at(self, prices: Tensor, plays: Plays, ledger: Balance) -> None:
         super().start_at(prices, plays, ledger)
         sums = plays.outcomes.abs().sum(1)
-        self.rounds, self.totals = plays.arms.shape[1], pad(sums, (0, 1), value=plays.arms.shape[1])
+        self.totals = pad(sums, (0, 1), value=plays.arms.shape[1])
+        self.rounds = self.totals[0, -1].clone()
         self.levels = ratio(prices * sums[:, 1:], sums[:, :1])
 
-    def on_feedback(self, feedback: Feedback, ledger: Ledger) -> None:
+    def on_feedback(self, feedback: Feedback, ledger: Balance) -> None:
         if feedback.apart:
             (arms, _, outcomes), fresh = feedback.plays, feedback.fresh
             counted = (arms >= 0).unsqueeze(-1) & fresh & ~fresh.all(-1, keepdim=True)
@@ -66,7 +67,7 @@ class Paced(Pricer):
         if feedback.billed:
             self.update(feedback.billed, ledger)
 
-    def update(self, plays: Plays, ledger: Ledger) -> None:
+    def update(self, plays: Plays, ledger: Balance) -> None:
         outcomes = plays.outcomes
         rounds, totals, levels = outcomes.shape[1], self.totals, self.levels
         self.rounds += rounds
@@ -79,10 +80,10 @@ class Paced(Pricer):
         per_use = ratio(counts[:, 1:], sums[:, 1:])  # a resource that no play has used has no price yet
 
         # While much of the past is still unanswered, prices are far off and haste matters more than calm.
-        haste = min(1 + 10 * ledger.unsettled / self.rounds, 3)
+        haste = (1 + 10 * ledger.unsettled / self.rounds).clamp(max=3)
         blind_step = _BLIND_STEP / max(self.problem.resources, 2) * haste
-        step = min(self.step / math.sqrt(self.rounds + _HEAD_START), blind_step / (rounds + ledger.unsettled))
+        step = (self.step * (self.rounds + _HEAD_START).rsqrt()).minimum(blind_step / (rounds + ledger.unsettled))
         excess = outcomes[..., 1:].sum(1).sub_(ledger.pace(), alpha=rounds)
-        levels.add_((excess * per_use).clamp_(-_MOST_EXCESS * rounds, _MOST_EXCESS * rounds), alpha=step).clamp_(min=0)
+        levels.addcmul_((excess * per_use).clamp_(-_MOST_EXCESS * rounds, _MOST_EXCESS * rounds), step).clamp_(min=0)
         levels /= levels.sum(-1, keepdim=True).div_(_TOP_LEVEL).clamp_(min=1)
         torch.mul(levels * reward, per_use, out=self.prices)

@@ -1,33 +1,24 @@
 """Prices at which the present policy would spend its budget evenly."""
 
-import math
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchbandit.core import checks
+from torchbandit.core.balance import Balance
 from torchbandit.core.feedback import Feedback, Plays
-from torchbandit.core.ledger import Ledger
-from torchbandit.core.stateful import lasting
+from torchbandit.core.stateful import Stateful, lasting
+from torchbandit.kernels.prices import SHUT, SILVER, dithered, quotes_loop, write_loop
 from torchbandit.numerics.linalg import like, ratio
-from torchbandit.pricers import billing, bisection
+from torchbandit.numerics.sequences import Count, as_float, evenly, positions
 from torchbandit.pricers.base import Outlook, Pricer
-from torchbandit.pricers.window import Window
-from torchbandit.problem import Problem
+from torchbandit.pricers.bisection import bisect
 
 _WINDOW, _WINDOW_SCORES = 192, 3200  # rounds on which prices are solved; fewer, down to 32, with many arms
 _LEAST_SHARE = 0.003  # of the bill, so that an idle resource can come back
 _BIAS_MEMORY = 0.3  # the share of the bills so far that the correction remembers
 _BIAS_PRIOR, _MOST_BIAS = 100, 4.0  # rounds that are taken as planned well, and a factor
-_MOST_QUOTED = 2.0  # times what a round earns
-
-
-class _Caps(NamedTuple):
-    """The latest `billing.caps`. They are a cache, and are not saved."""
-
-    holds: Tensor
-    caps: Tensor
+_MOST_BILL = 2.0  # times what a round earns, at the prices that the oracle is told
+_HIGHEST, _HALVINGS, _MOST_AHEAD, _FEWEST_PLAYS = 3.0, 14, 1.15, 3  # as `bisect` takes them
 
 
 class Solved(Pricer):
@@ -42,14 +33,15 @@ class Solved(Pricer):
         step: how fast the resources' shares of the bill move to those that are used most.
     """
 
-    quoted: Tensor
-    sane: Tensor  # [runs, 1], the share of the prices that the oracle is told
+    capturable, stochastic = True, False
+    price_scale: Tensor  # [runs, 1], the share of the prices that the oracle is told
     held_back: Tensor  # [runs, 1], the share of the rounds
     shares: Tensor  # [runs, resources], as are the next three
     planned: Tensor  # for a round, at the present prices
     plans: Tensor  # a fading sum of those
     bills: Tensor  # and of the costs
-    _caps = _Caps(torch.empty(0), torch.empty(0))
+    billed: Tensor  # how many rounds have had their costs
+    planned_until: Tensor  # and how many are in `plans`
 
     def __init__(self, step: float = 0.6) -> None:
         super().__init__()
@@ -57,95 +49,80 @@ class Solved(Pricer):
 
     def setup(self) -> None:
         super().setup()
-        self.stale, self.billed, self.window = True, 0, Window()
+        self.window = Window()
         self.register_buffer("shares", self.prices + 1 / max(self.problem.resources, 1))
-        self.register_buffer("sane", self.prices.new_ones(self.stream.runs, 1))
-        self.register_buffer("held_back", torch.zeros_like(self.sane))
-        for name in ("quoted", "planned", "plans", "bills"):
+        self.register_buffer("price_scale", self.prices.new_ones(self.stream.runs, 1))
+        self.register_buffer("held_back", torch.zeros_like(self.price_scale))
+        for name in ("planned", "plans", "bills"):
             self.register_buffer(name, self.prices.clone())
+        for name in ("billed", "planned_until"):
+            self.register_buffer(name, self.prices.new_zeros(()))
 
-    def revise(self, problem: Problem) -> None:
-        super().revise(problem)
-        self.on_new_belief()
-
-    def start_at(self, prices: Tensor, plays: Plays, ledger: Ledger) -> None:
+    def start_at(self, prices: Tensor, plays: Plays, ledger: Balance) -> None:
         super().start_at(prices, plays, ledger)
-        self._remember(plays.contexts.unsqueeze(2), None)
+        self.window.add(plays.contexts.unsqueeze(2), None, self.problem.arms)
         bills = prices * ledger.pace()
         self.shares = _at_least_a_little(ratio(bills, bills.sum(-1, keepdim=True)))
-        self.planned, self.quoted, self.stale = ledger.pace() * (prices > 0), self.prices.clone(), False
+        self.planned = ledger.pace() * (prices > 0)
 
-    def on_new_belief(self) -> None:
-        self.quoted, self.stale = self.prices * self.sane, True
-
-    def on_feedback(self, feedback: Feedback, ledger: Ledger) -> None:
+    def on_feedback(self, feedback: Feedback, ledger: Balance) -> None:
+        super().on_feedback(feedback, ledger)
         if feedback.billed:
-            costs = feedback.billed.outcomes[..., 1:]
-            self.billed += costs.shape[1]
-            fade, in_flight = (
-                math.exp(-costs.shape[1] / (_BIAS_MEMORY * self.billed + 50)),
-                self.planned * ledger.unsettled,
-            )
+            self._plan_until(ledger.round)
+            costs, rounds = feedback.billed.outcomes[..., 1:], feedback.billed.arms.shape[1]
+            self.billed = self.billed + rounds
+            fade = (-rounds / (_BIAS_MEMORY * self.billed + 50)).exp()
             self.bills = self.bills * fade + costs.sum(1)
-            due = self.plans - in_flight - self.planned * costs.shape[1]
+            due = self.plans.sub(self.planned, alpha=ledger.unsettled + rounds)
             self.plans = self.plans - (1 - fade) * due.clamp(min=0)
 
-    def on_rounds_elsewhere(self, rounds: int) -> None:
-        self.plans = self.plans + self.planned * rounds
-
-    def prices_for_oracle(self) -> Tensor:
-        return self.quoted
-
-    def reprice_scores(self, scores: Tensor, outlook: Outlook) -> tuple[Tensor, Tensor]:
+    def quote(self, outlook: Outlook) -> Tensor:
         if not self.problem.resources:
-            return scores, outlook.prices
-        round, rounds = outlook.ledger.round, scores.shape[1]
-        self._remember(outlook.features, outlook.available)
-        sample = self._sample(scores, outlook.features, outlook.room.holds, outlook)
-        if self.stale:
-            features, available = self.window()
-            if features.shape[1] <= rounds:
-                self._solve(sample, outlook.available, outlook)
-            else:
-                earlier = self._sample(outlook.score(features, round), features, outlook.ledger.holds, outlook)
-                self._solve(earlier, available, outlook)
-        self.plans.add_(self.planned, alpha=rounds)
-        return billing.repriced(*sample, self.prices, self.held_back, round), self.prices.clone()
+            return super().quote(outlook)
+        self.window.add(outlook.features, outlook.available, self.problem.arms)
+        if outlook.is_new:
+            self._solve(outlook)
+        return _quotes(outlook.bonus, self.prices, self.held_back, outlook.ledger.round)
 
-    def _sample(self, scores: Tensor, features: Tensor, holds: Tensor, outlook: Outlook) -> billing.Sample:
-        (expected,) = like(scores, outlook.belief.expected_as_scored(features))
-        if self._caps.holds is not holds or self._caps.caps.dtype != scores.dtype:
-            self._caps = _Caps(holds, billing.caps(holds, scores.dtype))
-        return billing.Sample(scores, expected, self._caps.caps, outlook.prices)
+    def forward(self) -> Tensor:
+        return self.prices * self.price_scale
 
-    def _remember(self, features: Tensor, available: Tensor | None) -> None:
-        arms = self.problem.arms
-        self.window.add(features, available, arms, min(_WINDOW, max(32, _WINDOW_SCORES // arms)))
+    def _plan_until(self, round: Count) -> None:
+        """Count every round that has been decided, by any worker."""
+        now = as_float(round, self.plans.device).clone()
+        self.plans, self.planned_until = self.plans.addcmul(self.planned, now - self.planned_until), now
 
     @lasting
-    def _solve(self, sample: billing.Sample, available: Tensor | None, outlook: Outlook) -> None:
-        allowed, target = outlook.room.fits().any(1, keepdim=True), self._target(outlook)
-        allowed = allowed if available is None else allowed & available
-        with torch.no_grad():
-            solution = bisection.solved(*sample, allowed, self.shares, target, outlook.no_op_score)
-        self.prices, used, sparse, priced, earned = solution
-        self.held_back = sparse * (1 - 1 / bisection.excess(used, self.shares).clamp(min=1))
-        self.stale, used = False, used * (1 - self.held_back)
+    @torch.no_grad()
+    def _solve(self, outlook: Outlook) -> None:
+        self._plan_until(outlook.ledger.round)
+        outcomes, bonus, available, books = outlook.outcomes, outlook.bonus, outlook.available, outlook.for_block
+        if bonus.shape[1] < self.window.features.shape[1]:
+            (features, available), books = self.window(), outlook.ledger
+            outcomes, bonus = outlook.score(features, books.round)
+        allowed, target = outlook.for_block.affordable().any(1, keepdim=True), self._target(outlook.for_block)
+        allowed, rounds = allowed if available is None else allowed & available, bonus.shape[1]
+        factors = dithered(torch.linspace(0, 1, rounds, dtype=bonus.dtype, device=bonus.device))
+        sample = bonus, outcomes, like(bonus, books.per_play.caps)[0], allowed, factors
+        search = _HIGHEST, _HALVINGS, _MOST_AHEAD, min(_FEWEST_PLAYS, rounds // 32)
+        self.prices, used, sparse, priced, earned = bisect(*sample, self.shares, target, outlook.no_op_score, *search)
+        excess = (used * self.shares).sum(-1, keepdim=True).maximum(used.amax(-1, keepdim=True) / _MOST_AHEAD)
+        self.held_back = sparse * (1 - 1 / excess.clamp(min=1))
+        used = used * (1 - self.held_back)
         overall = (used * self.shares).sum(-1, keepdim=True)
         self.planned = target * torch.where(priced, used / overall.clamp(min=0.5), used)
 
         # A bonus on costs grows with their price, and so would drive it up without end. At the optimum the bill at
         # the pace is at most what a round earns.
-        self.sane = ratio(_MOST_QUOTED * earned, (self.prices * target).sum(-1, keepdim=True), otherwise=1).clamp(max=1)
-
+        bill = (self.prices * target).sum(-1, keepdim=True)
+        self.price_scale = ratio(_MOST_BILL * earned, bill, otherwise=1).clamp(max=1)
         shares = self.shares * (self.step * (used - overall).clamp(-1, 1)).exp()
         self.shares = _at_least_a_little(shares / shares.sum(-1, keepdim=True))
 
-    def _target(self, outlook: Outlook) -> Tensor:
+    def _target(self, ledger: Balance) -> Tensor:
         """The expected use to aim at in a round, [runs, resources]."""
-        ledger, holds = outlook.ledger, outlook.room.holds[..., :-1, :].amin(-2)
-        left = ledger.budget - ledger.spent
-        stranded = holds if holds.ndim == 1 else holds.mean(1)  # the last play must have room for its bound
+        left, least = ledger.budget - ledger.spent, ledger.bounds.amin(-1)
+        stranded = least if least.ndim == 1 else least.mean(1)  # the last play must have room for its bound
         usable = (left - stranded).maximum(left / 2)
         pace = (usable / ledger.rounds_left).clamp(min=1e-9 * ledger.budget / ledger.horizon)
         planned = (self.plans - self.planned * ledger.unsettled).clamp(min=0)
@@ -153,6 +130,64 @@ class Solved(Pricer):
         return pace / bias.clamp(1 / _MOST_BIAS, _MOST_BIAS)
 
 
+@quotes_loop
+def _quotes(bonus: Tensor, prices: Tensor, held_back: Tensor, start: Count) -> Tensor:
+    """[runs, rounds, resources]. They vary a little by round, and in the share `held_back` they are far higher."""
+    rounds, device = bonus.shape[1], bonus.device
+    shut = evenly(start, rounds, device, SILVER) < held_back
+    return prices.unsqueeze(1) * (dithered(evenly(start, rounds, device)) * torch.where(shut, SHUT, 1.0)).unsqueeze(-1)
+
+
 def _at_least_a_little(shares: Tensor) -> Tensor:
     shares = shares.clamp(min=_LEAST_SHARE)
     return shares / shares.sum(-1, keepdim=True)
+
+
+class Window(Stateful):
+    """A ring of the latest rounds, in no order. It starts again when arms are added."""
+
+    features: Tensor  # [runs, length, arms or 1, features]
+    available: Tensor  # bool [runs, length, arms]
+    rounds: Tensor  # [1], how many have been written
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("rounds", torch.zeros(1, dtype=torch.long))
+        for name in ("features", "available"):
+            self.register_buffer(name, None)
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        """Until it is full, its rounds repeat."""
+        slots = positions(0, self.features.shape[1], self.rounds.device) % self.rounds
+        return self.features.index_select(1, slots), self.available.index_select(1, slots)
+
+    def add(self, features: Tensor, available: Tensor | None, arms: int) -> None:
+        """Keep a block, shaped as for `Learner.act`."""
+        ring, seen = self.features, self.available
+        if ring is None or seen.shape[2] != arms or features.shape[2] > ring.shape[2] or features.dtype != ring.dtype:
+            features = self._make_room(features, arms)
+            ring, seen = self.features, self.available
+        _write(ring, seen, features, available, self.rounds)
+        self.rounds.add_(min(features.shape[1], ring.shape[1]))
+
+    @lasting
+    def _make_room(self, features: Tensor, arms: int) -> Tensor:
+        """Gives `features` in the dtype of the ring."""
+        runs, _, columns, width = features.shape
+        if self.features is None or self.available.shape[2] != arms:
+            length = min(_WINDOW, max(32, _WINDOW_SCORES // arms))
+            self.rounds, self.features = torch.zeros_like(self.rounds), features.new_zeros(runs, length, columns, width)
+            self.available = torch.ones(runs, length, arms, dtype=torch.bool, device=features.device)
+        wider = self.features.to(torch.promote_types(features.dtype, self.features.dtype))
+        self.features = wider.expand(-1, -1, max(columns, wider.shape[2]), -1).contiguous()
+        return features.to(wider.dtype)
+
+
+@write_loop
+def _write(ring: Tensor, seen: Tensor, features: Tensor, available: Tensor | None, start: Tensor) -> None:
+    """Put as many of the latest rounds as fit into the slots from `start`."""
+    kept = min(features.shape[1], length := ring.shape[1])
+    slots = positions(start, kept, ring.device) % length
+    ring[:, slots] = features[:, -kept:].detach()
+    # A plain True would be copied from the host, and make a GPU wait.
+    seen[:, slots] = seen.new_ones(()) if available is None else available[:, -kept:]

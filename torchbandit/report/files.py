@@ -9,8 +9,8 @@ import matplotlib
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from torchbandit.io import storage
 from torchbandit.report import page, style
-from torchbandit.state import storage
 
 
 @contextmanager

@@ -5,8 +5,8 @@ from copy import deepcopy
 import torch
 from torch import Tensor
 
-from torchbandit.core import inputs
-from torchbandit.decision import of_arms
+from torchbandit import inputs
+from torchbandit.core.decision import of_arms
 from torchbandit.environments import Environment
 
 

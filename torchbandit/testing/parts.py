@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbandit.core.decision import of_arms
 from torchbandit.core.part import Part
-from torchbandit.decision import of_arms
 from torchbandit.environments import Environment, Synthetic
 from torchbandit.errors import InputError
-from torchbandit.learner import ROLES, Learner
-from torchbandit.simulation import Tally, play_block
+from torchbandit.learner import Learner
+from torchbandit.roles import ROLES
+from torchbandit.simulation import Simulation
 from torchbandit.testing.devices import host_syncs_caught, stray_tensors_caught
 
 Build = Callable[[int, int], tuple[Learner, Environment]]
@@ -125,16 +126,15 @@ def _takes_feedback_in_pieces(build: Build) -> None:
 
 def _device_ready(build: Build) -> None:
     learner, environment = build(2, 0)
-    tally = Tally(2)
     with stray_tensors_caught():
         while learner.round < max(30, learner.explorer.forced_rounds):
-            play_block(learner, environment, tally, _BLOCK)
+            Simulation(learner, environment, _BLOCK).play_block()
     learner.timetable.next_refit = math.inf
-    for module in (learner, environment, tally):
+    for module in (learner, environment):
         module.to("meta")
     with host_syncs_caught():
         for block in (1, _BLOCK):
-            play_block(learner, environment, tally, block)
+            Simulation(learner, environment, block).play_block()
 
 
 def _require(holds: bool | Tensor, promise: str) -> None:

@@ -7,7 +7,7 @@ backend, which would become `torch.accelerator` for the rest of the process, tha
 import weakref
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, NamedTuple
 from unittest import mock
@@ -17,8 +17,10 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchbandit.core import stateful
+from torchbandit.testing.stand_in_graphs import Graph
 
 _DEVICE, _CPU = torch.device("lazy", 0), torch.device("cpu")
+_COPIES = ("copy_", "_to_copy")
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 
 
@@ -39,6 +41,9 @@ class _Held(Tensor):
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         raise RuntimeError("a tensor of the stand-in device was used outside `with stand_in()`")
+
+    def untyped_storage(self) -> Any:
+        return self.held.untyped_storage()
 
     def tolist(self) -> Any:
         return self.cpu().tolist()
@@ -64,7 +69,9 @@ class StandIn(TorchDispatchMode):
     """Runs the device's operations on the CPU, and keeps count. It also answers for the device as `torch.cuda` does.
 
     Attributes:
-        kernels: how often each operation has run on the device, views aside. Copies to and from it count.
+        kernels: how often each operation has run on the device, views aside. Copies to and from it count, and
+            a graph's replay counts once, as `graph`.
+        captured: the same for the operations that were recorded in a graph, and not run.
         views: the same for the operations that launch nothing, as they only describe memory anew.
         allocated: the bytes of its live tensors. What a kernel needs while it runs is not seen.
         peak: the most that `allocated` has been.
@@ -77,6 +84,8 @@ class StandIn(TorchDispatchMode):
         super().__init__()
         self.kernels: Counter[str] = Counter()
         self.views: Counter[str] = Counter()
+        self.captured: Counter[str] = Counter()
+        self.capturing: Graph | None = None
         self.memory, self.allocated, self.peak, self.waits = memory, 0, 0, 0
         self._storages: dict[int, weakref.ref] = {}
 
@@ -85,7 +94,21 @@ class StandIn(TorchDispatchMode):
         return False  # hiding from the compiler takes a second of imports, and time in every operation
 
     def synchronize(self, device: Any = None) -> None:
+        if self.capturing:
+            self.capturing.refuse("waiting for the device")
         self.waits += 1
+
+    def CUDAGraph(self) -> Graph:
+        return Graph(self)
+
+    def graph_pool_handle(self) -> None:
+        """Each graph has memory of its own."""
+
+    def Stream(self, device: Any = None) -> None:
+        """All work is done at once, so there is only one."""
+
+    def stream(self, stream: None) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def mem_get_info(self, device: Any = None) -> tuple[int, int]:
         return self.memory - self.allocated, self.memory
@@ -108,8 +131,15 @@ class StandIn(TorchDispatchMode):
             _check_mixing(kind, args, strays)
         if kind.writes and isinstance(args[0], Tensor) and not isinstance(args[0], _Held) and kind.name != "copy_":
             raise RuntimeError(f"{kind.name} cannot write a result from {_DEVICE} to a tensor on the cpu")
-        (self.views if kind.is_view else self.kernels)[kind.name] += 1
-        result = func(*plain, **(options | {"device": _CPU} if arrives else options))
+        options = options | {"device": _CPU} if arrives else options
+        if (graph := self.capturing) and not kind.is_view:
+            leaves = target is not None and not arrives
+            graph.vet(func, kind.name, plain, leaves or bool(strays and kind.name in _COPIES + _INDEXING))
+            self.captured[kind.name] += 1
+            result = graph.record(func, plain, options, strays)
+        else:
+            (self.views if kind.is_view else self.kernels)[kind.name] += 1
+            result = func(*plain, **options)
         if target is not None and not arrives:
             return result
         return self._wrapped(result, kind, [*ours, *strays])
@@ -199,7 +229,7 @@ def _unwrapped(value: Any, ours: list[_Held], strays: list[Tensor]) -> Any:
 
 def _check_mixing(kind: _Kind, args: Any, strays: list[Tensor]) -> None:
     """Of the CPU's tensors, a GPU takes one to copy, one with no axes, and indices into a tensor of its own."""
-    if kind.name in ("copy_", "_to_copy") or kind.name.endswith("_like") or kind.name.startswith("new_"):
+    if kind.name in _COPIES or kind.name.endswith("_like") or kind.name.startswith("new_"):
         return  # the last two read only a shape
     if kind.name in _INDEXING:
         indices = args[1] if isinstance(args[0], _Held) else ()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchbandit.offline.evaluation.estimates import Choices, Estimate, Evidence
+from torchbandit.evaluation.estimates import Choices, Estimate, Evidence
 
 # The policy agrees with the log in rows 0 and 2, plays another arm in row 1, and nothing in row 3.
 EVIDENCE = Evidence(

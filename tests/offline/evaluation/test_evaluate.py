@@ -6,7 +6,7 @@ import pytest
 
 import torchbandit as tb
 from benchmarks import logs
-from torchbandit.offline.evaluation.crossfit import split
+from torchbandit.evaluation.crossfit import split
 
 COSTS = {"usd": {"none": 0, "coupon": 2}}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # they are read from `warnings`

@@ -5,13 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbandit.core.problem import Problem
 from torchbandit.core.stateful import Stateful
-from torchbandit.kernels import Array, inlined, kernel
-from torchbandit.kernels.lanes import LANES, load, store, zeros
+from torchbandit.kernels.units import mapped_loop
 from torchbandit.numerics import robust
-from torchbandit.numerics.cholesky import cholesky
-from torchbandit.numerics.linalg import diagonal, dot, like, ratio
-from torchbandit.problem import Problem
+from torchbandit.numerics.linalg import diagonal, like, ratio
 
 _FEWEST = 16  # components of the plain columns
 _PLAYS_PER_COMPONENT = 5  # of each arm, were the rounds shared evenly
@@ -40,14 +38,12 @@ class Basis(Stateful):
     Attributes:
         width: how many features it gives, a leading 1 included.
         matrix: [runs, columns, width]; its first column is 0.
-        ones: [runs, columns], the weights under which the columns add up most nearly to 1.
     """
 
     low: Tensor  # [runs, columns], as are the next two
     high: Tensor
     origin: Tensor
     matrix: Tensor
-    ones: Tensor
 
     def __init__(self, problem: Problem, runs: int) -> None:
         super().__init__()
@@ -60,7 +56,7 @@ class Basis(Stateful):
         self.groups = [(columns, min(len(columns), most)) for columns in [plain] if columns]
         self.groups += [(columns, min(len(columns), of_a_block)) for columns in blocks]
         self.width = 1 + sum(kept for _, kept in self.groups)
-        for name in ("low", "high", "origin", "ones"):
+        for name in ("low", "high", "origin"):
             self.register_buffer(name, torch.zeros(runs, problem.features, dtype=torch.float64))
         self.register_buffer("matrix", self.origin.new_zeros(runs, problem.features, self.width))
 
@@ -71,11 +67,10 @@ class Basis(Stateful):
     def columns(self) -> Columns:
         return Columns(torch.stack([self.low, self.high, self.origin], 1), self.matrix)
 
-    def as_linear(self) -> Tensor:
-        """The matrix [runs, columns, width] that comes nearest to this map, fences aside, with no constant."""
-        constant = -self.origin.unsqueeze(1) @ self.matrix
-        constant[..., 0] = 1
-        return self.matrix + self.ones.unsqueeze(-1) * constant
+    @property
+    def is_reduced(self) -> bool:
+        """Whether its columns are taken in groups, or cut to their principal components."""
+        return len(self.groups) > 1 or self.width <= self.origin.shape[1]
 
     def learn(self, contexts: Tensor, known: Tensor) -> None:
         """From `contexts` [runs, rows, columns], in the rows that are `known` [runs, rows, 1]."""
@@ -90,54 +85,20 @@ class Basis(Stateful):
         offsets *= factors.unsqueeze(1) / known.sum(1, keepdim=True).clamp(min=1).sqrt()
 
         gram = offsets.mT @ offsets
-        self.ones = _ones(gram, self.origin, factors)
         self.matrix, start = torch.zeros_like(self.matrix), 1
-        for columns, kept in self.groups:
+        for listed, kept in self.groups:
+            columns = slice(None) if len(listed) == gram.shape[1] else listed  # a list is copied from the host
             axes = _axes(gram[:, columns][..., columns], kept)
             self.matrix[:, columns, start : start + kept] = factors[:, columns, None] * axes
             start += kept
 
 
-@inlined
-def map_row(context: Array, fences: Array, matrix: Array, features: Array) -> None:
-    """One run's `Columns` on one context, inside a loop."""
-    for start in range(0, len(features), LANES):
-        sums = zeros(matrix)
-        for column in range(len(context)):
-            fenced = min(max(context[column], fences[0, column]), fences[1, column])
-            sums += (fenced - fences[2, column]) * load(matrix, (column, start))
-        store(features, (start,), sums)
-    features[0] = 1
-
-
-@kernel(
-    {"width": 32},
-    contexts="view float64[runs, rows, columns]",
-    fences="float64[runs, 3, columns]",
-    matrix="float64[runs, columns, width]",
-    features="new float64[runs, rows, width]",
-)
-def _mapped_loop(first: int, last: int, contexts: Array, fences: Array, matrix: Array, features: Array) -> None:
-    for run in range(first, last):
-        for row in range(contexts.shape[1]):
-            map_row(contexts[run, row], fences[run], matrix[run], features[run, row])
-
-
-@_mapped_loop
+@mapped_loop
 def _mapped(contexts: Tensor, fences: Tensor, matrix: Tensor) -> Tensor:
     low, high, origin = fences.split(1, 1)
     features = contexts.clamp(low, high).sub_(origin) @ matrix
     features.select(2, 0).fill_(1)
     return features
-
-
-def _ones(gram: Tensor, origin: Tensor, factors: Tensor) -> Tensor:
-    """Least squares, from the covariance `gram` of the columns times `factors`. A constant column takes it all."""
-    factors = torch.where(factors > 0, factors, ratio(torch.ones_like(origin), origin.abs()))
-    mean, gram = origin * factors, gram.clone()
-    diagonal(gram).add_(1e-9)
-    weights = torch.cholesky_solve(mean.unsqueeze(-1), cholesky(gram)).squeeze(-1)
-    return factors * weights / (1 + dot(weights, mean))
 
 
 def _axes(gram: Tensor, kept: int) -> Tensor:

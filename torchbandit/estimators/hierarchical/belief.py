@@ -1,27 +1,27 @@
 """What the default estimator believes, in the user's units."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbandit.core.belief import Belief, Value
+from torchbandit.core.belief import Belief, Forecast
 from torchbandit.core.posterior import Posterior
-from torchbandit.estimators.hierarchical import scoring
-from torchbandit.estimators.hierarchical.basis import Basis
+from torchbandit.estimators.hierarchical.basis import Basis, Columns
 from torchbandit.estimators.hierarchical.links import Links
-from torchbandit.numerics.linalg import like
+from torchbandit.kernels.lanes import TILE
+from torchbandit.kernels.scoring import (
+    bonus,
+    fill_loop,
+    unbent,
+    worth_loop,
+)
+from torchbandit.numerics.linalg import like, times_columns
 
-_REWARD_BONUS, _COST_BONUS = 1.3, 0.7  # factors on the two deviations: a reward is worth more exploring than a saving
 _SOFTNESS = 0.3  # of the cut at the best reward so far, in deviations of the reward
 
 
 class Linked(Belief):
     """A linear `model` of the targets on the features of `basis`, seen through `links`.
-
-    For an oracle that reads coefficients, it also has the attributes of a `Posterior`. They describe the nearest
-    model that is linear in the raw contexts.
 
     Args:
         model: its `inverse_gram` is a covariance.
@@ -32,9 +32,7 @@ class Linked(Belief):
         bent: [runs, arms, outputs, width], the coefficients of the reward and of each cost's logarithm.
     """
 
-    model_of_arm = None
     noise: Tensor
-    scored: tuple[Tensor, Tensor] | None = None  # the latest contexts that a `value` had, and their expected outcomes
 
     def __init__(self, model: Posterior, noise: Tensor, basis: Basis, links: Links) -> None:
         self.model, self.basis, self.plays, self.coupling = model, basis, model.plays, links.coupling
@@ -43,71 +41,100 @@ class Linked(Belief):
         self.tops[:, 1:] += links.unit[:, 1:]  # an exponential must not be extrapolated far
         self.bent = model.mean.transpose(1, 2).contiguous() * links.unit[:, None, :, None]
         self.bent[..., 0] += links.origin.unsqueeze(1) + pad(links.lift, (1, 0))
-        self.growth = pad(
+        growth = pad(
             self.knees * self.bent[:, :, 1:, 0].minimum(self.tops[:, None, 1:]).relu().exp(), (1, 0), value=1.0
         )
-        self.slopes = self.growth * links.unit.unsqueeze(1)
+        self.slopes = growth * links.unit.unsqueeze(1)
         self.noise = noise * self.slopes.mean(1)
 
     def expected(self, contexts: Tensor, arms: Tensor | None = None) -> Tensor:
         if arms is not None:
             return super().expected(contexts, arms)
         terms = like(contexts, self.bent, self.knees, self.tops[:, 1:])
-        return scoring.outcomes(self.columns(contexts), *terms).permute(0, 3, 1, 2)
-
-    def expected_as_scored(self, contexts: Tensor) -> Tensor:
-        return self.scored[1] if self.scored and self.scored[0] is contexts else self.expected(contexts).mT
+        return outcomes(self.columns(contexts), *terms).permute(0, 3, 1, 2)
 
     def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
         deviations = self.model.predict(self.columns(contexts).permute(0, 3, 1, 2))[1]
         return self.expected(contexts), deviations * self.slopes.to(contexts.dtype).unsqueeze(1)
 
-    def value(self, weights: Tensor, stretch: Tensor | None = None) -> Value:
-        return _Worth(self, weights, stretch)
-
-    @cached_property
-    def coefficients(self) -> Tensor:
-        tangents = self.bent * self.growth.unsqueeze(-1)
-        tangents[:, :, 1:, 0] = self.growth[..., 1:] - self.knees
-        return tangents @ self.basis.as_linear().mT.unsqueeze(1)
-
-    @property
-    def mean(self) -> Tensor:
-        return self.coefficients.transpose(1, 2)
-
-    @cached_property
-    def inverse_gram(self) -> Tensor:
-        linear, scales = self.basis.as_linear()[:, None, None], (self.slopes / self.noise.unsqueeze(1)).mT
-        return linear @ self.model.inverse_gram @ linear.mT * scales.square()[..., None, None]
-
-    def per_arm(self, values: Tensor) -> Tensor:
-        return values
-
-    def regressors(self, contexts: Tensor) -> Tensor:
-        return contexts
+    def forecast(self, weights: Tensor, stretch: Tensor | None = None) -> Forecast:
+        return _Forecast(self, weights, stretch)
 
 
-class _Worth(Value):
-    """Its deviation is cut where it would promise a reward above any seen, or a cost below nothing."""
+class _Forecast:
+    """Its deviation is cut where it would pass any reward seen, or a cost of nothing."""
 
     def __init__(self, belief: Linked, weights: Tensor, stretch: Tensor | None) -> None:
         # Where a play costs more when it earns more, as under pay per click, errors in the two cancel.
         reach, (along, back) = belief.slopes * weights.unsqueeze(1), belief.coupling.unsqueeze(2)
         net = (reach[..., :1] + (reach[..., 1:] * along).sum(-1, keepdim=True)) * weights[:, None, :1].sign()
         unexplained = (1 - along * back * (weights[:, None, :1] != 0)).relu().sqrt()
-        reach = torch.cat([net.relu() * _REWARD_BONUS, reach[..., 1:] * (unexplained * _COST_BONUS)], -1)
-        reach = reach if stretch is None else reach * stretch.unsqueeze(-1)
+        reach = torch.cat([net.relu(), reach[..., 1:] * unexplained], -1)
+        reach = reach if stretch is None else reach * stretch
         self.belief, self.reach = belief, reach
         self.terms = torch.stack([weights, belief.tops, _SOFTNESS * belief.unit], -1)
         self.cast: dict[torch.dtype, list[Tensor]] = {}
 
     def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
-        mean, deviation, expected = scoring.worth(contexts, *self.cast.get(contexts.dtype) or self._cast(contexts))
-        self.belief.scored = contexts, expected
-        return mean, deviation
+        expected, deviation = worth(contexts, *self.cast.get(contexts.dtype) or self._cast(contexts))
+        return expected.mT, deviation
 
     def _cast(self, contexts: Tensor) -> list[Tensor]:
         belief, dtype = self.belief, contexts.dtype
-        table = scoring.tabulate(belief.bent, belief.model.inverse_gram, self.reach, dtype)
+        table = tabulate(belief.bent, belief.model.inverse_gram, self.reach, dtype)
         cast = self.cast[dtype] = like(contexts, *belief.columns, table, belief.knees.mT.contiguous(), self.terms)
         return cast
+
+
+def tabulate(bent: Tensor, covariance: Tensor, reach: Tensor, dtype: torch.dtype) -> Tensor:
+    """From the fields of `Linked`. `reach` [runs, arms, outputs] multiplies each outcome's deviation.
+
+    A table holds all that differs between arms, in tiles of arms side by side: [runs, tiles, rows, TILE]. Its rows are
+    the coefficients of each outcome, then the lower triangles of two covariances, entry by entry in turn: that of the
+    weighted reward and that of the bill.
+    """
+    runs, arms, outputs, width = bent.shape
+    table = bent.new_empty(runs, -(-arms // TILE), (outputs + width + 1) * width, TILE, dtype=dtype)
+    _fill(table, bent, covariance, reach)
+    return table
+
+
+@fill_loop
+def _fill(table: Tensor, bent: Tensor, covariance: Tensor, reach: Tensor) -> None:
+    i, j = torch.tril_indices(*covariance.shape[-2:], device=table.device)
+    entries = covariance[..., i, j] * reach.mT.square().unsqueeze(-1)
+    rows = torch.cat([bent.flatten(2), torch.stack([entries[:, 0], entries[:, 1:].sum(1)], -1).flatten(2)], -1)
+    table.copy_(pad(rows, (0, 0, 0, -bent.shape[1] % TILE)).unflatten(1, (-1, TILE)).mT)
+
+
+@worth_loop
+def worth(
+    contexts: Tensor, fences: Tensor, matrix: Tensor, table: Tensor, knees: Tensor, terms: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The outcomes [runs, rounds, outputs, arms], and the deviation of their weighted sum [runs, rounds, arms].
+
+    Args:
+        fences, matrix: the `Columns`.
+        knees: [runs, resources, arms].
+        terms: [runs, outputs, 3], each outcome's weight, the top of its range, and the softness of the cut there.
+    """
+    columns, outputs, width = Columns(fences, matrix)(contexts), terms.shape[1], matrix.shape[2]
+    rows, places = table.mT.flatten(1, 2)[:, : knees.shape[2]], torch.arange(width, device=table.device)
+    expected = outcomes(columns, rows[..., : outputs * width].unflatten(2, (outputs, width)), knees.mT, terms[:, 1:, 1])
+
+    i, j = places.maximum(places.unsqueeze(1)), places.minimum(places.unsqueeze(1))
+    metrics = rows[..., outputs * width :].unflatten(2, (-1, 2)).mT[..., i * (i + 1) // 2 + j]
+    products = times_columns(metrics.flatten(2, 3), columns).unflatten(2, (2, -1))
+    gain, saving = (products * columns.unsqueeze(2)).sum(3).relu().sqrt().unbind(2)
+
+    mean, (weight, top, soft) = expected[:, :, 0], terms[:, 0, :, None, None].unbind(1)
+    bill = (expected[:, :, 1:] * terms[:, None, 1:, :1]).sum(2)
+    if outputs > 1:
+        gain = bonus(mean, gain, bill, saving, weight.abs(), top, soft)
+    return expected.permute(0, 3, 2, 1), gain.mT
+
+
+def outcomes(columns: Tensor, bent: Tensor, knees: Tensor, most: Tensor) -> Tensor:
+    """[runs, arms or 1, width, rounds] -> [runs, arms, outputs, rounds]. `most` is [runs, resources]."""
+    values = times_columns(bent, columns)
+    return torch.cat([values[:, :, :1], unbent(values[:, :, 1:], most[:, None, :, None]) * knees.unsqueeze(-1)], 2)

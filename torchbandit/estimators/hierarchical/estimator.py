@@ -4,29 +4,29 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbandit.clusterers.base import Clustering
-from torchbandit.core import checks
+from torchbandit.core import checks, graphs
 from torchbandit.core.belief import Belief
-from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.feedback import Correction, Feedback
 from torchbandit.core.posterior import Posterior
-from torchbandit.core.statistics import Statistics
+from torchbandit.core.problem import Problem
+from torchbandit.core.statistics import OutcomeSums, Statistics
 from torchbandit.estimators.base import Estimator
 from torchbandit.estimators.hierarchical import moments
+from torchbandit.estimators.hierarchical.arms import ArmPosteriors
 from torchbandit.estimators.hierarchical.basis import Basis
 from torchbandit.estimators.hierarchical.belief import Linked
+from torchbandit.estimators.hierarchical.changes import ChangeDetector
 from torchbandit.estimators.hierarchical.links import Links
 from torchbandit.estimators.hierarchical.recent import Recent, counts
-from torchbandit.estimators.hierarchical.stand_ins import stand_ins
-from torchbandit.estimators.hierarchical.watch import Watch
 from torchbandit.estimators.samples import Rows
-from torchbandit.numerics.hierarchy.standard import StandardHierarchy
 from torchbandit.numerics.linalg import ratio
-from torchbandit.problem import Problem
+from torchbandit.numerics.sequences import as_float
 
 _ROWS_AT_ONCE = 2**14
-_DOUBT = 8.0  # a jump is rare and large, so its variance understates what a try could gain
+_ROUNDING = 1e-6  # of a play
+_JUMP_VARIANCE = 8.0  # a jump is rare and large, so its variance understates what a try could gain
 
 
 class Hierarchical(Estimator):
@@ -34,14 +34,13 @@ class Hierarchical(Estimator):
 
     It needs no preparation of the data. It learns an origin, a unit and fences for each feature and outcome, cuts
     many features to a few, adds an intercept, and models costs that differ by factors through their logarithm.
-    It watches each arm for a change of level. It lends its model to the clusterer, so one fit serves both.
+    It watches each arm for a change of level. The clusterer is shown the plays in those units.
 
     Args:
         buffer: how many plays it keeps whole, shared evenly among the arms. The others are kept as sums.
     """
 
-    older: Tensor | None  # the moments of the plays that are no longer kept whole
-    awaited: Tensor | None  # [runs, arms]
+    capturable, thread_safe, stochastic = True, True, False
 
     def __init__(self, buffer: int = 4096) -> None:
         super().__init__()
@@ -50,104 +49,115 @@ class Hierarchical(Estimator):
     def setup(self) -> None:
         problem, runs = self.problem, self.stream.runs
         self.basis, self.links = Basis(problem, runs), Links(problem, runs)
-        self.recent, self.watch = Recent(problem, runs), Watch(problem, runs)
-        self.hierarchy = StandardHierarchy(runs, problem.outputs, problem.arms, self.basis.width)
-        for name in ("older", "awaited"):
-            self.register_buffer(name, None)
+        self.recent, self.changes = Recent(problem, runs, self.buffer), ChangeDetector(problem, runs)
+        self.hierarchy = ArmPosteriors(runs, problem.outputs, problem.arms, self.basis.width)
         self.fitted = False
 
     def revise(self, problem: Problem) -> None:
         added = problem.arms - self.problem.arms
         self.links.revise(self.problem, problem)
-        self.watch.grow(added)
+        self.changes.grow(added)
         self.hierarchy.grow(added)
-        self.older = None if self.older is None else pad(self.older, (0, 0, 0, 0, 0, added))
-        self.awaited = None if self.awaited is None else pad(self.awaited, (0, added))
         super().revise(problem)
 
     def on_feedback(self, statistics: Statistics, feedback: Feedback) -> None:
-        if feedback.closed:
-            self.update(statistics, feedback.closed)  # for a subclass
-        rows = Rows.of(feedback)
-        if self.fitted and self.recent.used >= 2 * self.buffer:
-            self._sum_up(self.recent.thin(self.buffer, self.problem.arms))
-        self.recent.add(rows, statistics.rounds)
-        # What surprises the model in a log that is large beside its own plays shows its ignorance, not a change.
-        if not self.fitted or (feedback.fit_follows and 4 * len(feedback.fresh) > statistics.rounds):
+        super().on_feedback(statistics, feedback)
+        rows, time = Rows.of(feedback), as_float(statistics.rounds, self.stream.device)
+        self.recent.add(rows, time, self.problem.arms, are_summed=self.fitted)
+        if not self.fitted:
             return
-        points = self._points(rows)
-        mean, variance = self.hierarchy.predict_plays(rows.arms, points.features)
-        trust = rows.known * self.hierarchy.normality.sqrt().unsqueeze(1)  # a good arm's clicks vary more than most
-        self.watch.update(statistics.rounds, rows.arms, points.targets - mean, trust / variance)
-        if not feedback.fit_follows:
-            moments.add(self.hierarchy.moments, points)
-            self.hierarchy.catch_up(rows.arms.shape[1])
+        hierarchy, points, rounds = self.hierarchy, self._points(rows), rows.arms.shape[1]
+        mean, variance = hierarchy.predict_plays(rows.arms, points.features)
+        # A good arm's clicks vary more than most. And what surprises the model in a log that is large beside its own
+        # plays shows its ignorance, not a change.
+        weight = hierarchy.normality.sqrt() * (time >= 4 * rounds)
+        self.changes.update(time, rows.arms, points.targets - mean, rows.known * weight.unsqueeze(1) / variance)
+        moments.add(hierarchy.moments, points)
+        hierarchy.catch_up(rounds)
 
-    def on_sums(self, statistics: Statistics, logged: Statistics) -> None:
-        plays = (each.to(self.stream.device).expand(self.stream.runs, *each.shape[1:]) for each in stand_ins(logged))
-        self.recent.add(Rows.of(Feedback.whole(Plays(*plays))), statistics.rounds)
+    def correct(self, statistics: Statistics, correction: Correction) -> None:
+        self.recent.correct(correction)
+        if self.fitted:
+            for plays in correction:  # -(-sums + before) + after
+                moments.add(self.hierarchy.moments.neg_(), self._points(Rows.of(Feedback.whole(plays))))
 
-    def on_pending(self, plays: Tensor | None) -> None:
-        self.awaited = plays
-
-    def before_fit(self, statistics: Statistics) -> Statistics:
+    def standardised_sums(self, statistics: Statistics) -> OutcomeSums:
         """Learn the units anew, and restate every play in them."""
-        self._forget(statistics)
-        surplus = self.recent.thin(self.buffer, self.problem.arms) if self.recent.used > self.buffer else None
-        rows, origin, unit = self.recent(), self.links.origin, self.links.unit
-        before = None if self.older is None else self._points(rows)
+        if self.basis.is_reduced:  # `eigh` cannot be captured
+            self._restate(statistics.by_outcome().count)
+        else:
+            graphs.replay(self, self._restate, statistics.by_outcome().count)
+        return self.hierarchy.sums()
+
+    def fit(self, statistics: Statistics, clustering: Clustering) -> None:
+        if statistics.standardised is None:  # no learner has called
+            statistics = replace(statistics, standardised=self.standardised_sums(statistics))
+        memberships = clustering.memberships_or_shares
+        for _ in range(self.hierarchy.begin(statistics)):
+            graphs.replay(self, self.hierarchy.learn_variances, memberships)
+        graphs.replay(self, self._estimate, memberships, clustering.labels >= 0)
+
+    def forward(self) -> Belief:
+        hierarchy = self.hierarchy
+        mean, covariance = hierarchy.mean.clone(), hierarchy.covariance.clone()
+        if self.fitted:
+            jump, variance, leap = self.changes()
+            mean[..., 0] += jump
+            covariance[..., 0, 0] += _JUMP_VARIANCE * variance * hierarchy.normality.unsqueeze(-1)
+            # An arm that is far behind, as one that was down, could make up any gap in a leap.
+            gaps = mean[:, 0, :, 0].amax(-1, keepdim=True) - mean[:, 0, :, 0]
+            covariance[:, 0, :, 0, 0] += _JUMP_VARIANCE * leap[:, 0] * (gaps.square() - 1).relu()
+        noise = hierarchy.variances.noise.sqrt()
+        model = Posterior(mean, covariance, torch.ones_like(noise), hierarchy.plays.clone())
+        return Linked(model, noise, self.basis, self.links)
+
+    def _restate(self, remembered: Tensor) -> None:
+        """`remembered` [runs, outputs or 1, arms] counts the plays in the learner's memory. It keeps no more."""
+        recent, hierarchy, arms = self.recent, self.hierarchy, self.problem.arms
+        recent.gather()
+        older, changes = self._older(), self.changes.take_changes()
+        remembered = remembered.expand_as(changes)
+        recent.forget(changes.mT, remembered.mT)
+        if older is not None:
+            room = remembered - counts(recent(), arms).mT
+            older *= (ratio(room, older[..., 0, 0]).clamp(0, 1) * (changes == 0))[..., None, None]
+
+        surplus = recent.thin(arms)
+        rows, origin, unit = recent(), self.links.origin, self.links.unit
+        before = None if older is None else self._points(rows)
         self.basis.learn(rows.contexts, rows.known.any(-1, keepdim=True))
         self.links.learn(rows)
         points = self._points(rows)
-        if self.older is not None and before is not None:
+        if older is None or before is None:
+            older = torch.zeros_like(hierarchy.moments)
+        else:
             shift, factor = (origin - self.links.origin) / self.links.unit, unit / self.links.unit
-            self.older = moments.translated(self.older, before, points, shift, factor)
-        if surplus is not None:
-            self._sum_up(surplus)
-        kurtosis = ratio((points.targets * rows.known).square_().square_().sum(1), rows.known.sum(1))
-        start = torch.zeros_like(self.hierarchy.moments) if self.older is None else self.older.clone()
-        self.hierarchy.take(moments.add(start, points), kurtosis, statistics.rounds)
-        return replace(statistics, hierarchy=self.hierarchy)
+            older = moments.translated(older, before, points, shift, factor)
+        hierarchy.moments = moments.add(older if surplus is None else self._sum_up(older, surplus), points)
+        hierarchy.kurtosis = ratio((points.targets * rows.known).square_().square_().sum(1), rows.known.sum(1)).clamp(
+            min=3
+        )
 
-    def fit(self, statistics: Statistics, clustering: Clustering) -> None:
-        if not self.hierarchy.fit_is_due:  # no learner has called
-            self.before_fit(statistics)
-        self.hierarchy.fit(statistics, clustering.memberships_or_shares, clustering.labels >= 0)
+    def _older(self) -> Tensor | None:
+        """The moments of the plays that are no longer kept whole, or None if there can be none."""
+        total, rows = self.hierarchy.moments, self.recent()
+        lacks = total[..., 0, 0] - counts(rows, self.problem.arms).mT > _ROUNDING
+        if not self.fitted or (lacks.is_cpu and not lacks.any()):
+            return None
+        return (total - self._sum_up(torch.zeros_like(total), rows)) * lacks[..., None, None]
+
+    def _estimate(self, memberships: Tensor, assigned: Tensor) -> None:
+        self.hierarchy.estimate(memberships, assigned)
         if self.problem.resources:
             points = self._points(rows := self.recent())
             expected = self.hierarchy.predict_plays(rows.arms, points.features)[0]
             self.links.learn_residuals(rows, points.targets - expected)
         self.fitted = True
 
-    def forward(self) -> Belief:
-        hierarchy = self.hierarchy
-        mean, covariance, plays = hierarchy.mean.clone(), hierarchy.covariance.clone(), hierarchy.plays.clone()
-        if self.fitted:
-            jump, doubt, leap = self.watch()
-            mean[..., 0] += jump
-            covariance[..., 0, 0] += _DOUBT * doubt * hierarchy.normality.unsqueeze(-1)
-            # An arm that is far behind, as one that was down, could make up any gap in a leap.
-            gaps = mean[:, 0, :, 0].amax(-1, keepdim=True) - mean[:, 0, :, 0]
-            covariance[:, 0, :, 0, 0] += _DOUBT * leap[:, 0] * (gaps.square() - 1).relu()
-        if self.awaited is not None:  # what they will teach is counted now, or they would all go to one arm
-            covariance *= ((plays + 1) / (plays + 1 + self.awaited))[:, None, :, None, None]
-            plays += self.awaited
-        noise = hierarchy.variances.noise.sqrt()
-        return Linked(Posterior(mean, covariance, torch.ones_like(noise), plays), noise, self.basis, self.links)
-
-    def _forget(self, statistics: Statistics) -> None:
-        """Drop the plays from before an arm changed, and keep no more of its plays than the learner's memory does."""
-        changes = self.watch.take_changes()
-        remembered = statistics.by_outcome().count.expand_as(changes)
-        self.recent.forget(changes.mT, remembered.mT)
-        if self.older is not None:
-            room = remembered - counts(self.recent(), remembered.shape[2]).mT
-            self.older *= (ratio(room, self.older[..., 0, 0]).clamp(0, 1) * (changes == 0))[..., None, None]
-
-    def _sum_up(self, rows: Rows) -> None:
-        self.older = torch.zeros_like(self.hierarchy.moments) if self.older is None else self.older
+    def _sum_up(self, sums: Tensor, rows: Rows) -> Tensor:
         for some in rows.split(_ROWS_AT_ONCE):
-            moments.add(self.older, self._points(some))
+            moments.add(sums, self._points(some))
+        return sums
 
     def _points(self, rows: Rows) -> moments.Points:
         return moments.Points(rows.arms, rows.known, self.basis(rows.contexts), self.links(rows.arms, rows.outcomes))

@@ -3,14 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchbandit.core.problem import Problem
 from torchbandit.core.stateful import Stateful
 from torchbandit.estimators.samples import Rows
-from torchbandit.kernels import Array, kernel
-from torchbandit.kernels.lanes import FEW, load_few, store
-from torchbandit.kernels.rows import index
+from torchbandit.kernels.units import targets_loop
 from torchbandit.numerics import robust
 from torchbandit.numerics.linalg import ratio
-from torchbandit.problem import Problem
 
 _LINEAR_UP_TO = 0.85  # the costs' coefficient of variation at which the knee is as high as their mean
 _STEEPNESS = 8  # with which the knee falls beyond that
@@ -121,39 +119,7 @@ class Links(Stateful):
         return torch.zeros_like(self.knees).scatter_add_(1, arms.clamp(min=0).unsqueeze(-1).expand_as(values), values)
 
 
-@kernel(
-    arms="view int64[runs, rows]",
-    outcomes="view float64[runs, rows, resources+1]",
-    fences="float64[runs, 2]",
-    knees="float64[runs, arms, resources]",
-    origin="float64[runs, resources+1]",
-    unit="float64[runs, resources+1]",
-    targets="new float64[runs, rows, resources+1]",
-)
-def _targets_loop(
-    first: int,
-    last: int,
-    arms: Array,
-    outcomes: Array,
-    fences: Array,
-    knees: Array,
-    origin: Array,
-    unit: Array,
-    targets: Array,
-) -> None:
-    for run in range(first, last):
-        for row in range(arms.shape[1]):
-            arm, reward = (
-                index(arms[run, row], knees.shape[1]),
-                min(max(outcomes[run, row, 0], fences[run, 0]), fences[run, 1]),
-            )
-            targets[run, row, 0] = (reward - origin[run, 0]) / unit[run, 0]
-            for cost in range(1, outcomes.shape[2], FEW):
-                bent = torch.log1p(load_few(outcomes, (run, row, cost)) / load_few(knees, (run, arm, cost - 1)))
-                store(targets, (run, row, cost), (bent - load_few(origin, (run, cost))) / load_few(unit, (run, cost)))
-
-
-@_targets_loop
+@targets_loop
 def _targets(arms: Tensor, outcomes: Tensor, fences: Tensor, knees: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
     rewards = outcomes[..., :1].clamp(*fences[:, None].split(1, -1))
     costs = (outcomes[..., 1:] / knees.take_along_dim(arms.clamp(min=0).unsqueeze(-1), 1)).log1p()

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbandit.kernels import Array, inlined, kernel
-from torchbandit.kernels.lanes import LANES, load, store
-from torchbandit.kernels.rows import index, multiply
+from torchbandit.kernels.plays import add_points_loop
 from torchbandit.numerics.grouped import add_products
 from torchbandit.numerics.linalg import diagonal, invert, product, sandwich
 
@@ -50,73 +48,7 @@ def translated(moments: Tensor, before: Points, after: Points, shift: Tensor, fa
     return sandwich(change, moments)
 
 
-@inlined
-def _add_chunk(points: Array, others: Array, known: Array, moments: Array, sums: Array) -> None:
-    """Add rows of (features, all targets) to one arm's `moments` [outputs, size, size], for the `known` outputs."""
-    width = moments.shape[1] - 1
-    multiply(points.T, others, sums)
-    for output in range(len(known)):
-        for i in range(width + 1 if known[output] else 0):
-            row, kept = i if i < width else width + output, moments[output, i]
-            last = kept[width] + sums[row, width + output]
-            for start in range(0, width, LANES):
-                store(kept, (start,), load(kept, (start,)) + load(sums, (row, start)))
-            kept[width] = last
-
-
-@kernel(
-    moments="changed float64[runs, outputs, arms, width+1, width+1]",
-    arms="view int64[runs, rows]",
-    known="view bool[runs, rows, outputs]",
-    features="float64[runs, rows, width]",
-    targets="float64[runs, rows, outputs]",
-    other_features="float64[runs, rows, width]",
-    other_targets="float64[runs, rows, outputs]",
-    chain="scratch int64[arms+rows]",
-    sums="scratch float64[width+outputs, width+outputs]",
-    points="scratch float64[2, 32, width+outputs]",
-)
-def _add_loop(
-    first: int,
-    last: int,
-    moments: Array,
-    arms: Array,
-    known: Array,
-    features: Array,
-    targets: Array,
-    other_features: Array,
-    other_targets: Array,
-    chain: Array,
-    sums: Array,
-    points: Array,
-) -> None:
-    """An arm's rows are taken together, and those with the same known outputs share the work on their features."""
-    count, (_, rows, width) = moments.shape[2], features.shape
-    for run in range(first, last):
-        for arm in range(count):
-            chain[rows + arm] = -1
-        for row in range(rows - 1, -1, -1):
-            head = rows + index(arms[run, row], count)
-            chain[row], chain[head] = chain[head], row
-        for arm in range(count):
-            row, size = chain[rows + arm], 0
-            while row >= 0:
-                for start in range(0, width, LANES):
-                    store(points, (0, size, start), load(features, (run, row, start)))
-                    store(points, (1, size, start), load(other_features, (run, row, start)))
-                following, goes_on = chain[row], chain[row] >= 0 and size + 1 < points.shape[1]
-                for output in range(known.shape[2]):
-                    points[0, size, width + output] = targets[run, row, output]
-                    points[1, size, width + output] = other_targets[run, row, output]
-                    goes_on &= known[run, row, output] == known[run, following, output]
-                size += 1
-                if not goes_on:
-                    _add_chunk(points[0, :size], points[1, :size], known[run, row], moments[run, :, arm], sums)
-                    size = 0
-                row = following
-
-
-@_add_loop
+@add_points_loop
 def _add(moments: Tensor, arms: Tensor, known: Tensor, *sides: Tensor) -> None:
     def stacked(features: Tensor, targets: Tensor) -> Tensor:
         points = torch.cat([features.unsqueeze(1).expand(-1, known.shape[2], -1, -1), targets.mT.unsqueeze(-1)], -1)

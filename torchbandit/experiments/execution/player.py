@@ -13,15 +13,14 @@ import torch
 from torchbandit.core.stateful import map_tensors
 from torchbandit.environments import Optimum
 from torchbandit.experiments.execution.processes import Processes
-from torchbandit.experiments.execution.record import Record
-from torchbandit.experiments.execution.shard import Shard
+from torchbandit.experiments.execution.shard import Shard, Stopwatch
 from torchbandit.experiments.execution.stopping import Stopped
-from torchbandit.experiments.execution.stopwatch import Stopwatch
 from torchbandit.experiments.output.loggers import scalars
+from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.experiments.planning.config import Config
 from torchbandit.experiments.planning.footprint import bytes_for_a_wave
-from torchbandit.state.saveable import load_state
+from torchbandit.snapshots import load_state
 
 
 class CellFailed(Exception):

@@ -14,18 +14,17 @@ from torchbandit.experiments.execution.launching import calling, launch
 from torchbandit.experiments.execution.metrics import not_begun_with
 from torchbandit.experiments.execution.player import CellFailed, Player
 from torchbandit.experiments.execution.processes import Processes
-from torchbandit.experiments.execution.record import Record
 from torchbandit.experiments.execution.stopping import deferred_signals
 from torchbandit.experiments.output import tables
 from torchbandit.experiments.output.folder import Folder
 from torchbandit.experiments.output.listener import Listener
 from torchbandit.experiments.output.loggers import LightningLoggers, TensorBoard
 from torchbandit.experiments.output.progress import ProgressBar
+from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning import calls
 from torchbandit.experiments.planning.cells import Cell, every_cell
 from torchbandit.experiments.planning.config import Config, load
-from torchbandit.state.claim import claimed
-from torchbandit.state.storage import FilePath
+from torchbandit.io.storage import FilePath, claimed
 
 
 class CellWarning(UserWarning):

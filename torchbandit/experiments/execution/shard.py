@@ -1,24 +1,39 @@
 """The runs of a cell that one process plays at once."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchbandit.core.devices import clock
+from torchbandit.core.draws import all_seeded
 from torchbandit.core.stateful import Stateful
 from torchbandit.environments import Environment, Optimum
-from torchbandit.errors import InputError
-from torchbandit.experiments.execution import own_metrics
 from torchbandit.experiments.execution.metrics import describe_clusters
-from torchbandit.experiments.execution.stopwatch import Stopwatch
+from torchbandit.experiments.output import own_metrics
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.learner import Learner
-from torchbandit.numerics.generators import all_seeded
-from torchbandit.simulation import Tally, play_block
+from torchbandit.simulation import Simulation
 
 _BLOCKS_AT_ONCE = 64  # so that a signal or a due checkpoint never waits long
+
+
+class Stopwatch:
+    """Seconds by activity, the work of `device` included. An activity inside another is not counted twice."""
+
+    def __init__(self, seconds: dict[str, float], device: str | torch.device = "cpu") -> None:
+        self.seconds, self.device = seconds, torch.device(device)
+
+    @contextmanager
+    def __call__(self, activity: str) -> Iterator[None]:
+        start, counted = clock(self.device), sum(self.seconds.values())
+        try:
+            yield
+        finally:
+            inner = sum(self.seconds.values()) - counted
+            self.seconds[activity] = self.seconds.get(activity, 0.0) + clock(self.device) - start - inner
 
 
 class Shard(Stateful):
@@ -26,6 +41,7 @@ class Shard(Stateful):
 
     A run is over from the first reading at which its budget covers no arm. Its prices and labels are reported
     as they were then, and once every run is over the remaining rounds are counted as no-ops without being played.
+    At the horizon, a price is the mean that a unit was charged.
     """
 
     over: Tensor
@@ -36,7 +52,8 @@ class Shard(Stateful):
         super().__init__()
         self.cell, self.runs, self.seed, self.stopwatch = cell, runs, seed, stopwatch
         self.learner = cell.start(runs, seed, device)
-        self.tally = Tally(len(runs)).to(device)
+        self.simulation = Simulation(self.learner, cell.environment, cell.block)
+        self.tally = self.simulation.tally
         self.register_buffer("over", torch.zeros(len(runs), 1, dtype=torch.bool))
         self.register_buffer("prices", self.learner.prices.cpu())
         self.register_buffer("labels", self.learner.labels.cpu().clone())
@@ -44,21 +61,22 @@ class Shard(Stateful):
 
     def advance(self, until: int) -> int:
         """Play whole blocks toward the round `until`, and read no value. Gives the round reached."""
-        learner, block = self.learner, self.cell.block
-        environment: Any = _Timed(self.cell.environment, self.stopwatch)
+        learner, simulation = self.learner, self.simulation
+        environment = _Timed(self.cell.environment, self.stopwatch)
         # Only code from outside draws from the global generators. A seed for each block keeps logging out of it.
-        from_outside = not isinstance(learner, Learner) or learner.luck.outsiders
+        from_outside = not isinstance(learner, Learner) or any(
+            part.stochastic is None for part in learner.parts().values()
+        )
         with self.stopwatch("learner"):
             for _ in range(_BLOCKS_AT_ONCE):
                 if learner.round >= until:
                     break
                 if self.over.all():
-                    rounds = min(block or learner.next_block(), learner.problem.horizon - learner.round)
-                    learner.ledger.skip(rounds)
+                    learner.ledger.skip(rounds := simulation.next_block())
                     self.tally.no_ops.add_(rounds)
                 else:
                     with all_seeded(self.seed, self.runs.start, learner.round) if from_outside else nullcontext():
-                        play_block(learner, environment, self.tally, block)
+                        simulation.play_block(environment)
         return learner.round
 
     def read(self, optimum: Optimum, callbacks: Sequence[Any] = ()) -> dict[str, Tensor]:
@@ -66,12 +84,14 @@ class Shard(Stateful):
         learner, tally = self.learner, self.tally
         self.prices = torch.where(self.over, self.prices, learner.prices.cpu())
         self.labels = torch.where(self.over, self.labels, learner.labels.cpu())
-        self.over = ~learner.ledger.affordable().any(-1).cpu()
+        self.over = ~learner.ledger.balance().affordable().any(-1).cpu()
 
         value, error = (part.cpu() for part in self.cell.environment.cumulative_optimum(learner.round, optimum))
         reward, spent = tally.reward.cpu(), learner.spent.cpu()
-        if not (reward + tally.realised.cpu() + spent.sum(1)).isfinite().all():  # blocks are played unchecked
-            raise InputError(f"the environment gave an outcome that is not finite before round {learner.round}")
+        tally.check()
+        if learner.round == learner.problem.horizon:  # no round is left to price, and the last few say little
+            paid = (tally.billed / tally.used).cpu()
+            self.prices = torch.where(paid.isfinite(), paid, self.prices)
         figures = {
             "reward": reward,
             "optimum": value,

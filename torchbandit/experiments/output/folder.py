@@ -10,14 +10,14 @@ from typing import Any
 
 import torchbandit
 from torchbandit.errors import InputError
-from torchbandit.experiments.execution.record import Record
 from torchbandit.experiments.output import hindsight, resuming, tables
 from torchbandit.experiments.output.comparison import compare
+from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning import notation, specs
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.experiments.planning.config import FORMAT_VERSION, Config
-from torchbandit.state import migrations, storage
-from torchbandit.state.claim import has_files
+from torchbandit.io import migrations, storage
+from torchbandit.io.storage import has_files
 
 CHECKPOINT_VERSION, TIMINGS_VERSION = migrations.newest("experiment"), 1
 _PACKAGES = ("torch", "numpy", "scipy", "pandas", "lightning")

@@ -6,10 +6,10 @@ from pathlib import Path
 import pandas as pd
 from torch import Tensor
 
-from torchbandit.experiments.execution.record import Record
+from torchbandit.core.draws import all_seeded
 from torchbandit.experiments.output import tables
+from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning.cells import Cell
-from torchbandit.numerics.generators import all_seeded
 
 FILE = "hindsight.csv"
 _RUNS_AT_ONCE = 16

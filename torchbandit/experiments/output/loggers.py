@@ -13,13 +13,13 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.summary import custom_scalars, hparams
 
-from torchbandit.experiments.execution.own_metrics import is_own
 from torchbandit.experiments.output.comparison import interval
 from torchbandit.experiments.output.listener import Listener
 from torchbandit.experiments.output.names import file_names
+from torchbandit.experiments.output.own_metrics import is_own
 from torchbandit.experiments.planning import specs
 from torchbandit.experiments.planning.cells import Cell
-from torchbandit.state import event_files, storage
+from torchbandit.io import event_files, storage
 
 _FINAL = ("share_of_optimum", "regret")
 

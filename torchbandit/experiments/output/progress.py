@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from tqdm import tqdm
 
-from torchbandit.experiments.execution.record import Record
 from torchbandit.experiments.output.listener import Listener
+from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning.cells import Cell
 
 

@@ -9,7 +9,7 @@ from torchbandit.experiments.planning import calls, notation
 from torchbandit.experiments.planning.cells import Cell, plan
 from torchbandit.experiments.planning.config import Config, load
 from torchbandit.experiments.planning.specs import first_change
-from torchbandit.state import migrations
+from torchbandit.io import migrations
 
 _READING = ("lists_as_text", "options")  # an environment's settings that `Cell.go_back_to` may restore
 

@@ -12,10 +12,10 @@ import torch
 from pyarrow.csv import WriteOptions, write_csv
 
 from torchbandit.errors import InputError
-from torchbandit.experiments.execution.record import Record
+from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning import specs
 from torchbandit.experiments.planning.cells import Cell
-from torchbandit.state import storage
+from torchbandit.io import storage
 
 FORMAT_VERSION = 1
 _TEXT = ("learner", "setting", "arm", "reference", "ablation_of", "reason")

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from torchbandit.core import checks, registry
-from torchbandit.core.referee import Referee
 from torchbandit.environments import Environment
 from torchbandit.errors import InputError
 from torchbandit.experiments.planning import calls, specs
-from torchbandit.learner import ROLES, Learner
+from torchbandit.learner import Learner
+from torchbandit.referee import Referee
+from torchbandit.roles import ROLES
 
 SUPPLIED = ("problem", "runs", "seed", "first_run", "device")
 

@@ -11,14 +11,15 @@ from typing import Any
 import torch
 
 from torchbandit import limits
-from torchbandit.core.referee import Referee
+from torchbandit.core.draws import all_seeded
 from torchbandit.environments import Environment
 from torchbandit.errors import InputError
 from torchbandit.experiments.planning import builders, calls, settings, specs
 from torchbandit.experiments.planning.config import Config
 from torchbandit.experiments.planning.footprint import Footprint
-from torchbandit.learner import ROLES, Learner
-from torchbandit.numerics.generators import all_seeded
+from torchbandit.learner import Learner
+from torchbandit.referee import Referee
+from torchbandit.roles import ROLES
 
 
 @dataclass(eq=False)

@@ -12,8 +12,8 @@ from torchbandit.core import checks
 from torchbandit.core.devices import named_device, usable_device
 from torchbandit.errors import InputError
 from torchbandit.experiments.planning import notation, specs
-from torchbandit.state import migrations
-from torchbandit.state.storage import FilePath
+from torchbandit.io import migrations
+from torchbandit.io.storage import FilePath
 
 FORMAT_VERSION = migrations.newest("config")
 
@@ -73,8 +73,8 @@ def load(source: FilePath | Mapping[str, Any], overrides: Mapping[str, Any] | No
     if isinstance(source, str | os.PathLike):
         home, tree = Path(source).absolute().parent, _mapping(notation.read(Path(source)), str(source))
     else:
-        home, tree = Path.cwd(), _mapping(source, "the config")
-    for key, value in (overrides or {}).items():
+        home, tree = Path.cwd(), _mapping(notation.as_tree(source, "the config"), "the config")
+    for key, value in notation.as_tree(overrides or {}, "the overrides").items():
         tree = specs.assign(tree, key, value)
 
     tree.pop("resolved", None)  # a saved config's record of what ran

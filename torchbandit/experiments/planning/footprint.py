@@ -8,11 +8,11 @@ import torch
 from torchbandit import limits
 from torchbandit.clusterers import CLUB, GaussianMixture, GivenClusters, OneCluster, OnePerArm
 from torchbandit.core.devices import free_bytes
-from torchbandit.core.referee import Referee
 from torchbandit.environments import Environment
 from torchbandit.estimators import ClusterRidge, Hierarchical, Logistic, Neural
 from torchbandit.learner import Learner
 from torchbandit.numerics.grouped import chunk_length
+from torchbandit.referee import Referee
 
 _MOST_BYTES_ON_A_CPU = 2**30  # more runs at once are no faster there
 _SHARE_OF_FREE = 0.5  # the rest is for the allocator's gaps, the kernels' own scratch, and a user's parts
@@ -64,9 +64,7 @@ class Footprint:
             fitted=fitted,
             clustered=0 if pools else fitted if isinstance(clusterer, GaussianMixture) else width,
             clusters=problem.arms if isinstance(clusterer, CLUB | OnePerArm) else _CLUSTERS,
-            kept=min(problem.horizon, estimator.buffer)
-            if isinstance(estimator, Hierarchical | Logistic | Neural)
-            else 0,
+            kept=estimator.buffer if isinstance(estimator, Hierarchical | Logistic | Neural) else 0,
             opening=learner.explorer.forced_rounds * learner.opening.candidates.shape[1],
         )
 

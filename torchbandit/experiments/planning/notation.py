@@ -1,97 +1,69 @@
-"""YAML as configs use it.
+"""Configs as YAML 1.2, in which `2e4` is a number, `no` is text and a repeated key is an error."""
 
-PyYAML follows YAML 1.1, where `2e4` is text, the key `on` is True, `010` is 8 and a repeated key wins in
-silence. Here plain values read as in YAML 1.2, keys are always text, and repeats and NaN are refused.
-"""
-
+import io
 import math
 import re
+from collections.abc import Mapping, MutableSequence
 from pathlib import Path
 from typing import Any
 
-import yaml
+from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.constructor import ConstructorError, SafeConstructor
+from ruamel.yaml.error import MarkedYAMLError
+from ruamel.yaml.representer import SafeRepresenter
 
 from torchbandit import limits
 from torchbandit.data.text import as_utf8
 from torchbandit.errors import InputError
-
-_TAG = "tag:yaml.org,2002:"
-_PLAIN = {
-    "null": r"~|null|Null|NULL|",
-    "bool": r"(?i:true|false)",
-    "float": r"[-+]?(?:(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:\.inf|\.nan))",
-    "merge": r"<<",
-}
 
 
 class Unsaved(str):
     """Stands in a saved config for a Python object that YAML cannot hold."""
 
 
-class _Loader(yaml.SafeLoader):
-    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+class _Reader(SafeConstructor):
+    def number(self, node: Any) -> float:
+        """1e5 is whole, so that it names a setting as 100000 does."""
+        if not math.isfinite(value := self.construct_yaml_float(node)):
+            raise ConstructorError(None, None, f"{node.value} is not a finite number", node.start_mark)
+        return int(value) if "e" in node.value.lower() and value.is_integer() and abs(value) < 2**53 else value
 
-    def construct_document(self, node: yaml.Node) -> Any:
-        if (values := _spelled_out(node, {})) > limits.CONFIG_VALUES:
-            raise _refusal(
-                node, f"{values:,} values, with aliases spelled out, is past the limit of {limits.CONFIG_VALUES:,}"
-            )
-        return super().construct_document(node)
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if not isinstance(key, yaml.ScalarNode):
-                raise _refusal(key, "a key must be a name")
-            if key.value in seen:
-                raise _refusal(key, f"the key {key.value!r} is repeated")
-            seen.add(key.value)
-        merged = [value for key, value in node.value if key.tag == _TAG + "merge"]
-        sources = merged[0].value if merged and isinstance(merged[0], yaml.SequenceNode) else merged
-        if not all(isinstance(source, yaml.MappingNode) for source in sources):
-            raise _refusal(merged[0], "<< takes a mapping or a list of them")
-        inherited = {key: item for source in sources[::-1] for key, item in self.construct_mapping(source).items()}
-        return inherited | {
-            key.value: self.construct_object(value, deep=True) for key, value in node.value if value not in merged
-        }
-
-    def construct_number(self, node: yaml.ScalarNode) -> float:
-        text = node.value.replace("_", "").lower()
-        if text.lstrip("+-").isdigit():
-            return int(text)
-        value = float(text.replace(".inf", "inf").replace(".nan", "nan"))
-        if not math.isfinite(value):
-            raise _refusal(node, f"{node.value} is not a finite number")
-        return int(value) if "e" in text and value.is_integer() and abs(value) < 2**53 else value
-
-    def refuse_unsaved(self, node: yaml.ScalarNode) -> None:
-        raise _refusal(node, f"a {node.value} was passed here from Python, and could not be saved")
+    def unsaved(self, node: Any) -> None:
+        why = f"a {node.value} was passed here from Python, and could not be saved"
+        raise ConstructorError(None, None, why, node.start_mark)
 
 
-class _Dumper(yaml.SafeDumper):
+class _Writer(SafeRepresenter):
     def ignore_aliases(self, data: Any) -> bool:
         return True
 
 
-for _kind, _pattern in _PLAIN.items():
-    _Loader.add_implicit_resolver(_TAG + _kind, re.compile(f"(?:{_pattern})$"), None)
-    _Dumper.add_implicit_resolver(_TAG + _kind, re.compile(f"(?:{_pattern})$"), None)  # so the text "2e4" is quoted
-_Loader.add_constructor(_TAG + "float", _Loader.construct_number)
-_Loader.add_constructor("!unsaved", _Loader.refuse_unsaved)
-_Dumper.add_representer(Unsaved, lambda dumper, name: dumper.represent_scalar("!unsaved", name))
+_Reader.add_constructor("tag:yaml.org,2002:float", _Reader.number)
+_Reader.add_constructor("tag:yaml.org,2002:timestamp", _Reader.construct_yaml_str)  # YAML 1.2 has no dates
+_Reader.add_constructor("!unsaved", _Reader.unsaved)
+_Writer.add_representer(Unsaved, lambda writer, name: writer.represent_scalar("!unsaved", name))
+
+
+def _yaml() -> YAML:
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Constructor, yaml.Representer, yaml.width = _Reader, _Writer, 120
+    yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
+    return yaml
 
 
 def parse(text: str, source: str) -> Any:
     """The value that `text` spells. `source` names it in messages."""
     try:
-        return yaml.load(text, _Loader)
-    except yaml.MarkedYAMLError as error:
+        return as_tree(_yaml().load(text), source)
+    except MarkedYAMLError as error:
         mark = error.problem_mark
         place = f", line {mark.line + 1}, column {mark.column + 1}" if mark and "\n" in text else ""
         why = ", ".join(filter(None, [error.context, error.problem]))
         hint = "; indent with spaces, not tabs" if "'\\t'" in why else ""
         raise InputError(f"{source}{place}: {why}{hint}") from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
+    except InputError:
+        raise
+    except (YAMLError, ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{source} is not YAML: {str(error).splitlines()[0]}") from None
 
 
@@ -107,17 +79,25 @@ def read(path: Path) -> Any:
 
 
 def dump(value: Any) -> str:
-    return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
+    _yaml().dump(value, text := io.StringIO())
+    return text.getvalue()
 
 
-def _spelled_out(node: yaml.Node, known: dict[yaml.Node, int]) -> int:
-    """How many values a node stands for. A few nested aliases can stand for billions."""
-    if node not in known:
-        known[node] = 1  # an alias inside its own anchor is refused later, by name
-        inner = [value for _, value in node.value] if isinstance(node, yaml.MappingNode) else node.value
-        known[node] = 1 if isinstance(node, yaml.ScalarNode) else 1 + sum(_spelled_out(item, known) for item in inner)
-    return known[node]
+def as_tree(value: Any, source: str) -> Any:
+    """Any mappings and lists, such as OmegaConf's, as dicts with text keys and lists. Aliases are spelled out."""
+    values = 0
 
+    def copied(value: Any) -> Any:
+        nonlocal values
+        if (values := values + 1) > limits.CONFIG_VALUES:  # a few nested aliases can stand for billions
+            raise InputError(
+                f"{source}: with aliases spelled out, it is past the limit of {limits.CONFIG_VALUES:,} values"
+            )
+        if isinstance(value, Mapping):
+            return {str(key): copied(item) for key, item in value.items()}
+        return list(map(copied, value)) if isinstance(value, MutableSequence) else value
 
-def _refusal(node: yaml.Node, why: str) -> yaml.MarkedYAMLError:
-    return yaml.MarkedYAMLError(problem=why, problem_mark=node.start_mark)
+    try:
+        return copied(value)
+    except RecursionError:
+        raise InputError(f"{source} is recursive, or nested too deeply") from None

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchbandit.core import checks
+from torchbandit.core.draws import all_seeded
 from torchbandit.environments import SCENARIOS, Environment
 from torchbandit.errors import InputError
 from torchbandit.experiments.planning import calls, specs
 from torchbandit.experiments.planning.config import Config
 from torchbandit.experiments.planning.notation import Unsaved
-from torchbandit.numerics.generators import all_seeded
 
 Point = dict[str, Any]  # values by dotted key
 

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 import torchbandit
 from torchbandit.core.part import Part
-from torchbandit.core.referee import is_agent
 from torchbandit.errors import InputError
 from torchbandit.experiments.planning.notation import Unsaved
+from torchbandit.referee import is_agent
 
 # Where a name that leaves out its module is looked for.
 _HOMES = (

@@ -1,0 +1,89 @@
+"""The policies that spend a budget, found without the rows that they are to be judged on."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbandit import knapsack
+from torchbandit.evaluation.bills import Bills
+from torchbandit.evaluation.policies import Batch, Priced, Single, dither
+from torchbandit.pricers.bisection import bisect
+
+_SOLVED_CELLS = 400_000  # rows times arms, on which prices are searched for
+_SEARCH = 10.0, 18, 1.0, -1  # as `bisect` takes them: wider and finer than online, and every budget is to be met
+_CORRECTIONS = 2
+_LEAST_SHARE = 1e-4  # of the bill, so that a high enough level meets every budget
+
+
+class Market:
+    """Each `pace` is [resources], the budget of a round, and inf where there is none.
+
+    Args:
+        batch: a random sample of the rows.
+        allowed: bool [arms], those that a policy may play.
+    """
+
+    def __init__(self, batch: Batch, bills: Bills, allowed: np.ndarray, no_op_score: float) -> None:
+        self.batch, self.bills, self.allowed, self.no_op_score = batch, bills, allowed, no_op_score
+        self.sample = batch.head(max(_SOLVED_CELLS // len(allowed), 1))
+
+    def priced(self, pace: np.ndarray) -> Priced:
+        policy = self._solve(pace)
+        for _ in range(_CORRECTIONS):
+            arms = policy.arms(self.batch)
+            spent = self.batch.of_arms(arms)[:, 1:].mean(0) * self.bills.factor(policy.arms(self.bills.batch))
+            planned = self.sample.of_arms(arms[: len(self.sample.rows)])[:, 1:].mean(0)
+            policy = self._solve(pace * np.divide(planned, spent, out=np.ones_like(pace), where=planned * spent > 0))
+        return policy
+
+    def single(self, pace: np.ndarray) -> Single:
+        """The rounds that it cannot pay for go to the best free arm, or to none, or if they must to the cheapest."""
+        means = self.batch.expected.mean(0)
+        rewards, loads = np.where(self.allowed, means[:, 0], -np.inf), means[:, 1:] / pace
+        heaviest = np.where(self.allowed, loads.max(1, initial=0), np.inf)
+        other = int(np.where(heaviest == heaviest.min(), rewards, -np.inf).argmax())
+        if self.no_op_score == 0 and (heaviest[other] > 0 or rewards[other] < 0):
+            other = -1
+        base, base_load = (0.0, np.zeros(len(pace))) if other < 0 else (rewards[other], loads[other])
+
+        def share(load: np.ndarray) -> np.ndarray:
+            return 1 / ((load - base_load) / np.maximum(1 - base_load, 1e-12)).max(-1, initial=1)
+
+        arm = int(((rewards - base) * share(loads)).argmax())
+        factor = self.bills.factor(np.full(len(self.bills.batch.rows), arm))
+        return Single(arm, float(share(loads[arm] * factor)), other)
+
+    def _solve(self, pace: np.ndarray) -> Priced:
+        """The default pricer's bisection, on the shares of the linear program."""
+        prices, limited = np.zeros(len(pace)), np.isfinite(pace)
+        if not limited.any():
+            return Priced(prices, self.allowed, self.no_op_score, True)
+        outcomes = torch.from_numpy(self.sample.expected[..., np.append(True, limited)]).mT.contiguous()[None]
+        bonus, caps = torch.zeros_like(outcomes[:, :, 0]), torch.full_like(outcomes[:, :1, 1:], torch.inf)
+        sample = (
+            bonus,
+            outcomes,
+            caps,
+            torch.tensor(self.allowed)[None, None],
+            torch.from_numpy(dither(self.sample)[:, 0]),
+        )
+        shares, target = self._shares(outcomes, pace[limited]), torch.from_numpy(pace[limited])[None]
+        for least in (0, _LEAST_SHARE):  # a budget that does not bind has no price, unless that breaks it
+            found, used = bisect(
+                *sample, (shares + least) / (shares + least).sum(), target, self.no_op_score, *_SEARCH
+            )[:2]
+            if feasible := bool((used <= 1 + 1e-9).all()):
+                break
+        prices[limited] = found[0]
+        return Priced(prices, self.allowed, self.no_op_score, feasible)
+
+    def _shares(self, outcomes: Tensor, pace: np.ndarray) -> Tensor:
+        """Each resource's part of the bill [1, resources], from the dual of the linear program."""
+        even = torch.ones(1, len(pace), dtype=torch.float64)
+        if len(pace) == 1:
+            return even
+        outcomes = outcomes.mT[:, :, torch.tensor(self.allowed)]
+        if self.no_op_score < 0:
+            outcomes[..., 0] += (outcomes[..., 0].abs().amax(-1).mean() or 1.0) - outcomes[..., 0].min()
+        bills = knapsack.solve(outcomes, torch.from_numpy(pace), 1e-6).prices * torch.from_numpy(pace)
+        return bills / bills.sum() if bills.any() else even

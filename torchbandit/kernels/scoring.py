@@ -1,0 +1,164 @@
+"""Loops for the default estimator's forecasts, and the formulas that they share with torch."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torchbandit.kernels import Array, inlined, kernel
+from torchbandit.kernels.lanes import LANES, TILE, load, load_tile, read_tile, store, write_tile, zeros, zeros_tile
+from torchbandit.kernels.rows import transposed
+from torchbandit.kernels.units import map_row
+
+_LEAK = 0.15  # the share of a bonus that passes the cut, so that it breaks ties
+_TINY = 1e-30
+
+
+@inlined
+def unbent(logarithm: Tensor, most: Tensor) -> Tensor:
+    """A cost in knees."""
+    return torch.expm1(torch.clamp_min(torch.clamp_max(logarithm, most), 0.0))
+
+
+@inlined
+def bonus(mean: Tensor, gain: Tensor, bill: Tensor, saving: Tensor, size: Tensor, top: Tensor, soft: Tensor) -> Tensor:
+    """The deviations of the reward and of the bill as one. The first fades above `top`, the second at a bill of 0."""
+    whole, above = torch.abs(bill) + _TINY, (mean - top) * (1 / soft)
+    cut = softplus(above + gain * (1 / (size * soft + _TINY))) - softplus(above)
+    return torch.hypot(torch.abs(gain - cut * ((1 - _LEAK) * soft * size)), torch.expm1(-saving / whole) * -whole)
+
+
+@kernel(
+    table="changed real[runs, tiles, rows, 32]",
+    bent="float64[runs, arms, outputs, width]",
+    covariance="float64[runs, outputs, arms, width, width]",
+    reach="float64[runs, arms, outputs]",
+    bill="scratch float64[width, width]",
+)
+def fill_loop(first: int, last: int, table: Array, bent: Array, covariance: Array, reach: Array, bill: Array) -> None:
+    _, arms, outputs, width = bent.shape
+    for run in range(first, last):
+        for row in range(table.shape[2]):
+            write_tile(table[run, -1], row, zeros_tile(table))
+        for arm in range(arms):
+            column, factor = table[run, arm // TILE, :, arm % TILE], reach[run, arm, 0] ** 2
+            for i in range(width):
+                for start in range(0, i + 1, LANES):
+                    sums = zeros(bill)
+                    for cost in range(1, outputs):
+                        sums += reach[run, arm, cost] ** 2 * load(covariance, (run, cost, arm, i, start))
+                    store(bill, (i, start), sums)
+            row = 0
+            for output in range(outputs):
+                for i in range(width):
+                    column[row], row = bent[run, arm, output, i], row + 1
+            for i in range(width):
+                for j in range(i + 1):
+                    column[row], column[row + 1], row = factor * covariance[run, 0, arm, i, j], bill[i, j], row + 2
+
+
+@inlined
+def _find_spans(matrix: Array, spans: Array) -> None:
+    """The range of columns that each feature depends on. It is one column unless there are many."""
+    for place in range(len(spans)):
+        spans[place, 0], spans[place, 1] = len(matrix), 0
+        for column in range(len(matrix)):
+            if matrix[column, place]:
+                spans[place, 0], spans[place, 1] = min(spans[place, 0], column), column + 1
+
+
+@inlined
+def _map_tile(contexts: Array, fences: Array, matrix: Array, spans: Array, offsets: Array, features: Array) -> None:
+    """`map_row`, for the contexts [arms, columns] of a tile."""
+    transposed(contexts, offsets)
+    nothing = zeros_tile(features)  # or NaN, which must not get lost in a column that has no weight
+    for column in range(len(offsets)):
+        fenced = torch.clamp_max(torch.clamp_min(read_tile(offsets, column), fences[0, column]), fences[1, column])
+        write_tile(offsets, column, fenced - fences[2, column])
+        nothing += 0 * fenced
+    for place in range(len(features)):
+        feature = nothing + (place == 0)
+        for column in range(spans[place, 0], spans[place, 1]):
+            feature += matrix[column, place] * read_tile(offsets, column)
+        write_tile(features, place, feature)
+
+
+@inlined
+def _linear(rows: Array, output: int, features: Array) -> Array:
+    result = zeros_tile(features)
+    for i in range(len(features)):
+        result += read_tile(rows, output * len(features) + i) * read_tile(features, i)
+    return result
+
+
+@inlined
+def _norms(rows: Array, row: int, features: Array) -> Array:
+    """Under the two covariances that begin at `row`."""
+    first = second = zeros_tile(features)
+    for i in range(len(features)):
+        left = right = zeros_tile(features)
+        for j in range(i):
+            left += read_tile(rows, row) * read_tile(features, j)
+            right += read_tile(rows, row + 1) * read_tile(features, j)
+            row += 2
+        feature = read_tile(features, i)
+        first += (2 * left + read_tile(rows, row) * feature) * feature
+        second += (2 * right + read_tile(rows, row + 1) * feature) * feature
+        row += 2
+    return torch.sqrt(torch.clamp_min(first, 0)), torch.sqrt(torch.clamp_min(second, 0))
+
+
+@kernel(
+    contexts="view real[runs, rounds, arms|1, columns]",
+    fences="real[runs, 3, columns]",
+    matrix="real[runs, columns, width]",
+    table="real[runs, tiles, rows, 32]",
+    knees="real[runs, resources, arms]",
+    terms="real[runs, resources+1, 3]",
+    expected="new real[runs, rounds, resources+1, arms]",
+    deviations="new real[runs, rounds, arms]",
+    work="scratch real[columns+width, 32]",
+    shared="scratch real[width]",
+    spans="scratch int64[width, 2]",
+)
+def worth_loop(
+    first: int,
+    last: int,
+    contexts: Array,
+    fences: Array,
+    matrix: Array,
+    table: Array,
+    knees: Array,
+    terms: Array,
+    expected: Array,
+    deviations: Array,
+    work: Array,
+    shared: Array,
+    spans: Array,
+) -> None:
+    features, offsets, outputs = work[: len(shared)], work[len(shared) :], terms.shape[1]
+    for row in range(len(work)):
+        write_tile(work, row, zeros_tile(work))  # stray bits could be subnormal numbers, which are slow
+    for run in range(first, last):
+        weight, top, soft = terms[run, 0, 0], terms[run, 0, 1], terms[run, 0, 2]
+        if contexts.shape[2] > 1:
+            _find_spans(matrix[run], spans)
+        for start in range(0, knees.shape[2], TILE):
+            rows = table[run, start // TILE]
+            for round in range(contexts.shape[1]):
+                if contexts.shape[2] > 1:
+                    _map_tile(contexts[run, round, start:], fences[run], matrix[run], spans, offsets, features)
+                else:
+                    map_row(contexts[run, round, 0], fences[run], matrix[run], shared)
+                    for i in range(len(shared)):
+                        write_tile(features, i, zeros_tile(features) + shared[i])
+                mean, bill = _linear(rows, 0, features), zeros_tile(features)
+                store(expected, (run, round, 0, start), mean)
+                for cost in range(1, outputs):
+                    amount = unbent(_linear(rows, cost, features), terms[run, cost, 1])
+                    amount *= load_tile(knees, (run, cost - 1, start))
+                    store(expected, (run, round, cost, start), amount)
+                    bill += amount * terms[run, cost, 0]
+                gain, saving = _norms(rows, outputs * len(shared), features)
+                if outputs > 1:
+                    gain = bonus(mean, gain, bill, saving, abs(weight), top, soft)
+                store(deviations, (run, round, start), gain)

@@ -1,6 +1,0 @@
-"""What a budget would earn, estimated from a log of one played arm a row."""
-
-from torchbandit.offline.evaluation.procedure import evaluate
-from torchbandit.offline.evaluation.result import Evaluation
-
-__all__ = ["Evaluation", "evaluate"]
