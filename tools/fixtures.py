@@ -1,4 +1,4 @@
-"""Writes a small file of every stored format, and what each holds, for tests/state/test_formats.py.
+"""Writes a small file of every stored format, and what each holds, for the tests in tests/state.
 
 Run `python -m tools.fixtures tests/fixtures/NAME` on a release before a format changes.
 """

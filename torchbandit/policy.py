@@ -173,7 +173,7 @@ class Policy(Stateful):
 
     def fix_terms(self, ledger: Balance) -> Tensor:
         """Keep the oracle's arguments, so that a loaded learner or a graph makes the same scorer again."""
-        self.weights = torch.nn.functional.pad(-self.pricer(), (1, 0), value=1.0)
+        self.weights = torch.nn.functional.pad(-self.pricer.prices_for_oracle(), (1, 0), value=1.0)
         self.rounds_left = ledger.rounds_left
         return self.weights
 
@@ -230,7 +230,7 @@ class Policy(Stateful):
     @property
     def prices(self) -> Tensor:
         """The reward that a unit of each resource is worth now, [runs, resources]."""
-        return self.pricer.prices.clone()
+        return self.pricer().clone()
 
     @property
     def statistics(self) -> Statistics:

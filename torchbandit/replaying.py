@@ -16,7 +16,7 @@ from torchbandit import inputs, roles
 from torchbandit.core.decision import Decision
 from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.graphs import CaptureWarning, Graphs, activated, scopes_of
-from torchbandit.core.stateful import Stateful, lasting
+from torchbandit.core.stateful import Stateful, lasting, map_tensors
 from torchbandit.environments import Environment
 from torchbandit.learner import Learner
 from torchbandit.numerics.sequences import Count
@@ -48,10 +48,8 @@ class Replayer:
         self._learning = self._step([self._learn], [updating])
 
     @classmethod
-    def of(cls, learner: Any, environment: Environment, tally: Tally) -> "Replayer | None":
-        """None where there is nothing to replay. On a GPU it warns of all that must run eagerly."""
-        if not isinstance(learner, Learner) or not Graphs.work_on(learner.device):
-            return None
+    def of(cls, learner: Learner, environment: Environment, tally: Tally) -> "Replayer | None":
+        """None if the learner itself cannot be captured. It warns of all that must run eagerly."""
         whole = learner.capturable and learner._call is operator.call
         parts = {role: getattr(learner, role) for role in (*roles.DECIDING, *roles.UPDATING)} | {
             "environment": environment
@@ -59,7 +57,7 @@ class Replayer:
         eager = [f"the {role} {type(part).__name__}" for role, part in parts.items() if not part.capturable]
         if eager or not whole:
             what = ", ".join(eager) if whole else f"a compiled or subclassed learner ({type(learner).__name__})"
-            warnings.warn(f"{what} cannot be captured in a graph, and runs eagerly", CaptureWarning, stacklevel=4)
+            warnings.warn(f"{what} cannot be captured in a graph, and runs eagerly", CaptureWarning, stacklevel=5)
         return cls(learner, environment, tally) if whole else None
 
     @property
@@ -76,7 +74,7 @@ class Replayer:
         for step in self._steps:
             step(rounds)
         learner.ledger.skip(rounds)
-        plays = Plays(*(self.held.pop(name) for name in ("arms", "features", "outcomes")))
+        plays = Plays(*(self.held.pop(name) for name in Plays._fields))
         self.held.clear()
         timetable.enqueue(first, ticket := _closed_ticket(first, plays), 0)
         refit_is_due, rounds_left = timetable.refit_is_due(), int(learner.balance().rounds_left)
@@ -95,15 +93,15 @@ class Replayer:
     def _show(self, round: Count, rounds: int) -> None:
         learner, shown = self.learner, self.environment.contexts(round, rounds)  # type: ignore[arg-type]
         contexts, available = inputs.contexts(learner.problem, learner.runs, learner.device, *shown, check=False)
-        self.held.update(contexts=contexts, available=available)
+        self.held.update(shown=contexts, available=available)
 
     def _decide(self, round: Count, rounds: int) -> None:
         learner, held = self.learner, self.held
         if isinstance(round, Tensor):
             learner._scorer = None  # one that was made outside this graph holds tensors that the graph cannot follow
         ledger = learner.balance()._replace(round=round)
-        decision, features, _, _ = learner.decide(held.pop("contexts"), held.pop("available"), None, ledger, False)
-        held.update(arms=decision.arms, played=decision.contexts, features=features, prices=decision.prices)
+        decision, features, _, _ = learner.decide(held.pop("shown"), held.pop("available"), None, ledger, False)
+        held.update(arms=decision.arms, played=decision.contexts, contexts=features, prices=decision.prices)
         if isinstance(round, Tensor):
             learner._scorer = None
 
@@ -138,7 +136,11 @@ class Replayer:
             self.graphs.run(play, scopes, count)
             self._clock_shows = learner.round + count * (self._pay in phases)
 
-        return replay if _can(touched) else lambda count: play(count, learner.round)
+        def eagerly(count: int) -> None:
+            self.held.update(map_tensors(torch.clone, self.held))  # a part may keep them, and a graph would reuse them
+            play(count, learner.round)
+
+        return replay if _can(touched) else eagerly
 
 
 def _can(modules: list[Stateful]) -> bool:

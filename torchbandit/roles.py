@@ -1,6 +1,7 @@
 """The kinds of part that a learner is made of."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 from torchbandit import choosers, clusterers, estimators, explorers, feature_maps, memories, oracles, pricers, schedules
@@ -39,4 +40,6 @@ def bind(role: str, part: Part | None, problem: Problem, stream: Stream) -> Part
     base, default, purpose = ROLES[role]
     if part is not None and not isinstance(part, base):
         raise InputError(f"{role} must be an instance of a subclass of {base.__name__}, got {part!r}")
-    return (default(problem) if part is None else part).bind(problem, stream.child(purpose))
+    own = stream.child(purpose)
+    own.reads = copy(own.reads)  # a clusterer that draws in its thread says nothing of the other parts
+    return (default(problem) if part is None else part).bind(problem, own)

@@ -6,6 +6,7 @@ import torch
 
 from torchbandit import diagnosis, limits
 from torchbandit.core import checks
+from torchbandit.core.graphs import Graphs
 from torchbandit.environments import Environment
 from torchbandit.errors import InputError
 from torchbandit.learner import Learner
@@ -27,7 +28,9 @@ class Simulation:
     ) -> None:
         self.learner, self.environment, self.block = learner, environment, block
         self.tally = Tally(learner.runs).to(learner.device)
-        self.replayer = None if eager else Replayer.of(learner, environment, self.tally)
+        self.replayer: Replayer | None = None
+        self._replays = not eager and isinstance(learner, Learner) and Graphs.work_on(learner.device)
+        self._captured_for: list[Any] = []
 
     def next_block(self) -> int:
         return min(self.block or self.learner.next_block(), self.environment.problem.horizon - self.learner.round)
@@ -46,8 +49,8 @@ class Simulation:
         if self.block:
             sizes = {"arms": environment.problem.arms, "features": environment.problem.features}
             limits.check_product("the contexts", limits.SIMULATED_VALUES, runs=learner.runs, block=rounds, **sizes)
-        if self.replayer and self.replayer.is_ready:
-            self.replayer.play_block(rounds, learn_at_once=bool(self.block))
+        if self._replays and (replayer := self._replayer()) and replayer.is_ready:
+            replayer.play_block(rounds, learn_at_once=bool(self.block))
             return
         decision = learner.act(*environment.contexts(round, rounds), check=round == 0)
         if decision.scores.is_cpu and diagnosis.has_nan(decision.scores):
@@ -57,6 +60,15 @@ class Simulation:
         if self.block and isinstance(learner, Learner):
             learner.learn()
         self.tally.count(decision.arms, outcomes, expected, decision.prices, learner.ledger.reservations)
+
+    def _replayer(self) -> Replayer | None:
+        """A new one once the learner has another problem or another part, which no graph would notice."""
+        learner = self.learner
+        assert isinstance(learner, Learner)
+        now = [learner.problem, *learner.parts().values()]
+        if list(map(id, now)) != list(map(id, self._captured_for)):
+            self.replayer, self._captured_for = Replayer.of(learner, self.environment, self.tally), now
+        return self.replayer
 
 
 def simulate(learner: Any, environment: Environment, block: int | None = None, *, eager: bool = False) -> Tally:
@@ -83,5 +95,5 @@ def simulate(learner: Any, environment: Environment, block: int | None = None, *
     simulation = Simulation(learner, environment, block, eager=eager)
     while learner.round < environment.problem.horizon:
         simulation.play_block()
-    simulation.tally.check()
+    simulation.tally.check(learner.round)
     return simulation.tally

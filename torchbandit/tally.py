@@ -50,10 +50,11 @@ class Tally(Stateful):
         self.used, self.billed = self.used + used, self.billed.addcmul(used, prices)
         self.impossible.add_(((costs < 0) | (costs > _FAR_ABOVE * bounds)).sum((1, 2)))
 
-    def check(self) -> None:
+    def check(self, round: int) -> None:
         """Blocks are played unchecked, so this refuses what they added up to. It makes a GPU wait."""
         totals = torch.stack([self.reward + self.realised + self.used.sum(1), self.impossible]).cpu()
         if not totals[0].isfinite().all():
-            raise InputError("the environment gave an outcome that is not finite")
+            raise InputError(f"the environment gave an outcome that is not finite before round {round}")
         if totals[1].any():
-            raise InputError(f"the environment gave a cost below 0, or above {_FAR_ABOVE} times its max_consumption")
+            bad = f"below 0, or above {_FAR_ABOVE} times its max_consumption"
+            raise InputError(f"before round {round}, the environment gave a cost {bad}")

@@ -13,7 +13,6 @@ from torchbandit.clusterers.lasso_objective import Objective, descend, distances
 from torchbandit.clusterers.regressions import pool, regress, rescale
 from torchbandit.core import checks
 from torchbandit.core.statistics import Statistics
-from torchbandit.core.stream import Stream
 from torchbandit.errors import InputError
 
 
@@ -99,7 +98,7 @@ class ClassifierLasso(KRegressions):
         search = Search(data, self.clusters or self.max_clusters)
         self._check_start(statistics.runs, search.outputs, search.features)
         search_to_data = _ratios(search.feature_units, search.outcome_units)
-        centres, variance, used = self._first_centres(search, search_to_data, self.stream_for(statistics))
+        centres, variance, used = self._first_centres(search, search_to_data, statistics)
 
         feature_units, outcome_units = search.feature_units, search.outcome_units * variance.sqrt()
         if self.penalty is not None:
@@ -131,16 +130,18 @@ class ClassifierLasso(KRegressions):
             objective=objective(vectors, centres),
         )
 
-    def _first_centres(self, search: Search, to_data: Tensor, stream: Stream) -> tuple[Tensor, ...]:
+    def _first_centres(self, search: Search, to_data: Tensor, statistics: Statistics) -> tuple[Tensor, ...]:
         """In `search`'s units: centres [runs, C, features, outputs], noise variance [runs, outputs], used [runs, C]."""
         if isinstance(self.start, Tensor):
             centres = self.start.to(to_data.device).mT / to_data
             return centres, search.variance_alone(), torch.ones_like(centres[..., 0, 0], dtype=torch.bool)
         if self.start == "k_regressions":
-            return tuple(part[:, 0] for part in search.fit(self._partition(search, stream)[:, None], search.clusters))
+            return tuple(
+                part[:, 0] for part in search.fit(self._partition(search, statistics)[:, None], search.clusters)
+            )
         variance = search.variance_alone()
         noise = variance.sqrt()[:, None, None]
-        draws = stream.uniform(search.clusters, self.starts)
+        draws = self.stream_for(statistics).uniform(search.clusters, self.starts)
         seeds, used = spread_seeds(search.alone / noise, search.data.plays, draws)
         return seeds * noise, variance, used
 

@@ -9,6 +9,8 @@ from torchbandit.core import checks, scales
 from torchbandit.core.statistics import Statistics
 from torchbandit.numerics.linalg import apply, diagonal, invert, outer
 
+_CENTRED = 2.0  # deviations, which count as the size of an outcome that has lost its mean
+
 
 class CLUB(Clusterer):
     """Clusters are the connected parts of a graph on the arms, which starts complete and only loses edges.
@@ -66,7 +68,9 @@ def _estimates(statistics: Statistics) -> Tensor:
     sums, total = statistics.evidence(), statistics.total()
     sizes = scales.outcome_scales(sums.squares.sum(2, keepdim=True), sums.count.sum(2, keepdim=True)).unsqueeze(-1)
     gram, cross = sums.gram.clone(), sums.cross
-    if statistics.standardised is None:
+    if statistics.standardised:
+        sizes = sizes * _CENTRED
+    else:
         factors = scales.feature_factors(total)
         gram *= outer(factors)[:, None, None]
         cross = cross * factors[:, None, None] + scales.level(total, factors).unsqueeze(2)

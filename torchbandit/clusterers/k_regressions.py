@@ -10,7 +10,6 @@ from torchbandit.clusterers.base import Clusterer, Clustering
 from torchbandit.clusterers.regressions import Panel, misfits, pool, regress, rescale, residuals, sizes
 from torchbandit.core import checks
 from torchbandit.core.statistics import OutcomeSums, Statistics
-from torchbandit.core.stream import Stream
 from torchbandit.errors import InputError
 
 _TRIAL_PASSES, _FINAL_PASSES = 3, 8  # fixed, so that no run waits on another and no device on the host
@@ -55,16 +54,17 @@ class KRegressions(Clusterer):
 
     def forward(self, statistics: Statistics) -> Clustering:
         search = Search(self._watched(statistics.evidence()), self.clusters or self.max_clusters)
-        return Clustering(self._partition(search, self.stream_for(statistics)), search.clusters)
+        return Clustering(self._partition(search, statistics), search.clusters)
 
-    def _partition(self, search: "Search", stream: Stream) -> Tensor:
+    def _partition(self, search: "Search", statistics: Statistics) -> Tensor:
         """Labels [runs, arms], numbered in the order of each cluster's first arm."""
         data = search.data
-        draws = stream.uniform(search.clusters, self.starts)
+        slopes = min(search.features, statistics.features)  # an estimator's intercept is none
+        draws = self.stream_for(statistics).uniform(search.clusters, self.starts)
         path = [torch.where(data.plays > 0, 0, -1)]
         for clusters in range(1, min(search.clusters, data.sizes[1])):
             path.append(search.add_cluster(path[-1], clusters, draws[:, clusters]))
-        labels = path[-1] if self.clusters else search.best_by_criterion(torch.stack(path, 1))
+        labels = path[-1] if self.clusters else search.best_by_criterion(torch.stack(path, 1), slopes)
         return _in_order(search.settle(labels, movable=labels >= 0), search.clusters)
 
     def _watched(self, sums: OutcomeSums) -> Panel:
@@ -144,11 +144,11 @@ class Search:
             centres, variance, used = self.fit(trials, clusters + 1)
         return _least(trials, variance.log().sum(-1))
 
-    def best_by_criterion(self, partitions: Tensor) -> Tensor:
+    def best_by_criterion(self, partitions: Tensor, slopes: int) -> Tensor:
         """[runs, n, arms] -> the one that each run's information criterion prefers, [runs, arms]."""
         _, variance, used = self.fit(partitions, self.clusters)
         # What a needless cluster gains by chance grows as the root of the number of outcomes.
-        price = 2 / 3 * self.features * (self.outputs / self.plays[..., 0]).sqrt()
+        price = 2 / 3 * slopes * (self.outputs / self.plays[..., 0]).sqrt()
         return _least(partitions, variance.log().sum(-1) + price * used.sum(-1))
 
 

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchbandit.core.scales import outcome_scales
 from torchbandit.core.statistics import OutcomeSums
-from torchbandit.numerics.linalg import outer
+from torchbandit.numerics.linalg import apply, outer
 
 _JITTER = 1e-11  # of each diagonal entry: keeps collinear features solvable
 
@@ -19,7 +19,7 @@ _JITTER = 1e-11  # of each diagonal entry: keeps collinear features solvable
 class Panel(NamedTuple):
     """For each outcome, the sum of z z' for z = (features, that outcome, 1): [..., outputs, features + 2, the same].
 
-    The leading axes are the runs, and then arms or clusters.
+    The leading axes are the runs, and then arms or clusters. Of the last row, only the count is filled in.
     """
 
     moments: Tensor
@@ -49,12 +49,12 @@ class Panel(NamedTuple):
 
     def gram_times(self, coefficients: Tensor) -> Tensor:
         """Each outcome's X'X times its coefficients."""
-        return (self.moments[..., :-2, :-2] * coefficients.mT.unsqueeze(-2)).sum(-1).mT
+        return apply(self.moments[..., :-2, :-2], coefficients.mT).mT
 
 
 def regress(data: Panel) -> Tensor:
     """Least-squares coefficients. A feature that is always 0 gets 0."""
-    gram = data.moments[..., :-2, :-2].clone()
+    gram = data.moments[..., :-2, :-2].clone(memory_format=torch.contiguous_format)
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
     diagonal.mul_(1 + _JITTER).add_(diagonal == 0)
     return torch.cholesky_solve(data.cross.mT.unsqueeze(-1), torch.linalg.cholesky_ex(gram).L).squeeze(-1).mT

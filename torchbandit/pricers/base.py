@@ -65,10 +65,13 @@ class Pricer(Part):
 
     def quote(self, outlook: Outlook) -> Tensor:
         """The prices to charge in a block, [runs, rounds or 1, resources]. Override it to look before you price."""
-        return self.prices.unsqueeze(1)
+        return self().unsqueeze(1)
+
+    def prices_for_oracle(self) -> Tensor:
+        """The prices by which the oracle sizes its bonus, until the learner next learns something."""
+        return self()
 
     def forward(self) -> Tensor:
-        """The prices by which the oracle sizes its bonus, until the learner next learns something."""
         return self.prices
 
 

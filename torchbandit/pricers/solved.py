@@ -84,7 +84,7 @@ class Solved(Pricer):
             self._solve(outlook)
         return _quotes(outlook.bonus, self.prices, self.held_back, outlook.ledger.round)
 
-    def forward(self) -> Tensor:
+    def prices_for_oracle(self) -> Tensor:
         return self.prices * self.price_scale
 
     def _plan_until(self, round: Count) -> None:

@@ -16,13 +16,15 @@ import torch
 import torchbandit
 from torchbandit import kernels
 from torchbandit.core.devices import backend, clock, free_bytes, named_device, usable_device
+from torchbandit.core.graphs import CaptureWarning, Graphs
 from torchbandit.core.stream import Stream
 from torchbandit.environments import Synthetic
 from torchbandit.errors import InputError
 from torchbandit.experiments.execution.runner import CellWarning, run
 from torchbandit.experiments.output.listener import Listener
 from torchbandit.learner import Learner
-from torchbandit.simulation import simulate
+from torchbandit.paper import paper_learner
+from torchbandit.simulation import Simulation, simulate
 
 _CPU = torch.device("cpu")
 _INSTALL = "see https://pytorch.org/get-started/locally/"
@@ -46,6 +48,7 @@ def examine(name: str | None, runs: int, rounds: int) -> bool:
     checkup, on_cpu = Checkup(device), device.type == "cpu"
     steps: dict[str, Callable[[], str]] = {} if on_cpu else {"arithmetic": checkup.arithmetic}
     steps |= {} if on_cpu else {str(device): partial(_described, device), "a seeded run": checkup.agreement}
+    steps |= {"replayed graphs": checkup.replaying} if Graphs.work_on(device) else {}
     steps |= {"save and load": checkup.saving, "resume": checkup.resuming}
     steps |= {f"speed, {each}": partial(_speed, each, runs, rounds) for each in dict.fromkeys([_CPU, device])}
     for step, check in steps.items():
@@ -92,6 +95,8 @@ def _advice(error: Exception, device: torch.device) -> str:
     said = str(error).lower()
     if isinstance(error, Disagreement):
         return f"Do not rely on results from {device}. Try another release of torch or the driver, or use the CPU."
+    if isinstance(error, CaptureWarning):
+        return "Runs on this device will go on eagerly, which is slower. Try another release of torch."
     if "out of memory" in said:
         return "The device is short of memory. Stop other programs that use it, or time fewer runs with --runs."
     if device.type == "cuda" and (not torch.cuda.is_available() or "no kernel image" in said):
@@ -139,6 +144,24 @@ class Checkup:
 
     def agreement(self) -> str:
         return self._compared(_experiment(self.device))
+
+    def replaying(self) -> str:
+        """The default and the paper's learner play through captured graphs, and again one operation at a time."""
+        replays = 0
+        for build in (Learner, partial(paper_learner, clusters=2, subset_size=2)):
+            totals = []
+            for eager in (True, False):
+                environment = Synthetic(**_WORLD | {"horizon": 6 * _BLOCK}).start(_RUNS).to(self.device)
+                learner = build(environment.problem, runs=_RUNS, device=self.device)
+                simulation = Simulation(learner, environment, _BLOCK, eager=eager)
+                with warnings.catch_warnings(action="error", category=CaptureWarning):
+                    while learner.round < environment.problem.horizon:
+                        simulation.play_block()
+                totals.append(torch.cat([simulation.tally.reward.unsqueeze(1), learner.spent], 1).cpu())
+            replays += simulation.replayer.graphs.replays if simulation.replayer else 0
+            if not torch.allclose(totals[0], totals[1], rtol=_TOLERANCES["reward"]):
+                raise Disagreement("replayed graphs give other results than eager steps")
+        return f"{replays} replays give the eager results"
 
     def resuming(self) -> str:
         """An experiment is cut off in the middle of a wave, and goes on from its checkpoint."""

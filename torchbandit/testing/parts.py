@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,15 @@ import torch
 from torch import Tensor
 
 from torchbandit.core.decision import of_arms
+from torchbandit.core.graphs import CaptureWarning
 from torchbandit.core.part import Part
 from torchbandit.environments import Environment, Synthetic
 from torchbandit.errors import InputError
 from torchbandit.learner import Learner
-from torchbandit.roles import ROLES
+from torchbandit.roles import DECIDING, ROLES, UPDATING
 from torchbandit.simulation import Simulation
 from torchbandit.testing.devices import host_syncs_caught, stray_tensors_caught
+from torchbandit.testing.stand_in import stand_in
 
 Build = Callable[[int, int], tuple[Learner, Environment]]
 _BLOCK = 10
@@ -29,6 +32,8 @@ def check_part(part: Part | Callable[[Environment], Part]) -> None:
     - A run's decisions do not depend on the runs beside it.
     - A saved and loaded learner goes on as the original does.
     - It makes its tensors on the learner's device, and reads no value between refits.
+    - If it says that it is not `stochastic`, it draws nothing for a decision.
+    - If it says that it is `capturable`, graphs replay it with the CPU's results.
 
     It does not judge whether the part learns well. The problem has 6 arms, 3 features, 2 resources and 200 rounds.
     For a part that needs something of the environment, pass a function from the environment to the part.
@@ -56,6 +61,11 @@ def check_together(parts: Callable[[Environment], dict[str, Any]]) -> None:
 
     for check in (_device_ready, _runs_independent, _resumes, _survives_degenerate_data, _takes_feedback_in_pieces):
         check(build)
+    given = parts(build(1, 0)[1])
+    if silent := [role for role, part in given.items() if role in DECIDING and part.stochastic is False]:
+        _draws_nothing(build, silent)
+    if any(part.capturable for role, part in given.items() if role in DECIDING + UPDATING):
+        _replays(build)
 
 
 def _play(
@@ -135,6 +145,38 @@ def _device_ready(build: Build) -> None:
     with host_syncs_caught():
         for block in (1, _BLOCK):
             Simulation(learner, environment, block).play_block()
+
+
+def _draws_nothing(build: Build, roles: list[str]) -> None:
+    learner, environment = build(2, 0)
+    _play(learner, environment, until=30)
+    for role in roles:
+        getattr(learner, role).stochastic = None
+    is_known = learner.act(*environment.contexts(30, _BLOCK)).propensities.isfinite().all()
+    _require(is_known, "it draws random numbers for a decision, and says that it is not stochastic")
+
+
+def _replays(build: Build) -> None:
+    def played(device: torch.device, before_the_last: Callable[[], None]) -> Tensor:
+        learner, environment = build(2, 0)
+        Simulation(learner, environment, 3 * _BLOCK).play_block()
+        learner.timetable.next_refit = math.inf
+        simulation = Simulation(learner.to(device), environment.to(device), _BLOCK)
+        for _ in range(5):
+            before_the_last()
+            simulation.play_block()
+        return torch.cat([simulation.tally.reward.unsqueeze(1), learner.prices], 1)
+
+    expected = played(torch.device("cpu"), lambda: None)
+    with stand_in() as gpu, warnings.catch_warnings(action="error", category=CaptureWarning):
+        try:
+            found = played(gpu.device, gpu.kernels.clear).cpu()
+        except (CaptureWarning, RuntimeError, TypeError) as error:
+            raise AssertionError(f"it says that it is capturable, but {error}") from error
+    _require(gpu.kernels.total() < _BLOCK, "it is never replayed: keep whatever changes in tensors of fixed shape")
+    _require(
+        torch.allclose(found, expected, rtol=1e-3), "it decides differently when replayed: keep its state in buffers"
+    )
 
 
 def _require(holds: bool | Tensor, promise: str) -> None:

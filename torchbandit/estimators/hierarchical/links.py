@@ -82,7 +82,9 @@ class Links(Stateful):
         # An outcome that has never varied has only its size for a unit, and if that is 0, none.
         size = torch.where(self.origin == 0, 1.0, self.origin.abs())
         varies = deviation > 1e-12 * size
-        self.unit = torch.where(varies, deviation, torch.where(self.varied, self.unit, size))
+        # One that has stopped varying keeps its unit, but a cost's may date from a far lower knee.
+        kept = torch.cat([self.unit[:, :1], self.unit.minimum(size)[:, 1:]], 1)
+        self.unit = torch.where(varies, deviation, torch.where(self.varied, kept, size))
         self.top = torch.where(varies, offsets.amax(1) / self.unit, self.top)
         self.varied = self.varied | varies
 

@@ -132,7 +132,7 @@ class Recent(Stateful):
         """Gives the length of the ring. On the CPU it grows with its rows, and elsewhere it has one shape."""
         size = self.ring.arms.shape[1]
         if size < self.span and size < (needed := int(self.added) + count if self.added.is_cpu else self.span):
-            grown = min(2 * needed, self.span)
+            grown = min(max(2 * needed, _SHORTEST_RING), self.span)
             self.ring.keep([pad(field, (0, 0) * (field.ndim - 2) + (0, grown - size)) for field in self.ring.fields()])
         return self.ring.arms.shape[1]
 

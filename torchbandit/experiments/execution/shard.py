@@ -88,7 +88,7 @@ class Shard(Stateful):
 
         value, error = (part.cpu() for part in self.cell.environment.cumulative_optimum(learner.round, optimum))
         reward, spent = tally.reward.cpu(), learner.spent.cpu()
-        tally.check()
+        tally.check(learner.round)
         if learner.round == learner.problem.horizon:  # no round is left to price, and the last few say little
             paid = (tally.billed / tally.used).cpu()
             self.prices = torch.where(paid.isfinite(), paid, self.prices)

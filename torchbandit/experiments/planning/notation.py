@@ -47,6 +47,7 @@ _Writer.add_representer(Unsaved, lambda writer, name: writer.represent_scalar("!
 def _yaml() -> YAML:
     yaml = YAML(typ="safe", pure=True)
     yaml.Constructor, yaml.Representer, yaml.width = _Reader, _Writer, 120
+    yaml.default_flow_style = False
     yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
     return yaml
 
