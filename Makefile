@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint reference benchmarks
+.PHONY: demo test test-slow lint reference benchmarks
 
 demo: $(READY)
 	$(BIN)/torchbandit demo
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -81,3 +81,8 @@ def remembering(statistics):
     memory = memories.Sums().bind(problem, Stream(runs=statistics.runs))
     memory.absorb(statistics)
     return memory
+
+
+def scoring(oracle, scores):
+    """What an oracle gives if it expects nothing, and its bonus is `scores` [runs, rounds, arms]."""
+    return scores.new_zeros(*scores.shape, oracle.problem.outputs), scores

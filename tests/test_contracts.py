@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchbandit as tb
-from tests.parts import EVERY_PART, SHIPPED, check_with_given_clusters
+from tests.parts import EVERY_PART, SHIPPED, check_with_given_clusters, scoring
 from torchbandit.data import read_table
 from torchbandit.environments import Replay, Synthetic
 from torchbandit.roles import ROLES
@@ -86,7 +86,7 @@ def test_every_mix_runs_and_none_overspends(clusterer, estimator):
 
 class Distorted(tb.oracles.Oracle):
     def forward(self, posterior, weights, rounds_left):
-        return lambda contexts, round: self.distort(posterior.value(weights)(contexts)[0], contexts)
+        return lambda contexts, round: scoring(self, self.distort(posterior.value(weights)(contexts)[0], contexts))
 
 
 class UsesTorchRandomness(Distorted):
@@ -122,9 +122,49 @@ class DividesByTheContexts(Distorted):
         return mean / contexts.sum(-1)
 
 
+class DeniesDrawing(Distorted):
+    stochastic = False
+
+    def distort(self, mean, contexts):
+        return mean + self.stream.uniform(1, 1)
+
+
+class CountsInPython(Distorted):
+    capturable, calls = True, 0
+
+    def forward(self, posterior, weights, rounds_left):
+        self.calls += 1
+        return super().forward(posterior, weights, rounds_left)
+
+    def distort(self, mean, contexts):
+        return mean
+
+
+class CopiesFromTheHost(Distorted):
+    capturable = True
+
+    def distort(self, mean, contexts):
+        return mean + mean.new_tensor([1.0])
+
+
+class HidesATensor(Distorted):
+    capturable = True
+
+    def forward(self, posterior, weights, rounds_left):
+        self.hidden = [vars(self).get("hidden", [weights])[0] * 0.5 + weights]
+        return super().forward(posterior, self.hidden[0], rounds_left)
+
+    def distort(self, mean, contexts):
+        return mean
+
+
 @pytest.mark.parametrize(
     ("part", "complaint"),
     [
+        (DeniesDrawing, "not stochastic"),
+        (CountsInPython, "never replayed"),
+        (CopiesFromTheHost, "capturable, but .* copy between the host"),
+        (HidesATensor, "capturable, but|when replayed"),
         (UsesTorchRandomness, "self.stream"),
         (ForgetsDevice, "mixes the devices"),
         (ReadsAValue, "GPU wait"),

@@ -9,7 +9,6 @@ from torchbandit.cli import main
 from torchbandit.core.stream import Stream
 from torchbandit.environments import Synthetic
 from torchbandit.simulation import Simulation
-from torchbandit.tally import Tally
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -34,7 +33,6 @@ def test_a_simulation_matches_the_cpu(name):
 @pytest.mark.parametrize("name", EVERY_PART)
 def test_nothing_waits_between_refits(name):
     learner, environment = build(name, "cuda")
-    tally = Tally(3).cuda()
     Simulation(learner, environment, 50).play_block()
     learner.timetable.next_refit = float("inf")
     torch.cuda.set_sync_debug_mode("error")

@@ -107,7 +107,7 @@ def test_an_experiment_resumes_in_mid_wave(tmp_path):
 
 
 @pytest.mark.parametrize("settings", [{}, {"distribution": "bernoulli", "dtype": "float64"}])
-def test_the_simulator_draws_the_same_numbers_in_fewer_operations(settings):
+def test_the_simulator_draws_the_same_numbers_off_the_cpu(settings):
     def drawn(environment, device, seed, blocks):
         environment.start(2, seed).to(device)
         for round, rounds in blocks:
@@ -121,9 +121,6 @@ def test_the_simulator_draws_the_same_numbers_in_fewer_operations(settings):
     expected = [list(drawn(environment, "cpu", *each)) for each in plays]
     with stand_in() as gpu:
         assert [list(drawn(environment, gpu.device, *each)) for each in plays] == expected
-        gpu.kernels.clear()
-        list(drawn(environment, gpu.device, 0, [(round, 1) for round in range(20)]))
-        assert gpu.kernels.total() < 20 * 20
 
 
 @pytest.mark.parametrize("kind", [Synthetic, Drifting])

@@ -10,7 +10,7 @@ from scipy import stats
 
 import torchbandit as tb
 from torchbandit.environments import Synthetic
-from torchbandit.tally import Tally
+from torchbandit.simulation import Simulation
 
 NAN = float("nan")
 
@@ -19,7 +19,7 @@ def started(runs=2, rounds=60, **parts):
     environment = Synthetic(8, 2, 3, 2, horizon=400, dtype="float64").start(runs)
     learner = tb.Learner(environment.problem, runs, **parts)
     while learner.round < rounds:
-        play_block(learner, environment, Tally(runs), min(10, rounds - learner.round))
+        Simulation(learner, environment, min(10, rounds - learner.round)).play_block()
     return learner, environment
 
 

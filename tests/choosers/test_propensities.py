@@ -8,6 +8,7 @@ import torch
 from scipy import stats
 
 import torchbandit as tb
+from tests.parts import scoring
 from torchbandit.choosers import BestArm, EpsilonGreedy, InverseGap
 
 RUNS = 6000
@@ -17,7 +18,7 @@ CHOOSERS = {"best": BestArm, "epsilon": lambda: EpsilonGreedy(0.4), "gap": lambd
 
 class FirstFeature(tb.oracles.Oracle):
     def forward(self, posterior, weights, rounds_left):
-        return lambda contexts, round: contexts[..., 0].clone()
+        return lambda contexts, round: scoring(self, contexts[..., 0].clone())
 
 
 def decide(chooser, available, scores=SCORES, budget=100.0, bounds=1.0, **options):
@@ -72,13 +73,13 @@ def test_a_later_round_of_a_block_counts_what_the_earlier_one_reserved(chooser):
 
 class DrawsFromTorch(FirstFeature):
     def forward(self, posterior, weights, rounds_left):
-        return lambda contexts, round: torch.rand_like(contexts[..., 0])
+        return lambda contexts, round: scoring(self, torch.rand_like(contexts[..., 0]))
 
 
 class DrawsOnce(FirstFeature):
     def forward(self, posterior, weights, rounds_left):
         draw = self.stream.uniform(1, self.problem.arms)
-        return lambda contexts, round: contexts[..., 0] + draw
+        return lambda contexts, round: scoring(self, contexts[..., 0] + draw)
 
 
 @pytest.mark.parametrize("oracle", [tb.oracles.Thompson, DrawsFromTorch, DrawsOnce])
@@ -107,7 +108,7 @@ def test_a_draw_from_another_generator_is_noticed(draw, known):
             self.generator = torch.Generator()
 
         def forward(self, posterior, weights, rounds_left):
-            return lambda contexts, round: contexts[..., 0] * draw(self.generator)
+            return lambda contexts, round: scoring(self, contexts[..., 0] * draw(self.generator))
 
     decision = tb.Learner(tb.Problem(5, 1, 100), oracle=Drawing()).act(SCORES.view(1, 1, 5, 1))
     assert decision.propensities.isfinite().item() == known

@@ -54,7 +54,7 @@ def test_names_stay_text_a_no_op_is_empty_and_parts_can_be_swapped(log, tmp_path
     assert set(arms) == {"", "'=cmd()"} and (arms == "").sum() == pytest.approx(100, abs=10)
     page = (out / "report.html").read_text()
     assert "<b>x</b>" not in page and "data:image/png" in page
-    assert tb.Deployment.load(out / "deployment.pt")._replica.learner.estimator.ridge == 2
+    assert tb.Deployment.load(out / "deployment.pt")._replica.policy.estimator.ridge == 2
 
 
 @pytest.mark.parametrize(

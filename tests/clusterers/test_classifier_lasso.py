@@ -21,6 +21,7 @@ from tests.clusterers.panels import (
 from tests.reference import lasso_objective
 from torchbandit.clusterers import ClassifierLasso
 from torchbandit.clusterers.lasso_objective import Objective
+from torchbandit.clusterers.regressions import Panel
 
 
 @pytest.mark.parametrize(("units", "periods"), PUBLISHED)
@@ -61,7 +62,9 @@ def test_gradients_match_finite_differences():
         torch.randn(2, count, 5, 4, generator=random).double() for count in (6, 3, 6, 3)
     )
     used = torch.tensor([[True, True, True], [True, False, True]])
-    objective = Objective(summarise(*forced_plays(2, seed=1, arms=6, plays=9)[:2]), used, centres, 0.1)
+    objective = Objective(
+        Panel.of(summarise(*forced_plays(2, seed=1, arms=6, plays=9)[:2]).by_outcome()), used, centres, 0.1
+    )
     by_vector, by_centre, _ = objective.gradients(vectors, centres)
     ahead, behind = (objective(vectors + h * nudge_vectors, centres + h * nudge_centres) for h in (1e-6, -1e-6))
     slope = (by_vector * nudge_vectors).sum((1, 2, 3)) + (by_centre * nudge_centres).sum((1, 2, 3))

@@ -5,20 +5,26 @@ from torchbandit import Problem
 from torchbandit.ledger import Ledger
 
 
+def reserve(ledger, arms):
+    arms, held = ledger.balance().admit(arms)
+    ledger.reserve(held, arms.shape[1])
+    return arms, held
+
+
 def test_a_block_is_admitted_in_order_until_one_play_does_not_fit():
     ledger = Ledger(Problem(2, 1, 10, [5, 100], [[2, 1], [1, 1]]), runs=1)
-    arms, held = ledger.reserve(torch.tensor([[0, -1, 0, 0, 1]]))
+    arms, held = reserve(ledger, torch.tensor([[0, -1, 0, 0, 1]]))
     assert arms.tolist() == [[0, -1, 0, -1, -1]]
     assert held.tolist() == [[4, 2]]
-    assert ledger.affordable().flatten().tolist() == [False, True]
+    assert ledger.balance().affordable().flatten().tolist() == [False, True]
 
-    ledger.settle(held, torch.tensor([[[0.5, 1], [0, 0], [0.5, 1], [0, 0], [0, 0]]]))
+    ledger.charge(held, torch.tensor([[[0.5, 1], [0, 0], [0.5, 1], [0, 0], [0, 0]]]), True)
     assert (ledger.spent.tolist(), ledger.reserved.tolist()) == ([[1, 2]], [[0, 0]])
-    assert ledger.pace().tolist() == [[4 / 5, 98 / 5]]
+    assert ledger.balance().pace().tolist() == [[4 / 5, 98 / 5]]
 
 
 def test_a_whole_budget_can_be_spent_to_the_last_unit():
-    assert (Ledger(Problem(1, 1, 20, 10), runs=1).reserve(torch.zeros(1, 20, dtype=torch.long))[0] == 0).sum() == 10
+    assert (reserve(Ledger(Problem(1, 1, 20, 10), runs=1), torch.zeros(1, 20, dtype=torch.long))[0] == 0).sum() == 10
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -30,9 +36,9 @@ def test_rounding_neither_overspends_nor_leaks(dtype, seed):
     problem = Problem(1, 1, 1000, 100 * bound, bound)
     ledger, pending = Ledger(problem, runs=1), []
     for rounds in torch.randint(1, 9, (60,), generator=generator).tolist():
-        pending.append(ledger.reserve(torch.zeros(1, rounds, dtype=torch.long)))
+        pending.append(reserve(ledger, torch.zeros(1, rounds, dtype=torch.long)))
         if len(pending) > 3:
             arms, held = pending.pop(int(torch.randint(4, (), generator=generator)))
-            ledger.settle(held, ((arms >= 0).unsqueeze(-1) * torch.tensor(bound, dtype=dtype)).double())
+            ledger.charge(held, ((arms >= 0).unsqueeze(-1) * torch.tensor(bound, dtype=dtype)).double(), True)
     assert 98.9 * bound < ledger.spent <= problem.budget
     assert ledger.reserved == 0

@@ -73,12 +73,13 @@ def test_an_update_before_the_first_fit_finds_a_model_for_each_arm():
     assert learner.estimator().plays.tolist() == [[1, 0, 2]]
 
 
-def test_a_pricer_in_a_deployment_with_no_budget_has_a_resource_to_price():
-    class Largest(tb.pricers.Pricer):
+def test_a_pricer_in_a_deployment_with_no_budget_has_nothing_to_price():
+    class Spent(tb.pricers.Pricer):
         def update(self, plays, ledger):
-            self.prices = ledger.spent.amax(-1, keepdim=True)
+            assert plays.outcomes.shape[-1] == 1
+            self.prices = ledger.spent
 
-    router = tb.Deployment(["a"], pricer=Largest())
+    router = tb.Deployment(["a"], pricer=Spent())
     for _ in range(3):
         assert router.observe(router.act().id, 1.0).complete
     assert router.prices == {}

@@ -199,7 +199,7 @@ def test_a_deployment_takes_a_block_and_keeps_it(tmp_path):
     router.add_arm("c")
     router.save(tmp_path / "router.pt")
     router = tb.Deployment.load(tmp_path / "router.pt")
-    assert router._replica.learner.problem.blocks == ((1, 4),)
+    assert router._replica.policy.problem.blocks == ((1, 4),)
     features, names = router._replica.features, router._replica.books.terms.names
     for context in ({"text": VECTORS[1]}, {"Text": "[1, 0.5, 2]"}, pd.DataFrame({"text": [VECTORS[1]]}), VECTORS[1]):
         assert features.encode(context, names, np.ones(3, bool))[0].tolist() == [[1, *SCALED[1]]]

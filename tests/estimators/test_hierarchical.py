@@ -107,7 +107,7 @@ def test_plays_beyond_the_buffer_count_as_if_they_were_kept():
     arms, x, rewards = crossing(2000)
     arms, x, rewards = (each[x[:, 0].argsort()] for each in (arms, x, rewards))
     whole, summed = (fitted(arms, x, rewards, pieces=3, estimator=Hierarchical(size)) for size in (4096, 200))
-    assert summed.estimator.recent.used == 200
+    assert summed.estimator.recent().arms.shape[1] == 200
     assert torch.allclose(expected(summed, [0.2], [0.8]), expected(whole, [0.2], [0.8]), atol=0.005)
     assert finds_the_crossing(whole)
 
@@ -141,10 +141,13 @@ def test_clicks_that_have_left_the_buffer_are_not_lost():
 
 def test_the_buffer_is_bounded_with_no_refits():
     learner = tb.Learner(tb.Problem(2, 1, 1000), estimator=Hierarchical(20), schedule=tb.schedules.Once())
-    for _ in range(30):
+    sizes = []
+    for _ in range(90):
         learner.observe(learner.act(torch.rand(1, 10, 1, 1)), torch.rand(1, 10))
-    assert learner.estimator.recent.used <= 50
-    assert learner.estimator.hierarchy.moments[..., 0, 0].sum() == 300
+        sizes.append(sum(values.numel() for values in learner.estimator.buffers()))
+    assert sizes[-1] == sizes[29]
+    learner.refit()
+    assert learner.estimator.hierarchy.moments[..., 0, 0].sum() == pytest.approx(900)
 
 
 def test_sums_stand_in_for_a_log():
@@ -177,16 +180,18 @@ def test_it_keeps_no_more_than_the_memory_does(buffer):
 
 
 @pytest.mark.parametrize("constant", [True, False])
-def test_its_coefficients_are_those_of_least_squares(constant):
+def test_its_predictions_are_those_of_least_squares(constant):
     contexts, arms = torch.rand(3000, 3, **FLOAT) * torch.tensor([1, 50, 1]), torch.arange(3000) % 2
     contexts[:, 2] = 1 if constant else contexts[:, 2]
     truth = torch.tensor([[[1, -0.02, 3], [0.2, 0.004, 1]], [[-1, 0.02, 2], [0.1, 0.006, 1.2]]], **FLOAT)
     contexts[:, 2] += 0 if constant else 4  # so that the costs are alike, and their model is linear
     outcomes = (truth[arms] @ contexts[..., None])[..., 0] + 0.05 * torch.randn(3000, 2)
     belief = fitted(arms, contexts, outcomes, bounds=10.0).estimator()
-    assert torch.allclose(belief.coefficients[0], truth, rtol=0.1)
-    doubt = contexts[0] @ belief.inverse_gram[0, 0, 0] @ contexts[0] * belief.noise[0, 0] ** 2
-    assert doubt.sqrt() == pytest.approx(belief.predict(contexts[None, :1, None])[1][0, 0, 0, 0].item(), rel=0.3)
+    mean, deviation = (each[0] for each in belief.predict(contexts[None, :50, None]))
+    assert torch.allclose(mean, torch.einsum("aof,nf->nao", truth, contexts[:50]), rtol=0.02, atol=0.02)
+    own = torch.nn.functional.pad(contexts[::2, : 2 if constant else 3], (1, 0), value=1.0)
+    standard_error = 0.05 * (own[0] @ torch.linalg.solve(own.T @ own, own[0])).sqrt()
+    assert 0.9 < deviation[0, 0, 0] / standard_error < 1.5  # it also allows for a change of level
 
 
 def two_phases(before, after, change, rounds, runs=8):
@@ -232,7 +237,7 @@ def test_the_clicks_of_a_good_arm_among_poor_ones_are_no_change():
     for _ in range(60):
         decision = learner.act(torch.ones(8, 50, 1, 1))
         learner.observe(decision, rates[decision.arms].bernoulli())
-        jumps.append(learner.estimator.watch()[0][:, 0, 0])
+        jumps.append(learner.estimator.changes()[0][:, 0, 0])
     assert torch.stack(jumps[20:]).abs().mean() < 0.2  # deviations; there is no jump
 
 

@@ -9,7 +9,6 @@ import torchbandit as tb
 from torchbandit.environments import Classification, Synthetic
 from torchbandit.estimators import Logistic, Neural
 from torchbandit.simulation import Simulation
-from torchbandit.tally import Tally
 
 
 def network():
@@ -36,10 +35,10 @@ def late_share(**parts):
     """Of right answers in the second half, where the right arm is the sign of a product."""
     contexts = np.random.default_rng(1).uniform(-1, 1, (1000, 2))
     world = Classification(contexts, contexts.prod(1) > 0).start(2)
-    learner, halves = tb.Learner(world.problem, 2, **parts), (Tally(2), Tally(2))
-    while learner.round < 1000:
-        play_block(learner, world, halves[learner.round >= 500], 10)
-    return halves[1].reward / 500
+    simulation = Simulation(learner := tb.Learner(world.problem, 2, **parts), world, 10)
+    while learner.round < 500:
+        simulation.play_block()
+    return tb.simulate(learner, world, 10).reward / 500
 
 
 def test_it_learns_what_no_linear_model_can():

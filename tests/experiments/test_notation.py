@@ -1,8 +1,12 @@
+from types import MappingProxyType
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from omegaconf import OmegaConf
 
 from torchbandit.errors import InputError
+from torchbandit.experiments import run
 from torchbandit.experiments.planning import notation
 
 
@@ -30,7 +34,7 @@ def test_values_read_as_people_mean_them(text, value):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("runs: 1\nseed: 2\nruns: 3", "line 3, column 1: the key 'runs' is repeated"),
+        ("runs: 1\nseed: 2\nruns: 3", 'line 3, column 1: .*duplicate key "runs"'),
         ("a:\n  b: .nan\n", "line 2, column 6: .nan is not a finite number"),
         ("a: 1e999\n", "1e999 is not a finite number"),
         ("a:\n\tb: 1\n", "not tabs"),
@@ -57,3 +61,18 @@ TEXT = st.text("0123456789e.-_+<:# nul", max_size=5)
 @given(st.dictionaries(TEXT, TEXT | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | st.none()))
 def test_what_is_dumped_reads_back(value):
     assert notation.parse(notation.dump(value), "it") == value
+
+
+def test_any_mapping_serves_as_a_config(tmp_path):
+    plain = {"environment": {"arms": 4, "horizon": 30}, "runs": 2, "ablate": {"default": {"oracle": ["Greedy"]}}}
+    omega = OmegaConf.create(
+        plain
+        | {
+            "runs": "${seed}",
+            "seed": 2,
+            "learners": {"default": {"pricer": {"class": "FixedPrices", "prices": [0.1, 0.2, 0.3]}}},
+        }
+    )
+    expected = run(OmegaConf.to_container(omega, resolve=True), progress=False)
+    assert run(omega, tmp_path, progress=False).equals(expected)
+    assert run(MappingProxyType(notation.read(tmp_path / "config.yaml")), progress=False).equals(expected)

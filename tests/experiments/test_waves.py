@@ -10,7 +10,7 @@ from torchbandit.experiments.execution.stopping import Stopped
 from torchbandit.experiments.planning import footprint
 from torchbandit.experiments.planning.cells import Cell, plan
 from torchbandit.experiments.planning.config import load
-from torchbandit.tally import Tally
+from torchbandit.simulation import Simulation
 from torchbandit.testing.stand_in import stand_in
 
 GPU = torch.device("cuda")  # it is only named
@@ -44,9 +44,9 @@ def waves(monkeypatch):
 def test_the_estimate_covers_a_measured_peak(learner, environment):
     cell = cell_of(learner, **environment)
     with stand_in() as gpu:
-        player, tally = cell.start(range(1), 0, gpu.device), Tally(1).to(gpu.device)
+        simulation = Simulation(player := cell.start(range(1), 0, gpu.device), cell.environment, cell.footprint.block)
         for _ in range(5):  # long enough for the buffer to overflow
-            play_block(player, cell.environment, tally, cell.footprint.block)
+            simulation.play_block()
             if player.round == 3 * cell.footprint.block:
                 player.refit()
         player.refit()

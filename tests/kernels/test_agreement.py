@@ -7,6 +7,7 @@ import torchbandit as tb
 from torchbandit import kernels
 from torchbandit.environments import Synthetic
 from torchbandit.kernels import Kernel
+from torchbandit.kernels.backend import threads as sharing
 
 OURS = [kernel for kernel in Kernel.every if kernel.loop.__module__.startswith("torchbandit.")]
 
@@ -86,6 +87,7 @@ def paper(environment):
 
 
 def test_every_kernel_is_compared(compared):
+    assert all(kernel.loop.__module__.startswith("torchbandit.kernels.") for kernel in OURS)
     for build in (default, paper):
         environment = Synthetic(5, 2, 3, 2, horizon=200, budget_rate=0.15).start(2)
         play(build(environment), environment)
@@ -112,13 +114,13 @@ def test_the_default_across_the_widths_of_lanes(compared, dtype, arms, features,
 def test_a_linear_posterior_across_the_widths_of_lanes(compared, shared):
     environment = Synthetic(35, 2, 17, 1, horizon=200, dtype="float64").start(3)
     play(paper(environment), environment, shared)
-    assert {"_tiles_loop", "_projected_loop", "_add_one_loop"} <= {kernel.loop.__name__ for kernel in compared}
+    assert {"tiles_loop", "projected_loop", "add_one_loop"} <= {kernel.loop.__name__ for kernel in compared}
 
 
 def test_prices_where_no_round_may_be_skipped(compared):
     environment = Synthetic(4, 2, 2, 2, horizon=200, budget_rate=0.3, dtype="float64").start(2)
     play(default(environment, explorer=tb.explorers.LightStart(no_op=False)), environment, rough=True)
-    assert "_solved_loop" in {kernel.loop.__name__ for kernel in compared}
+    assert "bisect_loop" in {kernel.loop.__name__ for kernel in compared}
 
 
 def test_two_threads_decide_as_one_does(monkeypatch):
@@ -127,8 +129,8 @@ def test_two_threads_decide_as_one_does(monkeypatch):
         environment = Synthetic(40, 2, 6, horizon=400).start(5)
         return tb.simulate(tb.Learner(environment.problem, 5), environment, block=100).reward
 
-    pieces, share = [], kernels.threads.share
-    monkeypatch.setattr(kernels.threads, "share", lambda *arguments: pieces.append(share(*arguments)))
+    pieces, share = [], sharing.share
+    monkeypatch.setattr(sharing, "share", lambda *arguments: pieces.append(share(*arguments)))
     try:
         torch.testing.assert_close(rewards(2), rewards(1))
     finally:

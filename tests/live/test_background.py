@@ -71,7 +71,7 @@ def test_requests_go_on_under_the_old_model_and_no_feedback_is_lost(gate):
     assert deployment.spent == {"usd": 6.5, "seconds": 26}
     let_finish(gate)
     assert serve(deployment, 1)[0].expected_reward > 0.5
-    assert deployment._replica.learner.statistics.count.sum() == 14
+    assert deployment._replica.policy.statistics.count.sum() == 14
 
 
 def test_a_request_waits_once_too_much_feedback_does(gate):
@@ -117,7 +117,7 @@ def test_a_parts_error_reaches_the_next_call_and_the_fit_is_tried_again(gate):
         deployment.act(ROW)
     gate.fault = None
     serve(deployment, 1)
-    deployment._replica.learner.finish_refit()
+    deployment._replica.policy.finish_refit()
     assert deployment.act(ROW, ["small"]).expected_reward > 0.5
 
 
@@ -126,7 +126,7 @@ def test_a_failed_fit_stops_neither_a_save_nor_a_change_of_terms(gate, tmp_path,
     deployment = fitting(gate)
     let_finish(gate)
     deployment.set_budget({"usd": 90})
-    assert deployment._replica.learner.ledger.budget[0] == 90
+    assert deployment._replica.policy.balance().budget[0] == 90
     assert "the clusterer broke" in caplog.text
     serve(deployment, 1)
     deployment.save(tmp_path / "router.pt")
@@ -139,7 +139,7 @@ def test_an_interrupted_wait_starts_no_second_fit(gate, tmp_path):
         deployment.save(tmp_path / "router.pt")
     serve(deployment, 3)
     assert len(gate.threads) == 1
-    assert deployment._replica.learner._refitting is gate.threads[0]
+    assert deployment._replica.policy._refitting is gate.threads[0]
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="it cannot fork")

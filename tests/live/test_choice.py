@@ -39,7 +39,7 @@ class OnePrice(tb.pricers.Pricer):
 class HalfMore(tb.oracles.Greedy):
     def forward(self, *arguments):
         greedy = super().forward(*arguments)
-        return lambda contexts, round: greedy(contexts, round) + 0.5
+        return lambda contexts, round: (greedy(contexts, round)[0], 0.5)
 
 
 def test_a_choice_gives_the_terms_of_its_score():

@@ -120,7 +120,7 @@ def test_a_feature_with_the_name_of_a_column_of_the_history_comes_back_in_a_warm
     for value in (5, 7):
         old.observe(old.act([value], ["large"]).id, 1.0, {"usd": 1, "seconds": 1})
     new.warm_start(old.history())
-    assert new._replica.learner.statistics.gram[0, 1].tolist() == [[2, 12], [12, 74]]
+    assert new._replica.policy.statistics.gram[0, 1].tolist() == [[2, 12], [12, 74]]
 
 
 def test_a_dead_workers_play_expires_after_an_hour(store):
@@ -145,7 +145,7 @@ def test_every_worker_may_warm_start_from_the_same_log(store):
     )
     for each in (workers := [spender(store=store) for _ in range(2)]):
         each.warm_start(log)
-    assert [each._replica.learner.statistics.count.sum() for each in workers] == [8, 8]
+    assert [each._replica.policy.statistics.count.sum() for each in workers] == [8, 8]
 
 
 @pytest.mark.parametrize(
@@ -194,7 +194,7 @@ def test_pruning_keeps_the_books_the_models_and_pending_plays(store):
     assert asleep.spent == new.spent == {"usd": 41, "seconds": 11}
     assert new.history()["id"].tolist() == ["day 4", "slow", *(f"day {day}" for day in range(5, 10))]
     play(new)
-    assert new._replica.learner.statistics.count.sum() == 11
+    assert new._replica.policy.statistics.count.sum() == 11
 
 
 def test_history_is_a_log_of_the_plays_as_amended(store):

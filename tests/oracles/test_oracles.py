@@ -20,7 +20,8 @@ def one_arm(plays=0):
 
 def scores(oracle, posterior, rounds=1, rounds_left=1000):
     oracle = oracle.bind(tb.Problem(1, 1, 1000, 10), Stream())
-    return oracle(posterior, WEIGHTS, rounds_left)(torch.ones(1, rounds, 1, 1).double(), 0).flatten()
+    outcomes, bonus = oracle(posterior, WEIGHTS, rounds_left)(torch.ones(1, rounds, 1, 1).double(), 0)
+    return (outcomes @ WEIGHTS[0] + bonus).flatten()
 
 
 def test_scores_worked_by_hand():

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchbandit as tb
+from tests.parts import scoring
 from torchbandit.core.feedback import Plays
 from torchbandit.core.stream import Stream
 from torchbandit.ledger import Ledger
@@ -117,10 +118,10 @@ def test_a_bonus_on_costs_does_not_drive_the_price_up_without_end():
     assert learner.prices.max() < 1e5
 
 
-def test_an_oracle_that_ignores_prices_keeps_its_scores():
+def test_an_oracle_that_expects_no_cost_keeps_its_scores():
     class Stubborn(tb.oracles.Oracle):
         def forward(self, posterior, weights, rounds_left):
-            return lambda contexts, round: contexts[..., 0]
+            return lambda contexts, round: scoring(self, contexts[..., 0])
 
     environment = tb.environments.Synthetic(4, horizon=200).start(1)
     learner = tb.Learner(environment.problem, oracle=Stubborn())
@@ -128,18 +129,6 @@ def test_an_oracle_that_ignores_prices_keeps_its_scores():
         decision = learner.act(contexts := environment.contexts(round, 10)[0])
         learner.observe(decision, torch.ones(1, 10), torch.ones(1, 10, 3) / 2)
         assert torch.equal(decision.scores, contexts[..., 0])
-
-
-def test_an_oracle_with_a_forward_of_its_own_gets_the_parts_that_it_was_written_for():
-    class Renamed(tb.oracles.Thompson): ...
-
-    class Rewritten(tb.oracles.Thompson):
-        def forward(self, posterior, weights, rounds_left):
-            return super().forward(posterior, weights, rounds_left)
-
-    renamed, rewritten = (tb.Learner(tb.Problem(3, 2, 200, 20), oracle=each()) for each in (Renamed, Rewritten))
-    assert (type(renamed.estimator), type(renamed.pricer)) == (tb.estimators.Hierarchical, Solved)
-    assert (type(rewritten.estimator), type(rewritten.pricer)) == (tb.estimators.ShrunkToCluster, Paced)
 
 
 def test_contexts_may_change_their_shape_and_type_and_arms_may_be_added():
@@ -157,10 +146,10 @@ def paced_step(earlier=0, unsettled=0, revised=False):
     """How far one play that costs 1, at a pace of 0.5, moves `Paced`'s level after `earlier` rounds."""
     problem = tb.Problem(1, 1, 10**6, 0.5e6)
     pricer, ledger = Paced().bind(problem, Stream()), Ledger(problem, 1)
-    pricer.rounds, ledger.unsettled, before = earlier, unsettled, pricer.levels.item()
+    pricer.rounds, ledger.unsettled, before = pricer.rounds + earlier, unsettled, pricer.levels.item()
     if revised:
         pricer.revise(replace(problem, horizon=2 * 10**6))
-    pricer.update(Plays(torch.zeros(1, 1, dtype=torch.long), ONE[0], torch.ones(1, 1, 2).double()), ledger)
+    pricer.update(Plays(torch.zeros(1, 1, dtype=torch.long), ONE[0], torch.ones(1, 1, 2).double()), ledger.balance())
     return pricer.levels.item() - before
 
 

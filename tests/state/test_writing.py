@@ -14,7 +14,7 @@ from torchbandit.io.storage import claimed
 
 HOLDER = """
 import pathlib, sys
-from torchbandit.io.claim import claimed
+from torchbandit.io.storage import claimed
 with claimed(pathlib.Path(sys.argv[1])):
     print(flush=True)
     input()

@@ -59,3 +59,54 @@ def test_it_leaves_nothing_behind():
     assert torch.accelerator.current_accelerator() == accelerator and not hasattr(torch, gpu.device.type)
     with pytest.raises(RuntimeError, match="outside"):
         left + 1
+
+
+def captured(gpu, step):
+    graph = gpu.CUDAGraph()
+    graph.capture_begin()
+    try:
+        return graph, step()
+    finally:
+        graph.capture_end()
+
+
+def test_a_graph_computes_nothing_until_it_is_replayed_and_keeps_its_numbers_and_addresses():
+    with stand_in() as gpu:
+        total = first = torch.ones(2, device=gpu.device)
+        amount = 3
+        graph, doubled = captured(gpu, lambda: 2 * total.add_(torch.full_like(total, amount)[:1]))
+        assert total.tolist() == [1, 1] and doubled.isnan().all()
+        amount, total = 100, torch.zeros(2, device=gpu.device)
+        gpu.kernels.clear()
+        graph.replay(), graph.replay()
+        assert (gpu.kernels, gpu.captured) == ({"graph": 2}, {"full_like": 1, "add_": 1, "mul": 1})
+        assert (first.tolist(), doubled.tolist(), total.tolist()) == ([7, 7], [14, 14], [0, 0])
+        del first
+        with pytest.raises(RuntimeError, match="freed"):
+            graph.replay()
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda there: there.sum().item(),
+        lambda there: bool(there.any()),
+        lambda there: there.cpu(),
+        lambda there: there.new_tensor([1.0]),
+        lambda there: there.copy_(torch.eye(2)),
+        lambda there: there[[1, 0]],
+        lambda there: there[there > 0],
+        lambda there: there.nonzero(),
+        lambda there: there.equal(there + 1),
+        lambda there: torch.linalg.eigh(there),
+        lambda there: torch.linalg.inv(there),
+        lambda there: torch.linalg.cholesky(there),
+        lambda there: torch.lazy.synchronize(),
+    ],
+)
+def test_a_capture_refuses_what_cuda_refuses(step):
+    with stand_in() as gpu:
+        step(there := torch.eye(2, device=gpu.device))
+        with pytest.raises(RuntimeError, match="capture"):
+            captured(gpu, lambda: step(there))
+        captured(gpu, lambda: torch.linalg.inv_ex(there).inverse[there.argmax(0)])
