@@ -100,7 +100,7 @@ class Solved(Pricer):
         if bonus.shape[1] < self.window.features.shape[1]:
             (features, available), books = self.window(), outlook.ledger
             outcomes, bonus = outlook.score(features, books.round)
-        allowed, target = outlook.for_block.affordable().any(1, keepdim=True), self._target(outlook.for_block)
+        allowed, target = outlook.for_block.affordable().any(1, keepdim=True), self._target(outlook)
         allowed, rounds = allowed if available is None else allowed & available, bonus.shape[1]
         factors = dithered(torch.linspace(0, 1, rounds, dtype=bonus.dtype, device=bonus.device))
         sample = bonus, outcomes, like(bonus, books.per_play.caps)[0], allowed, factors
@@ -119,11 +119,12 @@ class Solved(Pricer):
         shares = self.shares * (self.step * (used - overall).clamp(-1, 1)).exp()
         self.shares = _at_least_a_little(shares / shares.sum(-1, keepdim=True))
 
-    def _target(self, ledger: Balance) -> Tensor:
+    def _target(self, outlook: Outlook) -> Tensor:
         """The expected use to aim at in a round, [runs, resources]."""
+        ledger, one_play = outlook.for_block, outlook.outcomes[:, :, 1:].amax(-1).mean(1)
         left, least = ledger.budget - ledger.spent, ledger.bounds.amin(-1)
         stranded = least if least.ndim == 1 else least.mean(1)  # the last play must have room for its bound
-        usable = (left - stranded).maximum(left / 2)
+        usable = (left - stranded).maximum((left / 2).minimum(one_play))
         pace = (usable / ledger.rounds_left).clamp(min=1e-9 * ledger.budget / ledger.horizon)
         planned = (self.plans - self.planned * ledger.unsettled).clamp(min=0)
         bias = (self.bills + _BIAS_PRIOR * pace) / (planned + _BIAS_PRIOR * pace)
