@@ -13,7 +13,7 @@ from torchbandit import (
     schedules,
 )
 from torchbandit.core.stream import Stream
-from torchbandit.testing.parts import check_together
+from torchbandit.testing.contracts import check_together
 
 SHIPPED = {
     "clusterer": {

@@ -11,7 +11,7 @@ from torchbandit.environments import Drifting, Synthetic
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
 from torchbandit.experiments.execution import shard
-from torchbandit.experiments.execution.stopping import Stopped
+from torchbandit.experiments.execution.processes import Stopped
 from torchbandit.testing.stand_in import stand_in
 
 

@@ -11,7 +11,7 @@ from lightning.fabric import connector
 from tests.experiments.own import Flat
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
-from torchbandit.experiments.execution.stopping import Stopped
+from torchbandit.experiments.execution.processes import Stopped
 
 
 class Large(Flat):

@@ -10,7 +10,7 @@ from tests.experiments.own import QUICK, ROOT, TABLES, TINY, Flat, Watcher, file
 from torchbandit import oracles, pricers
 from torchbandit.errors import InputError
 from torchbandit.experiments import run
-from torchbandit.experiments.execution.stopping import Stopped
+from torchbandit.experiments.execution.processes import Stopped
 from torchbandit.experiments.output import tables
 from torchbandit.experiments.output.folder import TIMINGS_VERSION
 from torchbandit.io import storage

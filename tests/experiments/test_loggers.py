@@ -7,7 +7,7 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 from tests.experiments.own import QUICK, Watcher, tiny
 from torchbandit.experiments import run
 from torchbandit.experiments.output import tables
-from torchbandit.experiments.output.names import file_names
+from torchbandit.experiments.output.folder import file_names
 
 
 def test_tensorboard_shows_the_saved_curves_once_even_after_a_resume(tmp_path):

@@ -9,7 +9,7 @@ from scipy import stats
 
 from torchbandit.errors import InputError
 from torchbandit.experiments import compare
-from torchbandit.experiments.execution.metrics import adjusted_rand_index, clustering_error, describe_clusters
+from torchbandit.experiments.output.metrics import adjusted_rand_index, clustering_error, describe_clusters
 
 
 def test_clustering_error_worked_by_hand():

@@ -6,7 +6,7 @@ import torch
 from tests.experiments.own import QUICK, Watcher, tiny
 from torchbandit import limits
 from torchbandit.experiments import run
-from torchbandit.experiments.execution.stopping import Stopped
+from torchbandit.experiments.execution.processes import Stopped
 from torchbandit.experiments.planning import footprint
 from torchbandit.experiments.planning.cells import Cell, plan
 from torchbandit.experiments.planning.config import load

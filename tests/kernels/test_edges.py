@@ -8,14 +8,14 @@ import pytest
 import torch
 
 from torchbandit.kernels import kernel
-from torchbandit.kernels.backend import edges
+from torchbandit.kernels.backend import memory
 from torchbandit.kernels.lanes import LANES, load, store, total
 
 
 @pytest.fixture(params=[False, True], ids=["in pieces", "by masks"])
 def double(request, monkeypatch):
     """Doubles `x` into `doubled`, and gives the sum of its lanes. It goes one step past the end of the row."""
-    monkeypatch.setattr(edges, "BY_MASKS", request.param)
+    monkeypatch.setattr(memory, "BY_MASKS", request.param)
 
     @kernel(x="view float64[runs, n]", doubled="changed float64[runs, n]", sums="new float64[runs]")
     def loop(first, last, x, doubled, sums):

@@ -1,6 +1,6 @@
 import pytest
 
-from torchbandit.live.sentences import Option, of_no_op, of_play, plain
+from torchbandit.live.choice import Option, of_no_op, of_play, plain
 
 SMALL, LARGE = Option("small", 0.62, {"usd": 7.89e-05}, 0.5, 0.55), Option("large", 0.9, {"usd": 0.0123}, 0.3, 0.4)
 

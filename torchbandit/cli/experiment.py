@@ -36,11 +36,10 @@ def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
     """Run a config, and print its closing table. Gives the exit status."""
     import_without_collecting("torchbandit.experiments")
     from torchbandit.experiments.execution import runner
-    from torchbandit.experiments.execution.processes import is_first
-    from torchbandit.experiments.execution.stopping import Stopped
+    from torchbandit.experiments.execution.processes import Stopped, is_first
     from torchbandit.experiments.output import hindsight
+    from torchbandit.experiments.output.callbacks import Introduction
     from torchbandit.experiments.output.comparison import hindsight_notes, overview
-    from torchbandit.experiments.output.introduction import Introduction
 
     try:
         with warnings.catch_warnings(action="ignore", category=runner.CellWarning):

@@ -54,7 +54,7 @@ class GaussianMixture(Clusterer):
             self.standard if isinstance(statistics, OutcomeSums) else self.hierarchy,
             self.memberships,
         )
-        luck, self.steps = stream.uniform(1, played.shape[1], start=self.steps)[:, 0], self.steps + 1
+        draws, self.steps = stream.uniform(1, played.shape[1], start=self.steps)[:, 0], self.steps + 1
         arms = hierarchy.view(hierarchy.settle(statistics))
         grand = hierarchy.grand_centre(statistics, arms.evidence)
         prior = hierarchy.fitted_prior(grand, arms.evidence, memberships)
@@ -70,7 +70,7 @@ class GaussianMixture(Clusterer):
         noise, kept_components = variances(kept)
 
         # The spread has absorbed whatever a split would explain, so the split is judged with a spread of its own.
-        split = moves.split(arms.evidence, prior, kept, luck, self.max_clusters)
+        split = moves.split(arms.evidence, prior, kept, draws, self.max_clusters)
         split_components = hierarchy.variances.components = variances(split)[1]
         tighter = hierarchy.view(arms.sample)
         split = moves.reassign(tighter.evidence, prior, split, played)

@@ -164,8 +164,8 @@ class Logistic(FromSamples):
 
     def _solve(self) -> Pooled:
         assert self.memberships is not None
-        trust = 1 / self.dispersion[..., None, None]
-        likelihood = Evidence(self.precision * trust.unsqueeze(-1), self.shift * trust)
+        noise_precision = 1 / self.dispersion[..., None, None]
+        likelihood = Evidence(self.precision * noise_precision.unsqueeze(-1), self.shift * noise_precision)
         grand = Prior.of(self._usual(), torch.diag_embed(self._shared_out(_GRAND)).unsqueeze(2))
         pooled = pool(likelihood, self.spread, self.between, grand, self.memberships)
         self.mean, self.covariance = pooled.mean, pooled.covariance

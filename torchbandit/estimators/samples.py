@@ -80,10 +80,10 @@ class Samples(Stateful):
             setattr(self, name, values)
         return joined.at(order[:, :surplus])
 
-    def draw(self, luck: Tensor) -> Rows:
-        """A play for each uniform number in `luck` [runs, n]. The no-ops are kept in front, and are passed over."""
+    def draw(self, draws: Tensor) -> Rows:
+        """A play for each uniform number in `draws` [runs, n]. The no-ops are kept in front, and are passed over."""
         rows = self()
-        return rows.at(rows.arms.shape[1] - 1 - (luck * (rows.arms >= 0).sum(1, keepdim=True)).long())
+        return rows.at(rows.arms.shape[1] - 1 - (draws * (rows.arms >= 0).sum(1, keepdim=True)).long())
 
     def outcome_range(self) -> tuple[Tensor, Tensor]:
         """The least and the most of each outcome, each [runs, outputs]; 0 where none is known."""

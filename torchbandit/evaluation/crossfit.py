@@ -11,11 +11,10 @@ from tqdm.auto import tqdm
 
 from torchbandit.clusterers import OneCluster
 from torchbandit.data import Log
-from torchbandit.evaluation.bills import Bills
-from torchbandit.evaluation.estimates import Choices, Estimate, Evidence
+from torchbandit.evaluation.estimates import Choices, Estimate, Observations
 from torchbandit.evaluation.model import Model, fitted
 from torchbandit.evaluation.policies import Batch, Given, Priced, Single
-from torchbandit.evaluation.pricing import Market
+from torchbandit.evaluation.pricing import Bills, Market
 
 _CELLS = 2_000_000  # rows times arms, predicted at once
 _LONG = 200_000  # rows, from which three folds lose little to five
@@ -46,7 +45,7 @@ class CrossFit:
         probed: the arms [probes] that each fold's policy gives the same few rows.
     """
 
-    evidence: Evidence
+    evidence: Observations
     decisions: np.ndarray
     choices: dict[Key, Choices] = field(default_factory=dict)
     policies: dict[Key, list[Any]] = field(default_factory=dict)
@@ -68,7 +67,7 @@ class CrossFit:
 def cross_fit(
     log: Log,
     folds: list[np.ndarray],
-    evidence: Evidence,
+    evidence: Observations,
     budget: np.ndarray,
     scales: Sequence[float],
     given: Given | None,

@@ -10,7 +10,7 @@ _CLEARLY = 3  # standard errors, by which the weights' sum must miss before that
 _SLIGHT, _SLIGHT_IF_ESTIMATED = 0.01, 0.1  # and the share of the plays by which it must, as no model is exact
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     """What the log says of each row."""
 
     outcomes: np.ndarray  # [rows, outputs]
@@ -57,7 +57,7 @@ class Estimate:
         excess: the share by which the weights add up to too much, which they do if the propensities are too small.
     """
 
-    def __init__(self, choices: Choices, evidence: Evidence, instability: float = 0.0) -> None:
+    def __init__(self, choices: Choices, evidence: Observations, instability: float = 0.0) -> None:
         self.weights = weights = choices.agreement / evidence.propensities
         self.terms = choices.expected + weights[:, None] * (evidence.outcomes - evidence.predicted)
         self.plays, self.rewards = choices.plays.sum(dtype=float), evidence.outcomes[:, 0]

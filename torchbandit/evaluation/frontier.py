@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchbandit.data import Log
 from torchbandit.evaluation.crossfit import CrossFit
-from torchbandit.evaluation.estimates import Choices, Estimate, Evidence, Interval
+from torchbandit.evaluation.estimates import Choices, Estimate, Interval, Observations
 
 MORE = 1.2  # times the budget
 
@@ -17,7 +17,7 @@ MORE = 1.2  # times the budget
 def table(fit: CrossFit, log: Log, scales: Sequence[float]) -> pd.DataFrame:
     """The logged policy and the user's own know no budget, so their rows are the same at every scale."""
     ones = np.ones(len(log.played))
-    logged = Estimate(Choices(log.outcomes, ones, ones), Evidence(log.outcomes, log.outcomes, ones))
+    logged = Estimate(Choices(log.outcomes, ones, ones), Observations(log.outcomes, log.outcomes, ones))
     rows = []
     for (policy, scale), of_folds in fit.policies.items():
         row = {"policy": policy, "budget_scale": scale} | _figures(fit.estimate((policy, scale)), logged, log)

@@ -20,10 +20,10 @@ from torchbandit.data.trial import Trial, read_trial
 from torchbandit.errors import InputError
 from torchbandit.evaluation import frontier, propensities
 from torchbandit.evaluation.crossfit import cross_fit, split, well_tried
-from torchbandit.evaluation.doubts import of_the_estimates, of_the_log
-from torchbandit.evaluation.estimates import Evidence
+from torchbandit.evaluation.estimates import Observations
 from torchbandit.evaluation.policies import Given
 from torchbandit.evaluation.result import Evaluation
+from torchbandit.evaluation.wording import of_the_estimates, of_the_log
 from torchbandit.roles import ROLES
 
 _FEWEST_ROWS = 10
@@ -90,7 +90,7 @@ def evaluate(
         given = None if policy is None else Given(trial, policy if callable(policy) else None)
         del trial  # its columns are as large as the file
         pa.default_memory_pool().release_unused()
-        evidence = Evidence(plays.outcomes, np.zeros_like(plays.outcomes), chances, source == "estimated")
+        evidence = Observations(plays.outcomes, np.zeros_like(plays.outcomes), chances, source == "estimated")
         fit = cross_fit(plays, folds, evidence, amounts, scales, given, parts, seed, bar)
 
     table, more = frontier.table(fit, plays, scales), frontier.more(fit)

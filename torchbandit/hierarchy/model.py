@@ -28,7 +28,7 @@ class Arms(NamedTuple):
     sample: Sample
     evidence: Evidence
     covariance: Tensor  # of an arm's coefficients, were its centre known
-    reliance: Tensor  # how their mean moves with each entry of that centre, a row for each
+    shrinkage: Tensor  # how their mean moves with each entry of that centre, a row for each
     log_constant: Tensor  # [runs], the part of the arms' log likelihood that the spread changes and no centre does
 
 
@@ -63,11 +63,13 @@ class Hierarchy(Stateful):
 
     def view(self, sample: Sample) -> Arms:
         """What the arms say under the present variances."""
-        prior_log_root = invert_in_place(tightness := self.variances.spread(self.units.typical))
-        trust = sample.weight / self.variances.noise.unsqueeze(-1)
-        precision, shift, covariance, reliance, logarithms = integrated(sample.gram, sample.cross, trust, tightness)
+        prior_log_root = invert_in_place(prior_precision := self.variances.spread(self.units.typical))
+        noise_precision = sample.weight / self.variances.noise.unsqueeze(-1)
+        precision, shift, covariance, shrinkage, logarithms = integrated(
+            sample.gram, sample.cross, noise_precision, prior_precision
+        )
         log_constant = (logarithms - prior_log_root.unsqueeze(2)).sum((1, 2))
-        return Arms(sample, Evidence(precision, shift), covariance, reliance, log_constant)
+        return Arms(sample, Evidence(precision, shift), covariance, shrinkage, log_constant)
 
     def grand_centre(self, statistics: Any, evidence: Evidence) -> Centres:
         """The centre of all arms together, shrunk to the plainest fit."""
@@ -110,7 +112,7 @@ class Hierarchy(Stateful):
     def posterior(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of each arm's coefficients, given its `centres`."""
         mean = centres.mean + arms.evidence.surprise(centres.mean) @ self.variances.spread(self.units.typical)
-        return mean, sandwich(arms.reliance, centres.covariance).add_(arms.covariance)
+        return mean, sandwich(arms.shrinkage, centres.covariance).add_(arms.covariance)
 
     def predict(self, arms: Arms, centres: Centres) -> tuple[Tensor, Tensor]:
         """The same in the user's units, as the `mean` and `inverse_gram` of a `Posterior`."""
@@ -145,16 +147,18 @@ def stalest_arms(plays: Tensor, counted: Tensor, rounds: int) -> tuple[Tensor, T
 
 
 @integrated_loop
-def integrated(gram: Tensor, cross: Tensor, trust: Tensor, tightness: Tensor) -> tuple[Tensor, ...]:
-    """The `precision` and `shift` of each arm's `Evidence`, and its `covariance`, `reliance` and log constant.
+def integrated(gram: Tensor, cross: Tensor, noise_precision: Tensor, prior_precision: Tensor) -> tuple[Tensor, ...]:
+    """The `precision` and `shift` of each arm's `Evidence`, and its `covariance`, `shrinkage` and log constant.
 
     Args:
         gram, cross: as in `Sample`.
-        trust: [runs, outputs, arms], the precision of one play.
-        tightness: [runs, outputs, features, features], the inverse of the spread.
+        noise_precision: [runs, outputs, arms], the precision of one play.
+        prior_precision: [runs, outputs, features, features], the inverse of the spread.
     """
-    log_root = invert_in_place(covariance := tightness.unsqueeze(2).addcmul(gram, trust[..., None, None]))
-    cross = cross * trust.unsqueeze(-1)
-    reliance, own = (covariance.flatten(2, 3) @ tightness).view_as(covariance).mT, apply(covariance, cross)
-    precision = (reliance.flatten(2, 3) @ -tightness).view_as(covariance).add_(tightness.unsqueeze(2))
-    return precision, own @ tightness, covariance, reliance, (own * cross).sum(-1) / 2 - log_root
+    log_root = invert_in_place(
+        covariance := prior_precision.unsqueeze(2).addcmul(gram, noise_precision[..., None, None])
+    )
+    cross = cross * noise_precision.unsqueeze(-1)
+    shrinkage, own = (covariance.flatten(2, 3) @ prior_precision).view_as(covariance).mT, apply(covariance, cross)
+    precision = (shrinkage.flatten(2, 3) @ -prior_precision).view_as(covariance).add_(prior_precision.unsqueeze(2))
+    return precision, own @ prior_precision, covariance, shrinkage, (own * cross).sum(-1) / 2 - log_root

@@ -29,16 +29,16 @@ def reassign(evidence: Evidence, prior: Prior, memberships: Tensor, played: Tens
     return memberships
 
 
-def split(evidence: Evidence, prior: Prior, memberships: Tensor, luck: Tensor, most: int) -> Tensor:
+def split(evidence: Evidence, prior: Prior, memberships: Tensor, draws: Tensor, most: int) -> Tensor:
     """Try to halve every cluster. Keep the most promising split and any that gain, up to `most` clusters.
 
-    `luck` [runs, arms] is uniform. It picks a badly fitted member, and those that err like it leave with it.
+    `draws` [runs, arms] is uniform. It picks a badly fitted member, and those that err like it leave with it.
     """
     pooled = evidence.pool(memberships)
     surprise = evidence.surprise(memberships.unsqueeze(1) @ prior.centres(pooled).mean)
     pull = surprise / diagonal(evidence.precision).clamp(min=1e-6)
     misfit = (pull * surprise).sum((1, 3))
-    leaders = (memberships * (misfit**3 / -luck.log()).unsqueeze(-1)).argmax(1)
+    leaders = (memberships * (misfit**3 / -draws.log()).unsqueeze(-1)).argmax(1)
     leaving = memberships * ((surprise @ pull.take_along_dim(leaders[:, None, :, None], 2).mT).sum(1) > 0)
 
     for _ in range(_SPLIT_STEPS):

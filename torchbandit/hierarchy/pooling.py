@@ -31,10 +31,10 @@ def pool(likelihood: Evidence, spread: Tensor, between: Tensor, grand: Prior, me
     Centres lie around the centre of all arms with the variances `between`, and `grand` is the prior of that.
     `likelihood` is of each arm's own coefficients, and `memberships` is [runs, arms, clusters].
     """
-    tightness = 1 / spread.unsqueeze(2)
-    own = invert(likelihood.precision + torch.diag_embed(tightness))
-    reliance = own * tightness.unsqueeze(-2)  # how an arm's mean moves with its centre
-    evidence = Evidence(likelihood.precision @ reliance, apply(reliance.mT, likelihood.shift))
+    prior_precision = 1 / spread.unsqueeze(2)
+    own = invert(likelihood.precision + torch.diag_embed(prior_precision))
+    shrinkage = own * prior_precision.unsqueeze(-2)  # how an arm's mean moves with its centre
+    evidence = Evidence(likelihood.precision @ shrinkage, apply(shrinkage.mT, likelihood.shift))
     everyone = grand.centres(evidence.pool(torch.ones_like(memberships[..., :1])))
     prior = Prior.of(everyone.mean, everyone.covariance + torch.diag_embed(between).unsqueeze(2))
     clusters = prior.centres(evidence.pool(memberships))
@@ -42,7 +42,7 @@ def pool(likelihood: Evidence, spread: Tensor, between: Tensor, grand: Prior, me
 
     offsets = spread.unsqueeze(2) * evidence.surprise(centres.mean)
     told = diagonal(evidence.precision) - ((evidence.precision @ centres.covariance) * evidence.precision).sum(-1)
-    covariance = own + reliance @ centres.covariance @ reliance.mT
+    covariance = own + shrinkage @ centres.covariance @ shrinkage.mT
     within = _scatter(offsets, spread.unsqueeze(2) * told)
     decided = 1 - diagonal(clusters.covariance) / (diagonal(everyone.covariance) + between.unsqueeze(2))
     return Pooled(centres.mean + offsets, covariance, within, _scatter(clusters.mean - everyone.mean, decided))

@@ -81,12 +81,12 @@ def likelihood_loop(
     {"n": 32},
     gram="view float64[runs, outputs|1, arms, n, n]",
     cross="strided float64[runs, outputs, arms, n]",
-    trust="strided float64[runs, outputs, arms]",
-    tightness="float64[runs, outputs, n, n]",
+    noise_precision="strided float64[runs, outputs, arms]",
+    prior_precision="float64[runs, outputs, n, n]",
     precision="new float64[runs, outputs, arms, n, n]",
     shift="new float64[runs, outputs, arms, n]",
     covariance="new float64[runs, outputs, arms, n, n]",
-    reliance="new float64[runs, outputs, arms, n, n]",
+    shrinkage="new float64[runs, outputs, arms, n, n]",
     logarithms="new float64[runs, outputs, arms]",
     work="scratch float64[n, n, 8]",
     own="scratch float64[n]",
@@ -97,12 +97,12 @@ def integrated_loop(
     last: int,
     gram: Array,
     cross: Array,
-    trust: Array,
-    tightness: Array,
+    noise_precision: Array,
+    prior_precision: Array,
     precision: Array,
     shift: Array,
     covariance: Array,
-    reliance: Array,
+    shrinkage: Array,
     logarithms: Array,
     work: Array,
     own: Array,
@@ -111,33 +111,33 @@ def integrated_loop(
     _, outputs, arms, n = cross.shape
     for run in range(first, last):
         for output in range(outputs):
-            prior, covariances = tightness[run, output], covariance[run, output]
+            prior, covariances = prior_precision[run, output], covariance[run, output]
             for arm in range(arms):
                 for i in range(n):
                     for j in range(0, n, LANES):
-                        data = load(gram, (run, output, arm, i, j)) * trust[run, output, arm]
+                        data = load(gram, (run, output, arm, i, j)) * noise_precision[run, output, arm]
                         store(covariances, (arm, i, j), load(prior, (i, j)) + data)
             for arm in range(0, arms, FEW):
                 invert_few(covariances[arm : arm + FEW], logarithms[run, output, arm : arm + FEW], work)
             for arm in range(arms):
                 cell, fit = (run, output, arm), 0.0
-                pulled = reliance[cell]
+                pulled = shrinkage[cell]
                 rows.multiply(prior, covariances[arm], pulled)
                 rows.multiply(pulled, prior, product)
                 for j in range(0, n, LANES):
-                    store(own, (j,), rows.combination(cross[cell], covariances[arm], j) * trust[cell])
+                    store(own, (j,), rows.combination(cross[cell], covariances[arm], j) * noise_precision[cell])
                     for i in range(n):
                         store(precision[cell], (i, j), load(prior, (i, j)) - load(product, (i, j)))
                 for j in range(0, n, LANES):
                     store(shift[cell], (j,), rows.combination(own, prior, j))
                 for i in range(n):
                     fit += own[i] * cross[run, output, arm, i]
-                logarithms[cell] = fit * trust[cell] / 2 - logarithms[cell]
+                logarithms[cell] = fit * noise_precision[cell] / 2 - logarithms[cell]
 
 
 @kernel(
     mean="float64[runs, outputs, arms, width]",
-    doubts="float64[runs, outputs, arms, width]",
+    diagonals="float64[runs, outputs, arms, width]",
     noise="float64[runs, outputs]",
     arms="view int64[runs, rows]",
     features="float64[runs, rows, width]",
@@ -148,7 +148,7 @@ def predicted_loop(
     first: int,
     last: int,
     mean: Array,
-    doubts: Array,
+    diagonals: Array,
     noise: Array,
     arms: Array,
     features: Array,
@@ -159,12 +159,12 @@ def predicted_loop(
         for row in range(arms.shape[1]):
             arm, point = index(arms[run, row], mean.shape[2]), features[run, row]
             for output in range(mean.shape[1]):
-                target, doubt = zeros(point), zeros(point)
+                target, variance = zeros(point), zeros(point)
                 for i in range(0, len(point), LANES):
                     some = load(point, (i,))
                     target += load(mean, (run, output, arm, i)) * some
-                    doubt += load(doubts, (run, output, arm, i)) * some * some
+                    variance += load(diagonals, (run, output, arm, i)) * some * some
                 targets[run, row, output], variances[run, row, output] = (
                     total(target),
-                    total(doubt) + noise[run, output],
+                    total(variance) + noise[run, output],
                 )

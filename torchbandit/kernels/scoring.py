@@ -1,20 +1,88 @@
-"""Loops for the default estimator's forecasts, and the formulas that they share with torch."""
+"""Loops for the default estimator's units and forecasts, and the formulas that they share with torch."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchbandit.kernels import Array, inlined, kernel
-from torchbandit.kernels.lanes import LANES, TILE, load, load_tile, read_tile, store, write_tile, zeros, zeros_tile
-from torchbandit.kernels.rows import transposed
-from torchbandit.kernels.units import map_row
+from torchbandit.kernels.lanes import (
+    FEW,
+    LANES,
+    TILE,
+    load,
+    load_few,
+    load_tile,
+    read_tile,
+    store,
+    write_tile,
+    zeros,
+    zeros_tile,
+)
+from torchbandit.kernels.rows import index, transposed
 
 _LEAK = 0.15  # the share of a bonus that passes the cut, so that it breaks ties
 _TINY = 1e-30
 
 
 @inlined
-def unbent(logarithm: Tensor, most: Tensor) -> Tensor:
+def map_row(context: Array, clip_bounds: Array, matrix: Array, features: Array) -> None:
+    """One run's `Columns` on one context, inside a loop."""
+    for start in range(0, len(features), LANES):
+        sums = zeros(matrix)
+        for column in range(len(context)):
+            clipped = min(max(context[column], clip_bounds[0, column]), clip_bounds[1, column])
+            sums += (clipped - clip_bounds[2, column]) * load(matrix, (column, start))
+        store(features, (start,), sums)
+    features[0] = 1
+
+
+@kernel(
+    {"width": 32},
+    contexts="view float64[runs, rows, columns]",
+    clip_bounds="float64[runs, 3, columns]",
+    matrix="float64[runs, columns, width]",
+    features="new float64[runs, rows, width]",
+)
+def mapped_loop(first: int, last: int, contexts: Array, clip_bounds: Array, matrix: Array, features: Array) -> None:
+    for run in range(first, last):
+        for row in range(contexts.shape[1]):
+            map_row(contexts[run, row], clip_bounds[run], matrix[run], features[run, row])
+
+
+@kernel(
+    arms="view int64[runs, rows]",
+    outcomes="view float64[runs, rows, resources+1]",
+    clip_bounds="float64[runs, 2]",
+    knees="float64[runs, arms, resources]",
+    origin="float64[runs, resources+1]",
+    unit="float64[runs, resources+1]",
+    targets="new float64[runs, rows, resources+1]",
+)
+def targets_loop(
+    first: int,
+    last: int,
+    arms: Array,
+    outcomes: Array,
+    clip_bounds: Array,
+    knees: Array,
+    origin: Array,
+    unit: Array,
+    targets: Array,
+) -> None:
+    for run in range(first, last):
+        for row in range(arms.shape[1]):
+            arm, reward = (
+                index(arms[run, row], knees.shape[1]),
+                min(max(outcomes[run, row, 0], clip_bounds[run, 0]), clip_bounds[run, 1]),
+            )
+            targets[run, row, 0] = (reward - origin[run, 0]) / unit[run, 0]
+            for cost in range(1, outcomes.shape[2], FEW):
+                linked = torch.log1p(load_few(outcomes, (run, row, cost)) / load_few(knees, (run, arm, cost - 1)))
+                store(targets, (run, row, cost), (linked - load_few(origin, (run, cost))) / load_few(unit, (run, cost)))
+
+
+@inlined
+def inverse_link(logarithm: Tensor, most: Tensor) -> Tensor:
     """A cost in knees."""
     return torch.expm1(torch.clamp_min(torch.clamp_max(logarithm, most), 0.0))
 
@@ -29,13 +97,15 @@ def bonus(mean: Tensor, gain: Tensor, bill: Tensor, saving: Tensor, size: Tensor
 
 @kernel(
     table="changed real[runs, tiles, rows, 32]",
-    bent="float64[runs, arms, outputs, width]",
+    coefficients="float64[runs, arms, outputs, width]",
     covariance="float64[runs, outputs, arms, width, width]",
     reach="float64[runs, arms, outputs]",
     bill="scratch float64[width, width]",
 )
-def fill_loop(first: int, last: int, table: Array, bent: Array, covariance: Array, reach: Array, bill: Array) -> None:
-    _, arms, outputs, width = bent.shape
+def fill_loop(
+    first: int, last: int, table: Array, coefficients: Array, covariance: Array, reach: Array, bill: Array
+) -> None:
+    _, arms, outputs, width = coefficients.shape
     for run in range(first, last):
         for row in range(table.shape[2]):
             write_tile(table[run, -1], row, zeros_tile(table))
@@ -50,7 +120,7 @@ def fill_loop(first: int, last: int, table: Array, bent: Array, covariance: Arra
             row = 0
             for output in range(outputs):
                 for i in range(width):
-                    column[row], row = bent[run, arm, output, i], row + 1
+                    column[row], row = coefficients[run, arm, output, i], row + 1
             for i in range(width):
                 for j in range(i + 1):
                     column[row], column[row + 1], row = factor * covariance[run, 0, arm, i, j], bill[i, j], row + 2
@@ -67,14 +137,18 @@ def _find_spans(matrix: Array, spans: Array) -> None:
 
 
 @inlined
-def _map_tile(contexts: Array, fences: Array, matrix: Array, spans: Array, offsets: Array, features: Array) -> None:
+def _map_tile(
+    contexts: Array, clip_bounds: Array, matrix: Array, spans: Array, offsets: Array, features: Array
+) -> None:
     """`map_row`, for the contexts [arms, columns] of a tile."""
     transposed(contexts, offsets)
     nothing = zeros_tile(features)  # or NaN, which must not get lost in a column that has no weight
     for column in range(len(offsets)):
-        fenced = torch.clamp_max(torch.clamp_min(read_tile(offsets, column), fences[0, column]), fences[1, column])
-        write_tile(offsets, column, fenced - fences[2, column])
-        nothing += 0 * fenced
+        clipped = torch.clamp_max(
+            torch.clamp_min(read_tile(offsets, column), clip_bounds[0, column]), clip_bounds[1, column]
+        )
+        write_tile(offsets, column, clipped - clip_bounds[2, column])
+        nothing += 0 * clipped
     for place in range(len(features)):
         feature = nothing + (place == 0)
         for column in range(spans[place, 0], spans[place, 1]):
@@ -109,7 +183,7 @@ def _norms(rows: Array, row: int, features: Array) -> Array:
 
 @kernel(
     contexts="view real[runs, rounds, arms|1, columns]",
-    fences="real[runs, 3, columns]",
+    clip_bounds="real[runs, 3, columns]",
     matrix="real[runs, columns, width]",
     table="real[runs, tiles, rows, 32]",
     knees="real[runs, resources, arms]",
@@ -124,7 +198,7 @@ def worth_loop(
     first: int,
     last: int,
     contexts: Array,
-    fences: Array,
+    clip_bounds: Array,
     matrix: Array,
     table: Array,
     knees: Array,
@@ -146,15 +220,15 @@ def worth_loop(
             rows = table[run, start // TILE]
             for round in range(contexts.shape[1]):
                 if contexts.shape[2] > 1:
-                    _map_tile(contexts[run, round, start:], fences[run], matrix[run], spans, offsets, features)
+                    _map_tile(contexts[run, round, start:], clip_bounds[run], matrix[run], spans, offsets, features)
                 else:
-                    map_row(contexts[run, round, 0], fences[run], matrix[run], shared)
+                    map_row(contexts[run, round, 0], clip_bounds[run], matrix[run], shared)
                     for i in range(len(shared)):
                         write_tile(features, i, zeros_tile(features) + shared[i])
                 mean, bill = _linear(rows, 0, features), zeros_tile(features)
                 store(expected, (run, round, 0, start), mean)
                 for cost in range(1, outputs):
-                    amount = unbent(_linear(rows, cost, features), terms[run, cost, 1])
+                    amount = inverse_link(_linear(rows, cost, features), terms[run, cost, 1])
                     amount *= load_tile(knees, (run, cost - 1, start))
                     store(expected, (run, round, cost, start), amount)
                     bill += amount * terms[run, cost, 0]

@@ -21,7 +21,7 @@ from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.io import storage
 from torchbandit.learner import Learner
-from torchbandit.live import background, changing, deciding, events, history, journal
+from torchbandit.live import background, calls, events, history, journal
 from torchbandit.live.books import Books
 from torchbandit.live.choice import Choice
 from torchbandit.live.contexts import Features
@@ -126,8 +126,8 @@ class Deployment:
             max_consumption: this request's bounds, for any of the resources and arms.
         """
         available = None if available is None else as_list("available", available)
-        id = None if id is None else deciding.own_id(id)
-        return deciding.decide(self._journal, deciding.Request(context, available, id, max_consumption), self._watcher)
+        id = None if id is None else calls.own_id(id)
+        return calls.decide(self._journal, calls.Request(context, available, id, max_consumption), self._watcher)
 
     @_locked
     def observe(self, id: Id, reward: float | None = None, consumption: Mapping[str, float] | None = None) -> Receipt:
@@ -140,7 +140,7 @@ class Deployment:
             raise InputError(f"the feedback for decision {id!r:.80} has neither a reward nor a consumption")
         if 0 in values:
             self._replica.policy.check_reward(values[0])
-        return changing.report(self._journal, id, self._watcher, lambda play: play.news_in(values, names))
+        return calls.report(self._journal, id, self._watcher, lambda play: play.news_in(values, names))
 
     @_locked
     def amend(self, id: Id, consumption: Mapping[str, float]) -> Receipt:
@@ -148,12 +148,12 @@ class Deployment:
         names = self._replica.books.terms.names
         if not (values := names.outcomes(None, consumption)):
             raise InputError(f"the amendment of decision {id!r:.80} has no consumption")
-        return changing.report(self._journal, id, self._watcher, lambda play: play.corrections_in(values, names))
+        return calls.report(self._journal, id, self._watcher, lambda play: play.corrections_in(values, names))
 
     @_locked
     def cancel(self, id: Id) -> None:
         """The play never happened: release its reservation, charge nothing and learn nothing."""
-        changing.end(self._journal, id, "cancelled")
+        calls.end(self._journal, id, "cancelled")
 
     @_locked
     def expire(self, id: Id) -> None:
@@ -162,7 +162,7 @@ class Deployment:
         If the play has a reward, or there is a `default_reward`, it is learned from as charged. Otherwise only
         what was reported is.
         """
-        changing.end(self._journal, id, "expired")
+        calls.end(self._journal, id, "expired")
 
     @_locked
     def add_arm(self, name: str, max_consumption: Mapping[str, float] | None = None) -> None:
@@ -170,17 +170,17 @@ class Deployment:
 
         `max_consumption` may be left out for a retired arm, or if all arms have the same.
         """
-        changing.revise(self._journal, lambda books: books.terms.with_arm(name, max_consumption))
+        calls.revise(self._journal, lambda books: books.terms.with_arm(name, max_consumption))
 
     @_locked
     def retire_arm(self, name: str) -> None:
         """Play an arm no more. Its pending plays still take feedback, and its data still informs its cluster."""
-        changing.revise(self._journal, lambda books: books.terms.without_arm(name))
+        calls.revise(self._journal, lambda books: books.terms.without_arm(name))
 
     @_locked
     def top_up(self, amounts: Mapping[str, float], rounds: int = 0) -> None:
         """Add to this period's budget, and make it last `rounds` more decisions. `set_budget` cuts one."""
-        changing.revise(self._journal, lambda books: books.terms.topped_up(amounts, rounds))
+        calls.revise(self._journal, lambda books: books.terms.topped_up(amounts, rounds))
 
     @_locked
     def set_budget(self, budget: Mapping[str, float]) -> None:
@@ -188,7 +188,7 @@ class Deployment:
 
         If it is 0, or no more than is spent, only the arms that use none of that resource are played.
         """
-        changing.revise(self._journal, lambda books: books.terms.with_budget(budget))
+        calls.revise(self._journal, lambda books: books.terms.with_budget(budget))
 
     @_locked
     def new_period(self, budget: Mapping[str, float] | None = None, horizon: int | None = None) -> None:
@@ -197,7 +197,7 @@ class Deployment:
         What is not given is as at the start of the last period, before any top-up. With a `period`, the next
         renewal comes when it would have. If a wrong clock has left the books in the future, this brings them back.
         """
-        changing.revise(
+        calls.revise(
             self._journal,
             lambda books: books.terms.started_anew(budget, horizon, books.decisions, books.reserved),
             new_period=True,

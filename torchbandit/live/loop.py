@@ -14,9 +14,8 @@ from torchbandit.core.decision import Decision
 from torchbandit.data.names import distinct
 from torchbandit.errors import InputError
 from torchbandit.learner import Learner
-from torchbandit.live.choice import no_op_reasons
-from torchbandit.live.monitor import Reading, Tally, Watcher
-from torchbandit.live.sentences import REASONS
+from torchbandit.live.choice import REASONS, no_op_reasons
+from torchbandit.live.monitor import Activity, Reading, Watcher
 
 
 class Monitor:
@@ -45,7 +44,7 @@ class Monitor:
         for argument, names in (("arms", self._arms), ("resources", self._resources)):
             if names and len(names) != (count := getattr(learner.problem, argument)):
                 raise InputError(f"{argument} has {len(names)} names, and the learner has {count}")
-        self._watcher, self._tally = Watcher(log_dir), Tally(learner.round, time.time())
+        self._watcher, self._tally = Watcher(log_dir), Activity(learner.round, time.time())
 
     def act(self, contexts: Any, available: Any = None, *, max_consumption: Any = None, check: bool = True) -> Decision:
         """As `Learner.act`."""

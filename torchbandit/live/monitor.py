@@ -1,11 +1,21 @@
 """What is watched while decisions are made, and what is cause for a warning."""
 
 import logging
+import os
+import re
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchbandit.live.sentences import REASONS
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard.summary import custom_scalars
+
+from torchbandit.errors import InputError
+from torchbandit.io import event_files
+from torchbandit.live.choice import REASONS
 
 _FEWEST, _MOST, _GROWTH = 10, 1000, 40  # a point covers a 40th of the decisions so far, within these bounds
 _LONGEST = 900  # seconds
@@ -15,7 +25,7 @@ _logger = logging.getLogger("torchbandit")
 
 
 @dataclass
-class Tally:
+class Activity:
     """What has happened since the last point of the charts, which was at `start` decisions and at `time`."""
 
     start: int = 0
@@ -37,8 +47,8 @@ class Tally:
     def is_full(self, decisions: int, time: float) -> bool:
         return decisions - self.start >= min(max(decisions // _GROWTH, _FEWEST), _MOST) or time - self.time >= _LONGEST
 
-    def successor(self, decisions: int, time: float) -> "Tally":
-        return Tally(decisions, time, earlier_reward=self.earlier_reward + self.reward)
+    def successor(self, decisions: int, time: float) -> "Activity":
+        return Activity(decisions, time, earlier_reward=self.earlier_reward + self.reward)
 
 
 class Reading(NamedTuple):
@@ -75,11 +85,11 @@ class Watcher:
         self.charts, self.warned = None, dict[str, int]()
         self.losing_rounds = self.late_reports = 0
         if log_dir is not None:
-            from torchbandit.live.charts import Charts  # TensorBoard is slow to import
+            from torchbandit.live.monitor import Charts  # TensorBoard is slow to import
 
             self.charts = Charts(log_dir)
 
-    def show(self, tally: Tally, reading: Reading, time: float) -> None:
+    def show(self, tally: Activity, reading: Reading, time: float) -> None:
         if self.charts:
             self.charts.add(reading.decisions, time, scalars(tally, reading), reading.budget)
         for name, budget in reading.budget.items():
@@ -112,7 +122,7 @@ class Watcher:
             _logger.warning(message, name, 100 * used, 100 * reading.pace)
 
 
-def scalars(tally: Tally, reading: Reading) -> dict[str, float]:
+def scalars(tally: Activity, reading: Reading) -> dict[str, float]:
     """Each chart's value, by tag."""
     decisions = reading.decisions - tally.start
     charts = {"reward/total": tally.earlier_reward + tally.reward, "plays/pending": reading.pending}
@@ -132,3 +142,47 @@ def scalars(tally: Tally, reading: Reading) -> dict[str, float]:
     sizes = sorted(Counter(label for label in reading.labels.values() if label >= 0).values(), reverse=True)
     charts["clusters/count"] = len(sizes)
     return charts | {f"clusters/size_{rank}": size for rank, size in enumerate(sizes, 1)}
+
+
+class Charts:
+    """With a file for each worker, TensorBoard would take their interleaved steps for restarts, and drop points.
+
+    So all append to one file, each point in a single write.
+    """
+
+    def __init__(self, folder: Any) -> None:
+        if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+            raise InputError(f"log_dir must be a folder's path, got {folder!r:.80}")
+        self.path, self._failing = Path(folder).expanduser().absolute() / "events.out.tfevents.torchbandit", False
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self.path.touch()
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot write to log_dir {folder}: {getattr(error, 'strerror', error)}") from None
+
+    def add(self, step: int, time: float, scalars: Mapping[str, float], resources: Iterable[str]) -> None:
+        """A failure is logged, and stops no decision."""
+        values = [Summary.Value(tag=_valid(tag), simple_value=value) for tag, value in scalars.items()]
+        point = Event(wall_time=time, step=step, summary=Summary(value=values))
+        layout = Event(wall_time=time, summary=custom_scalars(_layout(resources)))
+        try:
+            event_files.append(self.path, [point], opening=[layout])
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                _logger.warning("cannot write %s: %s", self.path, error.strerror)
+            self._failing = True
+
+
+def _layout(resources: Iterable[str]) -> dict[str, Any]:
+    """Of the Custom Scalars page, which alone draws several tags in one chart."""
+    pairs = {name: [f"budget/used_{re.escape(name)}$", "budget/pace$"] for name in map(_valid, resources)}
+    groups = {"arm shares": "arms/", "no-ops by reason": "no_ops/", "cluster sizes": "clusters/size_"}
+    return {
+        "budgets against their pace": {name: ["Multiline", tags] for name, tags in pairs.items()},
+        "decisions": {title: ["Multiline", [f"{prefix}.*"]] for title, prefix in groups.items()},
+    }
+
+
+def _valid(text: str) -> str:
+    return text.encode(errors="replace").decode()

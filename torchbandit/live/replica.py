@@ -13,7 +13,7 @@ from torchbandit.explorers import LightStart
 from torchbandit.live.books import Books
 from torchbandit.live.contexts import Features
 from torchbandit.live.events import Event
-from torchbandit.live.monitor import Reading, Tally
+from torchbandit.live.monitor import Activity, Reading
 from torchbandit.live.plays import Draw, Id, Play
 from torchbandit.live.policy import LivePolicy, first_problem
 from torchbandit.live.terms import Terms, digest
@@ -36,10 +36,10 @@ class Replica:
     features: Features
     parts: dict[str, str] | None
     prices: list[float]
-    tally: Tally = field(default_factory=Tally)
+    tally: Activity = field(default_factory=Activity)
     logs: list[str] = field(default_factory=list)
     earlier: list[str] = field(default_factory=list)
-    finished: Tally | None = None
+    finished: Activity | None = None
 
     @classmethod
     def new(cls, terms: Terms, features: Features, parts: dict[str, Part], seed: int, now: float) -> "Replica":
@@ -54,7 +54,7 @@ class Replica:
         chosen = {
             role: f"{type(part).__name__}({part.extra_repr()})" for role, part in parts.items() if part is not None
         }
-        return cls(books, policy, features, chosen, [0.0] * problem.resources, Tally(time=books.time))
+        return cls(books, policy, features, chosen, [0.0] * problem.resources, Activity(time=books.time))
 
     def labels(self) -> dict[str, int]:
         names = self.books.terms.names
@@ -126,7 +126,7 @@ class Replica:
         policy.follow(books, [books.find(saved["draw"]["id"]) or Play.from_state(saved) for saved in plain["waiting"]])
         features = Features.from_state(state["features"])
         kept = {name: plain[name] for name in ("parts", "prices", "logs", "earlier")}
-        return cls(books, policy, features, tally=Tally(**plain["tally"]), **kept)
+        return cls(books, policy, features, tally=Activity(**plain["tally"]), **kept)
 
     def _revise(self, terms: Terms, new_period: bool) -> None:
         books, arguments = self.books, terms.arguments()

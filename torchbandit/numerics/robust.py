@@ -11,10 +11,10 @@ def average(values: Tensor, known: Tensor) -> Tensor:
     return ratio((values * known).sum(1), known.sum(1))
 
 
-def fences(values: Tensor, known: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
+def clip_bounds(values: Tensor, known: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
     """The median of each column, and how far below and above it a value is believed. Each is [runs, columns].
 
-    The fences stand at `reach` times the distance of the farthest ordinary value.
+    The bounds stand at `reach` times the distance of the farthest ordinary value.
     Only the values that differ from the median say what is ordinary, so a rare click is no freak. Of n such values
     the farthest sqrt(n) / 3, and at least one of three, are passed over. Growing data thus keeps ever more of a tail.
     """

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, ndtri, stdtr
 
-from torchbandit.offline.shared_model import SharedModel
+from torchbandit.offline.regression import SharedModel
 
 LEVEL = 0.001  # the chance of calling equal arms different
 _HINT = 0.01  # once arms are known to differ, a direction with a p-value below this is one to cluster on

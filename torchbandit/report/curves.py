@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from torchbandit.experiments.output.comparison import interval, resources
-from torchbandit.experiments.output.own_metrics import is_own
+from torchbandit.experiments.output.metrics import is_own
 from torchbandit.report import wording
 from torchbandit.report.style import Theme
 

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchbandit.experiments.output.comparison import resources
-from torchbandit.experiments.output.own_metrics import is_own
+from torchbandit.experiments.output.metrics import is_own
 from torchbandit.report import comparisons, curves, groups, sweeps, trends, wording
 from torchbandit.report.saved import Saved
 from torchbandit.report.style import Theme

@@ -25,32 +25,32 @@ _MARKDOWN = re.compile(r"[\\`*\[\]|#!]|(?<![^\W_])_|_(?![^\W_])")  # an undersco
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "~": "&#126;", "$": "&#36;"})
 
 
-class Number(str):
+class Maths(str):
     """A cell that is set as mathematics."""
 
 
-class Table(NamedTuple):
+class Section(NamedTuple):
     """A heading and its rows."""
 
     header: list[str]
     rows: list[list[str]]
 
 
-def tabulated(compared: pd.DataFrame, metric: str, skipped: pd.DataFrame) -> dict[str, Table]:
+def tabulated(compared: pd.DataFrame, metric: str, skipped: pd.DataFrame) -> dict[str, Section]:
     """By setting, the rows of `compare` as text, and then the learners that refused it."""
     tables = {}
     for setting, own in compared.groupby("setting", sort=False):
         style, rows = wording.number_format(own), []
         for row in own.itertuples():
-            gain = Number(with_margin(row.difference, row.difference_margin, f"+{style}"))
+            gain = Maths(with_margin(row.difference, row.difference_margin, f"+{style}"))
             paired = ["", ""] if row.learner == row.reference else [gain, row.reference]
-            rows.append([row.learner, Number(with_margin(row.mean, row.mean_margin, style)), *paired])
+            rows.append([row.learner, Maths(with_margin(row.mean, row.mean_margin, style)), *paired])
         rows += [[name, "refused", "", ""] for name in skipped.loc[skipped["setting"] == setting, "learner"]]
-        tables[str(setting)] = Table(["learner", wording.title(metric), "paired difference", "against"], rows)
+        tables[str(setting)] = Section(["learner", wording.title(metric), "paired difference", "against"], rows)
     return tables
 
 
-def latex(tables: Mapping[str, Table], note: str) -> str:
+def latex(tables: Mapping[str, Section], note: str) -> str:
     """Bare `tabular`s, for the user's own floats and captions."""
     blocks = []
     for setting, (header, rows) in tables.items():
@@ -61,7 +61,7 @@ def latex(tables: Mapping[str, Table], note: str) -> str:
     return f"% {note}\n% Needs \\usepackage{{booktabs}}.\n" + "\n\n\\bigskip\n".join(blocks) + "\n"
 
 
-def markdown(tables: Mapping[str, Table], note: str) -> str:
+def markdown(tables: Mapping[str, Section], note: str) -> str:
     blocks = [note]
     for setting, (header, rows) in tables.items():
         first, *rest = ("| " + " | ".join(map(_as_markdown, row)) + " |" for row in (header, *rows))
@@ -70,7 +70,7 @@ def markdown(tables: Mapping[str, Table], note: str) -> str:
 
 
 def _as_latex(text: str) -> str:
-    if isinstance(text, Number) and text:
+    if isinstance(text, Maths) and text:
         text = re.sub(r"e([-+]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", text)
         return "$" + text.replace("±", r"\pm").replace(",", "{,}").replace("inf", r"\infty") + "$"
     return _on_one_line(text).translate(str.maketrans(_LATEX))

@@ -9,7 +9,7 @@ from torchbandit.core import checks
 from torchbandit.errors import InputError
 from torchbandit.experiments.output import tables
 from torchbandit.experiments.output.comparison import hindsight_notes, overview, with_margin
-from torchbandit.experiments.output.names import file_names
+from torchbandit.experiments.output.folder import file_names
 from torchbandit.io import storage
 from torchbandit.io.storage import claimed
 from torchbandit.report import files, gallery, page, style, sweeps, typeset, wording

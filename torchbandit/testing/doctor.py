@@ -21,7 +21,7 @@ from torchbandit.core.stream import Stream
 from torchbandit.environments import Synthetic
 from torchbandit.errors import InputError
 from torchbandit.experiments.execution.runner import CellWarning, run
-from torchbandit.experiments.output.listener import Listener
+from torchbandit.experiments.output.callbacks import Listener
 from torchbandit.learner import Learner
 from torchbandit.paper import paper_learner
 from torchbandit.simulation import Simulation, simulate

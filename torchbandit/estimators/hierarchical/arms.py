@@ -117,11 +117,11 @@ def _sums(moments: Tensor) -> OutcomeSums:
 
 
 @predicted_loop
-def _predicted(mean: Tensor, doubts: Tensor, noise: Tensor, arms: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+def _predicted(mean: Tensor, diagonals: Tensor, noise: Tensor, arms: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
     runs, arms = torch.arange(len(arms), device=arms.device).unsqueeze(1), arms.clamp(min=0)
     features = features.unsqueeze(2)
-    doubt = (doubts[runs, :, arms] * features.square()).sum(-1)
-    return (mean[runs, :, arms] * features).sum(-1), doubt + noise.unsqueeze(1)
+    variance = (diagonals[runs, :, arms] * features.square()).sum(-1)
+    return (mean[runs, :, arms] * features).sum(-1), variance + noise.unsqueeze(1)
 
 
 def _along(arms: Tensor, values: Tensor) -> Tensor:

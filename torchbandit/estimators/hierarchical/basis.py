@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbandit.core.problem import Problem
 from torchbandit.core.stateful import Stateful
-from torchbandit.kernels.units import mapped_loop
+from torchbandit.kernels.scoring import mapped_loop
 from torchbandit.numerics import robust
 from torchbandit.numerics.linalg import diagonal, like, ratio
 
@@ -21,7 +21,7 @@ _ROUNDING = 1e-12  # a column that varies by less than this share of its size is
 class Columns(NamedTuple):
     """A basis as it stands."""
 
-    fences: Tensor  # [runs, 3, columns]: the low one, the high one, and the origin
+    clip_bounds: Tensor  # [runs, 3, columns]: the low one, the high one, and the origin
     matrix: Tensor  # [runs, columns, width]
 
     def __call__(self, contexts: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ class Basis(Stateful):
 
     def learn(self, contexts: Tensor, known: Tensor) -> None:
         """From `contexts` [runs, rows, columns], in the rows that are `known` [runs, rows, 1]."""
-        middle, self.low, self.high = robust.fences(contexts, known, reach=2)
+        middle, self.low, self.high = robust.clip_bounds(contexts, known, reach=2)
         offsets = contexts.clamp(self.low.unsqueeze(1), self.high.unsqueeze(1)).sub_(middle.unsqueeze(1))
         self.origin = middle + (shift := robust.average(offsets, known))
         offsets = offsets.sub_(shift.unsqueeze(1)).mul_(known)
@@ -94,8 +94,8 @@ class Basis(Stateful):
 
 
 @mapped_loop
-def _mapped(contexts: Tensor, fences: Tensor, matrix: Tensor) -> Tensor:
-    low, high, origin = fences.split(1, 1)
+def _mapped(contexts: Tensor, clip_bounds: Tensor, matrix: Tensor) -> Tensor:
+    low, high, origin = clip_bounds.split(1, 1)
     features = contexts.clamp(low, high).sub_(origin) @ matrix
     features.select(2, 0).fill_(1)
     return features

@@ -12,7 +12,7 @@ from torchbandit.kernels.lanes import TILE
 from torchbandit.kernels.scoring import (
     bonus,
     fill_loop,
-    unbent,
+    inverse_link,
     worth_loop,
 )
 from torchbandit.numerics.linalg import like, times_columns
@@ -29,7 +29,7 @@ class Linked(Belief):
 
     Attributes:
         slopes: [runs, arms, outputs], the change in an outcome for a unit of its target, at the mean context.
-        bent: [runs, arms, outputs, width], the coefficients of the reward and of each cost's logarithm.
+        coefficients: [runs, arms, outputs, width], the coefficients of the reward and of each cost's logarithm.
     """
 
     noise: Tensor
@@ -39,10 +39,10 @@ class Linked(Belief):
         self.columns, self.reduced_features = basis.columns(), min(basis.matrix.shape[1:])
         self.knees, self.unit, self.tops = links.knees, links.unit, links.origin + links.unit * links.top
         self.tops[:, 1:] += links.unit[:, 1:]  # an exponential must not be extrapolated far
-        self.bent = model.mean.transpose(1, 2).contiguous() * links.unit[:, None, :, None]
-        self.bent[..., 0] += links.origin.unsqueeze(1) + pad(links.lift, (1, 0))
+        self.coefficients = model.mean.transpose(1, 2).contiguous() * links.unit[:, None, :, None]
+        self.coefficients[..., 0] += links.origin.unsqueeze(1) + pad(links.lift, (1, 0))
         growth = pad(
-            self.knees * self.bent[:, :, 1:, 0].minimum(self.tops[:, None, 1:]).relu().exp(), (1, 0), value=1.0
+            self.knees * self.coefficients[:, :, 1:, 0].minimum(self.tops[:, None, 1:]).relu().exp(), (1, 0), value=1.0
         )
         self.slopes = growth * links.unit.unsqueeze(1)
         self.noise = noise * self.slopes.mean(1)
@@ -50,7 +50,7 @@ class Linked(Belief):
     def expected(self, contexts: Tensor, arms: Tensor | None = None) -> Tensor:
         if arms is not None:
             return super().expected(contexts, arms)
-        terms = like(contexts, self.bent, self.knees, self.tops[:, 1:])
+        terms = like(contexts, self.coefficients, self.knees, self.tops[:, 1:])
         return outcomes(self.columns(contexts), *terms).permute(0, 3, 1, 2)
 
     def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,44 +81,44 @@ class _Forecast:
 
     def _cast(self, contexts: Tensor) -> list[Tensor]:
         belief, dtype = self.belief, contexts.dtype
-        table = tabulate(belief.bent, belief.model.inverse_gram, self.reach, dtype)
+        table = tabulate(belief.coefficients, belief.model.inverse_gram, self.reach, dtype)
         cast = self.cast[dtype] = like(contexts, *belief.columns, table, belief.knees.mT.contiguous(), self.terms)
         return cast
 
 
-def tabulate(bent: Tensor, covariance: Tensor, reach: Tensor, dtype: torch.dtype) -> Tensor:
+def tabulate(coefficients: Tensor, covariance: Tensor, reach: Tensor, dtype: torch.dtype) -> Tensor:
     """From the fields of `Linked`. `reach` [runs, arms, outputs] multiplies each outcome's deviation.
 
     A table holds all that differs between arms, in tiles of arms side by side: [runs, tiles, rows, TILE]. Its rows are
     the coefficients of each outcome, then the lower triangles of two covariances, entry by entry in turn: that of the
     weighted reward and that of the bill.
     """
-    runs, arms, outputs, width = bent.shape
-    table = bent.new_empty(runs, -(-arms // TILE), (outputs + width + 1) * width, TILE, dtype=dtype)
-    _fill(table, bent, covariance, reach)
+    runs, arms, outputs, width = coefficients.shape
+    table = coefficients.new_empty(runs, -(-arms // TILE), (outputs + width + 1) * width, TILE, dtype=dtype)
+    _fill(table, coefficients, covariance, reach)
     return table
 
 
 @fill_loop
-def _fill(table: Tensor, bent: Tensor, covariance: Tensor, reach: Tensor) -> None:
+def _fill(table: Tensor, coefficients: Tensor, covariance: Tensor, reach: Tensor) -> None:
     i, j = torch.tril_indices(*covariance.shape[-2:], device=table.device)
     entries = covariance[..., i, j] * reach.mT.square().unsqueeze(-1)
-    rows = torch.cat([bent.flatten(2), torch.stack([entries[:, 0], entries[:, 1:].sum(1)], -1).flatten(2)], -1)
-    table.copy_(pad(rows, (0, 0, 0, -bent.shape[1] % TILE)).unflatten(1, (-1, TILE)).mT)
+    rows = torch.cat([coefficients.flatten(2), torch.stack([entries[:, 0], entries[:, 1:].sum(1)], -1).flatten(2)], -1)
+    table.copy_(pad(rows, (0, 0, 0, -coefficients.shape[1] % TILE)).unflatten(1, (-1, TILE)).mT)
 
 
 @worth_loop
 def worth(
-    contexts: Tensor, fences: Tensor, matrix: Tensor, table: Tensor, knees: Tensor, terms: Tensor
+    contexts: Tensor, clip_bounds: Tensor, matrix: Tensor, table: Tensor, knees: Tensor, terms: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The outcomes [runs, rounds, outputs, arms], and the deviation of their weighted sum [runs, rounds, arms].
 
     Args:
-        fences, matrix: the `Columns`.
+        clip_bounds, matrix: the `Columns`.
         knees: [runs, resources, arms].
         terms: [runs, outputs, 3], each outcome's weight, the top of its range, and the softness of the cut there.
     """
-    columns, outputs, width = Columns(fences, matrix)(contexts), terms.shape[1], matrix.shape[2]
+    columns, outputs, width = Columns(clip_bounds, matrix)(contexts), terms.shape[1], matrix.shape[2]
     rows, places = table.mT.flatten(1, 2)[:, : knees.shape[2]], torch.arange(width, device=table.device)
     expected = outcomes(columns, rows[..., : outputs * width].unflatten(2, (outputs, width)), knees.mT, terms[:, 1:, 1])
 
@@ -134,7 +134,9 @@ def worth(
     return expected.permute(0, 3, 2, 1), gain.mT
 
 
-def outcomes(columns: Tensor, bent: Tensor, knees: Tensor, most: Tensor) -> Tensor:
+def outcomes(columns: Tensor, coefficients: Tensor, knees: Tensor, most: Tensor) -> Tensor:
     """[runs, arms or 1, width, rounds] -> [runs, arms, outputs, rounds]. `most` is [runs, resources]."""
-    values = times_columns(bent, columns)
-    return torch.cat([values[:, :, :1], unbent(values[:, :, 1:], most[:, None, :, None]) * knees.unsqueeze(-1)], 2)
+    values = times_columns(coefficients, columns)
+    return torch.cat(
+        [values[:, :, :1], inverse_link(values[:, :, 1:], most[:, None, :, None]) * knees.unsqueeze(-1)], 2
+    )

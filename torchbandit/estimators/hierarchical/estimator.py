@@ -32,7 +32,7 @@ _JUMP_VARIANCE = 8.0  # a jump is rare and large, so its variance understates wh
 class Hierarchical(Estimator):
     """Arms lie around their cluster's centre, and centres around that of all arms, by amounts that are learned.
 
-    It needs no preparation of the data. It learns an origin, a unit and fences for each feature and outcome, cuts
+    It needs no preparation of the data. It learns an origin, a unit and clip bounds for each feature and outcome, cuts
     many features to a few, adds an intercept, and models costs that differ by factors through their logarithm.
     It watches each arm for a change of level. The clusterer is shown the plays in those units.
 

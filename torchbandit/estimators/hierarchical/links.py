@@ -6,7 +6,7 @@ from torch import Tensor
 from torchbandit.core.problem import Problem
 from torchbandit.core.stateful import Stateful
 from torchbandit.estimators.samples import Rows
-from torchbandit.kernels.units import targets_loop
+from torchbandit.kernels.scoring import targets_loop
 from torchbandit.numerics import robust
 from torchbandit.numerics.linalg import ratio
 
@@ -18,12 +18,12 @@ _COUPLING_PRIOR, _LIFT_PRIOR = 10, 3  # in plays
 class Links(Stateful):
     """Turns outcomes into targets of mean 0 and deviation 1, and predicted targets back into outcomes.
 
-    The reward is fenced in. A cost c of arm a becomes log(1 + c / knee[a]). Where costs are alike the knee is far
+    The reward is clipped in. A cost c of arm a becomes log(1 + c / knee[a]). Where costs are alike the knee is far
     above them, and the model is linear. Where they differ by factors it comes down to the budget of one round,
     below which differences do not matter. An arm's knee follows its declared bound as far as the costs so far do.
 
     Attributes:
-        fences: [runs, 2], for the reward.
+        clip_bounds: [runs, 2], for the reward.
         knees: [runs, arms, resources].
         origin, unit: [runs, outputs], of the targets.
         top: [runs, outputs], the largest target so far.
@@ -31,7 +31,7 @@ class Links(Stateful):
         coupling: [2, runs, resources], the slope of a cost's residual on the reward's, and the other way round.
     """
 
-    fences: Tensor
+    clip_bounds: Tensor
     knees: Tensor
     origin: Tensor
     unit: Tensor
@@ -47,7 +47,7 @@ class Links(Stateful):
         zeros = torch.zeros(runs, problem.outputs, dtype=torch.float64)
         for name, value in {"origin": 0, "unit": 1, "top": 1}.items():
             self.register_buffer(name, zeros + value)
-        self.register_buffer("fences", zeros.new_zeros(runs, 2))
+        self.register_buffer("clip_bounds", zeros.new_zeros(runs, 2))
         self.register_buffer("coupling", zeros[:, 1:].repeat(2, 1, 1))
         self.register_buffer("varied", zeros.bool())
         self.register_buffer("pace", problem.budget / problem.horizon)
@@ -67,17 +67,17 @@ class Links(Stateful):
 
     def forward(self, arms: Tensor, outcomes: Tensor) -> Tensor:
         """The targets [runs, rows, outputs] of `arms` [runs, rows]."""
-        return _targets(arms, outcomes, self.fences, self.knees, self.origin, self.unit)
+        return _targets(arms, outcomes, self.clip_bounds, self.knees, self.origin, self.unit)
 
     def learn(self, rows: Rows) -> None:
         arms, _, outcomes, known = rows
-        self.fences = torch.cat(robust.fences(outcomes[..., :1], known[..., :1], reach=4)[1:], -1)
+        self.clip_bounds = torch.cat(robust.clip_bounds(outcomes[..., :1], known[..., :1], reach=4)[1:], -1)
         self.knees = self._knees(arms, outcomes[..., 1:], known[..., 1:] & (outcomes[..., 1:] > 0))
-        bent = _targets(
-            arms, outcomes, self.fences, self.knees, torch.zeros_like(self.unit), torch.ones_like(self.unit)
+        linked = _targets(
+            arms, outcomes, self.clip_bounds, self.knees, torch.zeros_like(self.unit), torch.ones_like(self.unit)
         )
-        self.origin = robust.average(bent, known)
-        offsets = (bent - self.origin.unsqueeze(1)) * known
+        self.origin = robust.average(linked, known)
+        offsets = (linked - self.origin.unsqueeze(1)) * known
         deviation = robust.average(offsets.square(), known).sqrt()
         # An outcome that has never varied has only its size for a unit, and if that is 0, none.
         size = torch.where(self.origin == 0, 1.0, self.origin.abs())
@@ -122,7 +122,9 @@ class Links(Stateful):
 
 
 @targets_loop
-def _targets(arms: Tensor, outcomes: Tensor, fences: Tensor, knees: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
-    rewards = outcomes[..., :1].clamp(*fences[:, None].split(1, -1))
+def _targets(
+    arms: Tensor, outcomes: Tensor, clip_bounds: Tensor, knees: Tensor, origin: Tensor, unit: Tensor
+) -> Tensor:
+    rewards = outcomes[..., :1].clamp(*clip_bounds[:, None].split(1, -1))
     costs = (outcomes[..., 1:] / knees.take_along_dim(arms.clamp(min=0).unsqueeze(-1), 1)).log1p()
     return (torch.cat([rewards, costs], -1) - origin.unsqueeze(1)) / unit.unsqueeze(1)

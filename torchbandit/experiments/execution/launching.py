@@ -18,8 +18,7 @@ import torch.distributed
 
 from torchbandit.core.devices import named_device, usable_device
 from torchbandit.errors import InputError
-from torchbandit.experiments.execution.processes import Processes
-from torchbandit.experiments.execution.stopping import deferred_signals
+from torchbandit.experiments.execution.processes import Processes, deferred_signals
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric

@@ -12,10 +12,9 @@ import torch
 
 from torchbandit.core.stateful import map_tensors
 from torchbandit.environments import Optimum
-from torchbandit.experiments.execution.processes import Processes
+from torchbandit.experiments.execution.processes import Processes, Stopped
 from torchbandit.experiments.execution.shard import Shard, Stopwatch
-from torchbandit.experiments.execution.stopping import Stopped
-from torchbandit.experiments.output.loggers import scalars
+from torchbandit.experiments.output.callbacks import scalars
 from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.experiments.planning.config import Config

@@ -1,6 +1,9 @@
-"""The processes that share an experiment's runs."""
+"""The processes that share an experiment's runs, and the signals that stop them."""
 
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -48,3 +51,33 @@ def is_first() -> bool:
     """Whether this process speaks for the experiment."""
     distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
     return not distributed or torch.distributed.get_rank() == 0
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal ended the experiment, and its progress is saved."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(signal.Signals(number).name)
+        self.number = number
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.number,)
+
+
+@contextmanager
+def deferred_signals(enabled: bool, numbers: Sequence[int] = (signal.SIGINT, signal.SIGTERM)) -> Iterator[list[int]]:
+    """Gives a list that collects the signals received. A second Ctrl-C is not put off."""
+    received: list[int] = []
+
+    def note(number: int, frame: Any) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    enabled = enabled and threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, note) for number in numbers if enabled}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -11,15 +11,12 @@ import pandas as pd
 from torchbandit.environments import Environment
 from torchbandit.errors import InputError
 from torchbandit.experiments.execution.launching import calling, launch
-from torchbandit.experiments.execution.metrics import not_begun_with
 from torchbandit.experiments.execution.player import CellFailed, Player
-from torchbandit.experiments.execution.processes import Processes
-from torchbandit.experiments.execution.stopping import deferred_signals
+from torchbandit.experiments.execution.processes import Processes, deferred_signals
 from torchbandit.experiments.output import tables
+from torchbandit.experiments.output.callbacks import LightningLoggers, Listener, ProgressBar, TensorBoard
 from torchbandit.experiments.output.folder import Folder
-from torchbandit.experiments.output.listener import Listener
-from torchbandit.experiments.output.loggers import LightningLoggers, TensorBoard
-from torchbandit.experiments.output.progress import ProgressBar
+from torchbandit.experiments.output.metrics import not_begun_with
 from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning import calls
 from torchbandit.experiments.planning.cells import Cell, every_cell

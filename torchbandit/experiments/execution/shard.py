@@ -11,8 +11,8 @@ from torchbandit.core.devices import clock
 from torchbandit.core.draws import all_seeded
 from torchbandit.core.stateful import Stateful
 from torchbandit.environments import Environment, Optimum
-from torchbandit.experiments.execution.metrics import describe_clusters
-from torchbandit.experiments.output import own_metrics
+from torchbandit.experiments.output import metrics
+from torchbandit.experiments.output.metrics import describe_clusters
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.learner import Learner
 from torchbandit.simulation import Simulation
@@ -107,7 +107,7 @@ class Shard(Stateful):
             figures |= {f"{kind}_{name}": column for name, column in zip(self.cell.resources, columns, strict=True)}
         if self._clusters is None or not torch.equal(self._clusters[0], self.labels):
             self._clusters = self.labels, describe_clusters(self.labels, self.truth)
-        own = own_metrics.measure(self.player, callbacks, len(self.runs), cell=self.cell, round=learner.round)
+        own = metrics.measure(self.player, callbacks, len(self.runs), cell=self.cell, round=learner.round)
         return {name: values.double() for name, values in (figures | self._clusters[1] | own).items()}
 
     def groups(self) -> Tensor:

@@ -71,6 +71,7 @@ def _hierarchical(state: Data, prefix: str) -> None:
     own, recent, hierarchy = (state[f"{prefix}{module}_extra_state"] for module in ("", "recent.", "hierarchy."))
     awaited = state.pop(prefix + "awaited", None)
     state["oracle._extra_state"]["pending_plays"] = awaited
+    state[prefix + "links.clip_bounds"] = state.pop(prefix + "links.fences")
     for name in ("older", "basis.ones"):
         state.pop(prefix + name, None)
     for extra, name in ((own, "older"), (own, "awaited"), (hierarchy, "steps_due"), (hierarchy, "fit_is_due")):

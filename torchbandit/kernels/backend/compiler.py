@@ -17,7 +17,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.errors import NumbaError
 from numba.extending import register_jitable
 
-from torchbandit.kernels.backend import edges, exchange, functions, memory  # noqa: F401, the last two define instructions
+from torchbandit.kernels.backend import exchange, memory, vectors  # noqa: F401, the last two define instructions
 from torchbandit.kernels.backend.exchange import Strided, fingerprint
 
 _NUMBERS = {
@@ -85,7 +85,7 @@ def _renamed(function: Any, arguments: tuple[Any, ...]) -> FunctionType:
 
     Numba itself notices no change in another file, and processes that add variants to one file at once can mix them up.
     """
-    processor = binding.get_host_cpu_name(), get_host_cpu_features(), edges.BY_MASKS
+    processor = binding.get_host_cpu_name(), get_host_cpu_features(), memory.BY_MASKS
     recipe = [*_ingredients(function), _own_sources(), arguments, processor, numba.__version__]
     copy = FunctionType(function.__code__, function.__globals__)
     copy.__qualname__ = f"{function.__name__}_{hashlib.sha256(repr(recipe).encode()).hexdigest()[:12]}"

@@ -1,4 +1,4 @@
-"""Live charts: TensorBoard, or any Lightning logger. Both are callbacks."""
+"""The library's own callbacks: live charts in TensorBoard or a Lightning logger, and what a terminal shows."""
 
 import math
 import time
@@ -12,16 +12,25 @@ import pandas as pd
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.summary import custom_scalars, hparams
+from tqdm import tqdm
 
 from torchbandit.experiments.output.comparison import interval
-from torchbandit.experiments.output.listener import Listener
-from torchbandit.experiments.output.names import file_names
-from torchbandit.experiments.output.own_metrics import is_own
+from torchbandit.experiments.output.folder import file_names
+from torchbandit.experiments.output.metrics import is_own
+from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning import specs
 from torchbandit.experiments.planning.cells import Cell
 from torchbandit.io import event_files, storage
 
 _FINAL = ("share_of_optimum", "regret")
+
+
+class Listener:
+    """Is called as `Fabric.call` calls a user's callbacks, but needs no Lightning: a hook takes all it is offered."""
+
+    def call(self, hook: str, **offered: Any) -> None:
+        if method := getattr(self, hook, None):
+            method(**offered)
 
 
 def scalars(cell: Cell, round: int, figures: Mapping[str, np.ndarray]) -> dict[str, float]:
@@ -117,3 +126,43 @@ def _bands(tags: Sequence[str]) -> dict[str, dict[str, Any]]:
             [tag, f"uncertainty/{tag}/low", f"uncertainty/{tag}/high"],
         ]
     return layout
+
+
+class ProgressBar(Listener):
+    """Counts decisions over the whole experiment. A callback."""
+
+    def __init__(self, runs: int) -> None:
+        self.runs = runs
+        self.done: dict[Cell, int] = {}
+
+    def on_experiment_start(self, cells: Sequence[Cell]) -> None:
+        total = sum(self.runs * cell.environment.problem.horizon for cell in cells)
+        self.bar = tqdm(total=total, unit=" decisions", unit_scale=True, dynamic_ncols=True, mininterval=0.5)
+
+    def on_cell_start(self, cell: Cell) -> None:
+        self.bar.set_description_str(cell.name[:40], refresh=False)
+
+    def _on_progress(self, cell: Cell, record: Record | None) -> None:
+        """`record` is None once nothing more of the cell will be played."""
+        horizon = cell.environment.problem.horizon
+        done = self.runs * horizon
+        if record:
+            done = record.finished * horizon + (record.layout[-1] - record.finished) * record.round
+        self.bar.update(done - self.done.get(cell, 0))
+        self.done[cell] = done
+
+    def on_experiment_end(self, **_: object) -> None:
+        self.bar.close()
+
+
+class Introduction(Listener):
+    """Says what was done with each column of a table, and what the budgets came to."""
+
+    def on_experiment_start(self, cells: Sequence[Cell]) -> None:
+        lines = []
+        for cell in cells:
+            if notes := getattr(getattr(cell.environment, "table", None), "notes", None):
+                amounts = zip(cell.resources, cell.environment.problem.budget.tolist(), strict=True)
+                lines += [*notes, "budget: " + ", ".join(f"{name} = {amount:,.7g}" for name, amount in amounts)]
+        for line in dict.fromkeys(lines):
+            print(line, flush=True)
