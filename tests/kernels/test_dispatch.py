@@ -1,6 +1,7 @@
 """A loop gets only what it was declared for, and the torch function gets the rest."""
 
 import sys
+from typing import Annotated
 
 import numba
 import pytest
@@ -10,13 +11,19 @@ import torchbandit as tb
 from torchbandit import kernels
 from torchbandit.core.feedback import Plays
 from torchbandit.core.statistics import Statistics, add_plays
-from torchbandit.kernels import kernel
+from torchbandit.kernels import Array, kernel
 from torchbandit.kernels.backend import compiler, dispatch, threads
 from torchbandit.kernels.lanes import LANES, load, store
 
 
-@kernel({"n": 100}, totals="changed real[..., n]", more="view real[..., n|1]", factor=float)
-def _add_loop(first, last, totals, more, factor):
+@kernel(n=100)
+def _add_loop(
+    first,
+    last,
+    totals: Annotated[Array, "changed real[..., n]"],
+    more: Annotated[Array, "view real[..., n|1]"],
+    factor: float,
+):
     for row in range(first, last):
         for i in range(totals.shape[1]):
             totals[row, i] += factor * more[row, i]
@@ -27,8 +34,13 @@ def add(totals, more, factor):
     return "torch"
 
 
-@kernel(values="view float64[runs, n]", target="changed float64[runs, n+1]")
-def _copy_loop(first, last, values, target):
+@kernel()
+def _copy_loop(
+    first,
+    last,
+    values: Annotated[Array, "view float64[runs, n]"],
+    target: Annotated[Array, "changed float64[runs, n+1]"],
+):
     for run in range(first, last):
         row = target[run, :-1]
         for i in range(0, values.shape[1], LANES):

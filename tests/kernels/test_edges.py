@@ -3,11 +3,12 @@
 import ctypes
 import mmap
 import sys
+from typing import Annotated
 
 import pytest
 import torch
 
-from torchbandit.kernels import kernel
+from torchbandit.kernels import Array, kernel
 from torchbandit.kernels.backend import memory
 from torchbandit.kernels.lanes import LANES, load, store, total
 
@@ -17,8 +18,14 @@ def double(request, monkeypatch):
     """Doubles `x` into `doubled`, and gives the sum of its lanes. It goes one step past the end of the row."""
     monkeypatch.setattr(memory, "BY_MASKS", request.param)
 
-    @kernel(x="view float64[runs, n]", doubled="changed float64[runs, n]", sums="new float64[runs]")
-    def loop(first, last, x, doubled, sums):
+    @kernel()
+    def loop(
+        first,
+        last,
+        x: Annotated[Array, "view float64[runs, n]"],
+        doubled: Annotated[Array, "changed float64[runs, n]"],
+        sums: Annotated[Array, "new float64[runs]"],
+    ):
         for run in range(first, last):
             sums[run] = 0
             for i in range(0, x.shape[1] + LANES, LANES):

@@ -1,17 +1,20 @@
 """The functions on lanes, against Python's own."""
 
 import math
+from typing import Annotated
 
 import pytest
 import torch
 from torch.nn.functional import softplus
 
-from torchbandit.kernels import kernel
+from torchbandit.kernels import Array, kernel
 from torchbandit.kernels.lanes import LANES, load, store
 
 
-@kernel(x="real[runs, n]", results="new real[runs, 6, n]")
-def _functions_loop(first, last, x, results):
+@kernel()
+def _functions_loop(
+    first, last, x: Annotated[Array, "real[runs, n]"], results: Annotated[Array, "new real[runs, 6, n]"]
+):
     for run in range(first, last):
         for i in range(0, x.shape[1], LANES):
             some = load(x, (run, i))

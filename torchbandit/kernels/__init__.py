@@ -1,4 +1,4 @@
-"""Compiled loops that stand in for small torch functions on the CPU. Each loop lives beside its function."""
+"""Compiled loops that stand in for small torch functions on the CPU."""
 
 from torchbandit.kernels.backend.dispatch import Kernel, are_compiled, disabled, kernel
 from torchbandit.kernels.lanes import Array, inlined

@@ -1,5 +1,7 @@
 """Loops for algebra on many small matrices. Eight of them are factored side by side."""
 
+from typing import Annotated
+
 import torch
 
 from torchbandit.kernels import Array, inlined, kernel, rows
@@ -57,13 +59,14 @@ def invert_few(matrices: Array, log_roots: Array, work: Array) -> None:
                 matrices[lane, i, j] = matrices[lane, j, i] = work[i, j, lane]
 
 
-@kernel(
-    {"n": 96},
-    matrices="changed float64[..., n, n]",
-    log_roots="new float64[...]",
-    work="scratch float64[n, n, 8]",
-)
-def inverse_loop(first: int, last: int, matrices: Array, log_roots: Array, work: Array) -> None:
+@kernel(n=96)
+def inverse_loop(
+    first: int,
+    last: int,
+    matrices: Annotated[Array, "changed float64[..., n, n]"],
+    log_roots: Annotated[Array, "new float64[...]"],
+    work: Annotated[Array, "scratch float64[n, n, 8]"],
+) -> None:
     for start in range(first, last, FEW):
         stop = min(start + FEW, last)
         invert_few(matrices[start:stop], log_roots[start:stop], work)
@@ -72,14 +75,26 @@ def inverse_loop(first: int, last: int, matrices: Array, log_roots: Array, work:
 _LARGEST = {"n": 32}
 
 
-@kernel(matrices="view float64[..., n, m]", vectors="float64[..., m]", result="new float64[..., n]")
-def apply_loop(first: int, last: int, matrices: Array, vectors: Array, result: Array) -> None:
+@kernel()
+def apply_loop(
+    first: int,
+    last: int,
+    matrices: Annotated[Array, "view float64[..., n, m]"],
+    vectors: Annotated[Array, "float64[..., m]"],
+    result: Annotated[Array, "new float64[..., n]"],
+) -> None:
     for item in range(first, last):
         for row in range(result.shape[1]):
             result[item, row] = rows.dot(matrices[item, row], vectors[item])
 
 
-@kernel(_LARGEST, left="strided float64[..., n, n]", right="float64[..., n, n]", result="new float64[..., n, n]")
-def product_loop(first: int, last: int, left: Array, right: Array, result: Array) -> None:
+@kernel(**_LARGEST)
+def product_loop(
+    first: int,
+    last: int,
+    left: Annotated[Array, "strided float64[..., n, n]"],
+    right: Annotated[Array, "float64[..., n, n]"],
+    result: Annotated[Array, "new float64[..., n, n]"],
+) -> None:
     for item in range(first, last):
         rows.multiply(left[item], right[item], result[item])

@@ -1,5 +1,7 @@
 """The loop of the change detector, and the formulas that it shares with torch."""
 
+from typing import Annotated
+
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -49,27 +51,18 @@ def capped(log_odds: Tensor) -> Tensor:
     return log_odds - torch.clamp_min(torch.amax(log_odds, -1, True) - 2 * CERTAIN, 0.0)
 
 
-@kernel(
-    log_odds="changed float64[runs, outputs, arms, 8]",
-    since="changed float64[runs, outputs, arms, 8]",
-    fell="float64[runs, arms]",
-    jumps="float64[8]",
-    arms="int64[runs, rows]",
-    residuals="float64[runs, rows, outputs]",
-    precisions="float64[runs, rows, outputs]",
-    clock="float64[4]",
-)
+@kernel()
 def update_loop(
     first: int,
     last: int,
-    log_odds: Array,
-    since: Array,
-    fell: Array,
-    jumps: Array,
-    arms: Array,
-    residuals: Array,
-    precisions: Array,
-    clock: Array,
+    log_odds: Annotated[Array, "changed float64[runs, outputs, arms, 8]"],
+    since: Annotated[Array, "changed float64[runs, outputs, arms, 8]"],
+    fell: Annotated[Array, "float64[runs, arms]"],
+    jumps: Annotated[Array, "float64[8]"],
+    arms: Annotated[Array, "int64[runs, rows]"],
+    residuals: Annotated[Array, "float64[runs, rows, outputs]"],
+    precisions: Annotated[Array, "float64[runs, rows, outputs]"],
+    clock: Annotated[Array, "float64[4]"],
 ) -> None:
     then, now, elapsed, hazard = clock[0], clock[1], clock[2], clock[3]
     sizes, zero = load_few(jumps, (0,)), zeros_few(jumps)

@@ -1,7 +1,7 @@
 """Loops that draw random numbers, and that turn scores into arms."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -35,8 +35,14 @@ def lot(word: int, place: int) -> float:
     return (np.int16(word >> 16 * place) + 2**15 + 0.5) * 2.0**-16
 
 
-@kernel(keys="int64[runs]", draws="changed real[runs, rows, size]", start=int)
-def coarse_loop(first: int, last: int, keys: Array, draws: Array, start: int) -> None:
+@kernel()
+def coarse_loop(
+    first: int,
+    last: int,
+    keys: Annotated[Array, "int64[runs]"],
+    draws: Annotated[Array, "changed real[runs, rows, size]"],
+    start: int,
+) -> None:
     _, rows, size = draws.shape
     per_row = -(-size // LOTS_IN_A_WORD)
     for run in range(first, last):
@@ -47,8 +53,14 @@ def coarse_loop(first: int, last: int, keys: Array, draws: Array, start: int) ->
                     draws[run, row, LOTS_IN_A_WORD * i + place] = lot(bits, place)
 
 
-@kernel(scores="real[runs, rounds, arms]", tied="new real[runs, rounds, arms]", no_op_score=float)
-def leaders_loop(first: int, last: int, scores: Array, tied: Array, no_op_score: float) -> None:
+@kernel()
+def leaders_loop(
+    first: int,
+    last: int,
+    scores: Annotated[Array, "real[runs, rounds, arms]"],
+    tied: Annotated[Array, "new real[runs, rounds, arms]"],
+    no_op_score: float,
+) -> None:
     limits = np.finfo(scores.dtype)
     for run in range(first, last):
         for round in range(scores.shape[1]):
@@ -61,16 +73,16 @@ def leaders_loop(first: int, last: int, scores: Array, tied: Array, no_op_score:
                 tied[run, round, arm] = row[arm] >= bar
 
 
-@kernel(
-    stated="real[runs, rounds, arms]",
-    scores="real[runs, rounds, arms]",
-    keys="int64[runs]",
-    arms="new int64[runs, rounds]",
-    chances="new real[runs, rounds, arms]",
-    start=int,
-)
+@kernel()
 def draw_loop(
-    first: int, last: int, stated: Array, scores: Array, keys: Array, arms: Array, chances: Array, start: int
+    first: int,
+    last: int,
+    stated: Annotated[Array, "real[runs, rounds, arms]"],
+    scores: Annotated[Array, "real[runs, rounds, arms]"],
+    keys: Annotated[Array, "int64[runs]"],
+    arms: Annotated[Array, "new int64[runs, rounds]"],
+    chances: Annotated[Array, "new real[runs, rounds, arms]"],
+    start: int,
 ) -> None:
     for run in range(first, last):
         for round in range(scores.shape[1]):
@@ -93,13 +105,15 @@ def draw_loop(
                         break
 
 
-@kernel(
-    chances="real[runs, rounds, arms]",
-    fits="bool[runs, rounds, arms]",
-    arms="int64[runs, rounds]",
-    propensities="new float64[runs, rounds]",
-)
-def propensity_loop(first: int, last: int, chances: Array, fits: Array, arms: Array, propensities: Array) -> None:
+@kernel()
+def propensity_loop(
+    first: int,
+    last: int,
+    chances: Annotated[Array, "real[runs, rounds, arms]"],
+    fits: Annotated[Array, "bool[runs, rounds, arms]"],
+    arms: Annotated[Array, "int64[runs, rounds]"],
+    propensities: Annotated[Array, "new float64[runs, rounds]"],
+) -> None:
     for run in range(first, last):
         for round in range(arms.shape[1]):
             total = fitting = played = 0.0

@@ -1,5 +1,7 @@
 """Loops for the Gaussian hierarchy."""
 
+from typing import Annotated
+
 from torchbandit.kernels import Array, kernel, rows
 from torchbandit.kernels.algebra import invert_few
 from torchbandit.kernels.lanes import FEW, LANES, load, store, total, zeros
@@ -8,28 +10,28 @@ from torchbandit.kernels.rows import index
 _LARGEST = {"n": 32}
 
 
-@kernel(
-    {"cells": 32**2},
-    weights="strided float64[runs, groups, members]",
-    values="float64[runs, outputs, members, cells]",
-    sums="new float64[runs, outputs, groups, cells]",
-)
-def times_loop(first: int, last: int, weights: Array, values: Array, sums: Array) -> None:
+@kernel(cells=32**2)
+def times_loop(
+    first: int,
+    last: int,
+    weights: Annotated[Array, "strided float64[runs, groups, members]"],
+    values: Annotated[Array, "float64[runs, outputs, members, cells]"],
+    sums: Annotated[Array, "new float64[runs, outputs, groups, cells]"],
+) -> None:
     for run in range(first, last):
         for output in range(values.shape[1]):
             rows.multiply(weights[run], values[run, output], sums[run, output])
 
 
-@kernel(
-    _LARGEST,
-    memberships="float64[runs, arms, clusters]",
-    mean="float64[runs, outputs, clusters, n]",
-    covariance="float64[runs, outputs, clusters, n, n]",
-    own_mean="new float64[runs, outputs, arms, n]",
-    own_covariance="new float64[runs, outputs, arms, n, n]",
-)
+@kernel(**_LARGEST)
 def mixture_loop(
-    first: int, last: int, memberships: Array, mean: Array, covariance: Array, own_mean: Array, own_covariance: Array
+    first: int,
+    last: int,
+    memberships: Annotated[Array, "float64[runs, arms, clusters]"],
+    mean: Annotated[Array, "float64[runs, outputs, clusters, n]"],
+    covariance: Annotated[Array, "float64[runs, outputs, clusters, n, n]"],
+    own_mean: Annotated[Array, "new float64[runs, outputs, arms, n]"],
+    own_covariance: Annotated[Array, "new float64[runs, outputs, arms, n, n]"],
 ) -> None:
     _, outputs, clusters, n = mean.shape
     for run in range(first, last):
@@ -48,16 +50,15 @@ def mixture_loop(
                         store(own_covariance, (run, output, arm, i, j), sums)
 
 
-@kernel(
-    _LARGEST,
-    precision="float64[runs, outputs, arms, n, n]",
-    shift="float64[runs, outputs, arms, n]",
-    mean="float64[runs, outputs, clusters, n]",
-    moment="float64[runs, outputs, clusters, n, n]",
-    fits="new float64[runs, arms, clusters]",
-)
+@kernel(**_LARGEST)
 def likelihood_loop(
-    first: int, last: int, precision: Array, shift: Array, mean: Array, moment: Array, fits: Array
+    first: int,
+    last: int,
+    precision: Annotated[Array, "float64[runs, outputs, arms, n, n]"],
+    shift: Annotated[Array, "float64[runs, outputs, arms, n]"],
+    mean: Annotated[Array, "float64[runs, outputs, clusters, n]"],
+    moment: Annotated[Array, "float64[runs, outputs, clusters, n, n]"],
+    fits: Annotated[Array, "new float64[runs, arms, clusters]"],
 ) -> None:
     _, outputs, arms, n = shift.shape
     for run in range(first, last):
@@ -77,36 +78,22 @@ def likelihood_loop(
                 fits[run, arm, cluster] = total(sums)
 
 
-@kernel(
-    {"n": 32},
-    gram="view float64[runs, outputs|1, arms, n, n]",
-    cross="strided float64[runs, outputs, arms, n]",
-    noise_precision="strided float64[runs, outputs, arms]",
-    prior_precision="float64[runs, outputs, n, n]",
-    precision="new float64[runs, outputs, arms, n, n]",
-    shift="new float64[runs, outputs, arms, n]",
-    covariance="new float64[runs, outputs, arms, n, n]",
-    shrinkage="new float64[runs, outputs, arms, n, n]",
-    logarithms="new float64[runs, outputs, arms]",
-    work="scratch float64[n, n, 8]",
-    own="scratch float64[n]",
-    product="scratch float64[n, n+16]",
-)
+@kernel(n=32)
 def integrated_loop(
     first: int,
     last: int,
-    gram: Array,
-    cross: Array,
-    noise_precision: Array,
-    prior_precision: Array,
-    precision: Array,
-    shift: Array,
-    covariance: Array,
-    shrinkage: Array,
-    logarithms: Array,
-    work: Array,
-    own: Array,
-    product: Array,
+    gram: Annotated[Array, "view float64[runs, outputs|1, arms, n, n]"],
+    cross: Annotated[Array, "strided float64[runs, outputs, arms, n]"],
+    noise_precision: Annotated[Array, "strided float64[runs, outputs, arms]"],
+    prior_precision: Annotated[Array, "float64[runs, outputs, n, n]"],
+    precision: Annotated[Array, "new float64[runs, outputs, arms, n, n]"],
+    shift: Annotated[Array, "new float64[runs, outputs, arms, n]"],
+    covariance: Annotated[Array, "new float64[runs, outputs, arms, n, n]"],
+    shrinkage: Annotated[Array, "new float64[runs, outputs, arms, n, n]"],
+    logarithms: Annotated[Array, "new float64[runs, outputs, arms]"],
+    work: Annotated[Array, "scratch float64[n, n, 8]"],
+    own: Annotated[Array, "scratch float64[n]"],
+    product: Annotated[Array, "scratch float64[n, n+16]"],
 ) -> None:
     _, outputs, arms, n = cross.shape
     for run in range(first, last):
@@ -135,25 +122,17 @@ def integrated_loop(
                 logarithms[cell] = fit * noise_precision[cell] / 2 - logarithms[cell]
 
 
-@kernel(
-    mean="float64[runs, outputs, arms, width]",
-    diagonals="float64[runs, outputs, arms, width]",
-    noise="float64[runs, outputs]",
-    arms="view int64[runs, rows]",
-    features="float64[runs, rows, width]",
-    targets="new float64[runs, rows, outputs]",
-    variances="new float64[runs, rows, outputs]",
-)
+@kernel()
 def predicted_loop(
     first: int,
     last: int,
-    mean: Array,
-    diagonals: Array,
-    noise: Array,
-    arms: Array,
-    features: Array,
-    targets: Array,
-    variances: Array,
+    mean: Annotated[Array, "float64[runs, outputs, arms, width]"],
+    diagonals: Annotated[Array, "float64[runs, outputs, arms, width]"],
+    noise: Annotated[Array, "float64[runs, outputs]"],
+    arms: Annotated[Array, "view int64[runs, rows]"],
+    features: Annotated[Array, "float64[runs, rows, width]"],
+    targets: Annotated[Array, "new float64[runs, rows, outputs]"],
+    variances: Annotated[Array, "new float64[runs, rows, outputs]"],
 ) -> None:
     for run in range(first, last):
         for row in range(arms.shape[1]):

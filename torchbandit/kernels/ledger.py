@@ -1,22 +1,21 @@
 """Loops for the ledger."""
 
+from typing import Annotated
+
 from torchbandit.kernels import Array, kernel
 from torchbandit.kernels.rows import index
 
-_TOTALS = {"spent": "float64[runs, resources]", "reserved": "float64[runs, resources]"}
-_TERMS = {"budget": "float64[resources]", "reservations": "float64[arms+1, resources]"}
 
-
-@kernel(**_TOTALS, beside="float64[runs, rounds, resources]", **_TERMS, fitting="new bool[runs, rounds, arms]")
+@kernel()
 def fits_loop(
     first: int,
     last: int,
-    spent: Array,
-    reserved: Array,
-    beside: Array,
-    budget: Array,
-    reservations: Array,
-    fitting: Array,
+    spent: Annotated[Array, "float64[runs, resources]"],
+    reserved: Annotated[Array, "float64[runs, resources]"],
+    beside: Annotated[Array, "float64[runs, rounds, resources]"],
+    budget: Annotated[Array, "float64[resources]"],
+    reservations: Annotated[Array, "float64[arms+1, resources]"],
+    fitting: Annotated[Array, "new bool[runs, rounds, arms]"],
 ) -> None:
     for run in range(first, last):
         for round in range(fitting.shape[1]):
@@ -28,23 +27,17 @@ def fits_loop(
                 fitting[run, round, arm] = fits
 
 
-@kernel(
-    arms="int64[runs, rounds]",
-    **_TOTALS,
-    **_TERMS,
-    admitted="new int64[runs, rounds]",
-    held="new float64[runs, resources]",
-)
+@kernel()
 def admit_loop(
     first: int,
     last: int,
-    arms: Array,
-    spent: Array,
-    reserved: Array,
-    budget: Array,
-    reservations: Array,
-    admitted: Array,
-    held: Array,
+    arms: Annotated[Array, "int64[runs, rounds]"],
+    spent: Annotated[Array, "float64[runs, resources]"],
+    reserved: Annotated[Array, "float64[runs, resources]"],
+    budget: Annotated[Array, "float64[resources]"],
+    reservations: Annotated[Array, "float64[arms+1, resources]"],
+    admitted: Annotated[Array, "new int64[runs, rounds]"],
+    held: Annotated[Array, "new float64[runs, resources]"],
 ) -> None:
     for run in range(first, last):
         fits = True
@@ -60,12 +53,14 @@ def admit_loop(
                 held[run, i] += needs[i] if fits else 0
 
 
-@kernel(
-    spent="float64[runs, resources]",
-    consumption="strided float64[runs, rounds, resources]",
-    total="new float64[runs, resources]",
-)
-def spend_loop(first: int, last: int, spent: Array, consumption: Array, total: Array) -> None:
+@kernel()
+def spend_loop(
+    first: int,
+    last: int,
+    spent: Annotated[Array, "float64[runs, resources]"],
+    consumption: Annotated[Array, "strided float64[runs, rounds, resources]"],
+    total: Annotated[Array, "new float64[runs, resources]"],
+) -> None:
     for run in range(first, last):
         for i in range(spent.shape[1]):
             bill = 0.0

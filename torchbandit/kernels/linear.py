@@ -1,6 +1,7 @@
 """Loops for linear posteriors."""
 
 import math
+from typing import Annotated
 
 import torch
 
@@ -9,26 +10,18 @@ from torchbandit.kernels.lanes import TILE, read_tile, write_tile, zeros_tile
 from torchbandit.kernels.rows import add_outer, dot, index, quadratic, transposed
 
 _LARGEST = {"features": 32}
-_FORECAST = {
-    "contexts": "view real[runs, rounds, arms|1, features]",
-    "metric": "real[runs, models, features, features]",
-    "mean": "real[runs, outputs, models, features]",
-    "model_of_arm": "int64[runs, arms]",
-    "outcomes": "new real[runs, rounds, outputs, arms]",
-    "norms": "new real[runs, rounds, arms]",
-}
 
 
-@kernel(_LARGEST, **_FORECAST, least_cost=float)
+@kernel(**_LARGEST)
 def projected_loop(
     first: int,
     last: int,
-    contexts: Array,
-    metric: Array,
-    mean: Array,
-    model_of_arm: Array,
-    outcomes: Array,
-    norms: Array,
+    contexts: Annotated[Array, "view real[runs, rounds, arms|1, features]"],
+    metric: Annotated[Array, "real[runs, models, features, features]"],
+    mean: Annotated[Array, "real[runs, outputs, models, features]"],
+    model_of_arm: Annotated[Array, "int64[runs, arms]"],
+    outcomes: Annotated[Array, "new real[runs, rounds, outputs, arms]"],
+    norms: Annotated[Array, "new real[runs, rounds, arms]"],
     least_cost: float,
 ) -> None:
     for run in range(first, last):
@@ -41,24 +34,18 @@ def projected_loop(
                 norms[run, round, arm] = math.sqrt(max(quadratic(metric[run, model], context), 0))
 
 
-@kernel(
-    _LARGEST,
-    **_FORECAST,
-    tile="scratch real[features, 32]",
-    results="scratch real[outputs+1, arms, 32]",
-    least_cost=float,
-)
+@kernel(**_LARGEST)
 def tiles_loop(
     first: int,
     last: int,
-    contexts: Array,
-    metric: Array,
-    mean: Array,
-    model_of_arm: Array,
-    outcomes: Array,
-    norms: Array,
-    tile: Array,
-    results: Array,
+    contexts: Annotated[Array, "view real[runs, rounds, arms|1, features]"],
+    metric: Annotated[Array, "real[runs, models, features, features]"],
+    mean: Annotated[Array, "real[runs, outputs, models, features]"],
+    model_of_arm: Annotated[Array, "int64[runs, arms]"],
+    outcomes: Annotated[Array, "new real[runs, rounds, outputs, arms]"],
+    norms: Annotated[Array, "new real[runs, rounds, arms]"],
+    tile: Annotated[Array, "scratch real[features, 32]"],
+    results: Annotated[Array, "scratch real[outputs+1, arms, 32]"],
     least_cost: float,
 ) -> None:
     """A tile holds one arm's contexts in some rounds."""
@@ -88,27 +75,18 @@ def tiles_loop(
             transposed(results[outputs], norms[run, start : start + TILE])
 
 
-@kernel(
-    mean="changed float64[runs, outputs, models, features]",
-    inverse_gram="changed float64[runs, 1, models, features, features]",
-    plays="changed float64[runs, models]",
-    model_of_arm="int64[runs, arms]",
-    arms="int64[runs, 1]",
-    contexts="real[runs, 1, features]",
-    outcomes="float64[runs, 1, outputs]",
-    work="scratch float64[3, features]",
-)
+@kernel()
 def add_one_loop(
     first: int,
     last: int,
-    mean: Array,
-    inverse_gram: Array,
-    plays: Array,
-    model_of_arm: Array,
-    arms: Array,
-    contexts: Array,
-    outcomes: Array,
-    work: Array,
+    mean: Annotated[Array, "changed float64[runs, outputs, models, features]"],
+    inverse_gram: Annotated[Array, "changed float64[runs, 1, models, features, features]"],
+    plays: Annotated[Array, "changed float64[runs, models]"],
+    model_of_arm: Annotated[Array, "int64[runs, arms]"],
+    arms: Annotated[Array, "int64[runs, 1]"],
+    contexts: Annotated[Array, "real[runs, 1, features]"],
+    outcomes: Annotated[Array, "float64[runs, 1, outputs]"],
+    work: Annotated[Array, "scratch float64[3, features]"],
 ) -> None:
     context, direction, step = work[0], work[1], work[2]
     for run in range(first, last):

@@ -1,14 +1,15 @@
 """Loops that check plays, pick them out and add them to sums."""
 
 import math
+from typing import Annotated
 
 from torchbandit.kernels import Array, inlined, kernel
 from torchbandit.kernels.lanes import LANES, load, store
 from torchbandit.kernels.rows import add_outer, index, multiply
 
 
-@kernel(values="real[...]")
-def extremes_loop(first: int, last: int, values: Array) -> tuple[float, float]:
+@kernel()
+def extremes_loop(first: int, last: int, values: Annotated[Array, "real[...]"]) -> tuple[float, float]:
     low, high = math.inf, -math.inf
     for value in values:
         if math.isnan(value):
@@ -17,8 +18,14 @@ def extremes_loop(first: int, last: int, values: Array) -> tuple[float, float]:
     return low, high
 
 
-@kernel(values="strided real[runs, rounds, columns, n]", arms="int64[runs, rounds]", rows="new real[runs, rounds, n]")
-def of_arms_loop(first: int, last: int, values: Array, arms: Array, rows: Array) -> None:
+@kernel()
+def of_arms_loop(
+    first: int,
+    last: int,
+    values: Annotated[Array, "strided real[runs, rounds, columns, n]"],
+    arms: Annotated[Array, "int64[runs, rounds]"],
+    rows: Annotated[Array, "new real[runs, rounds, n]"],
+) -> None:
     for run in range(first, last):
         for round in range(arms.shape[1]):
             column = min(max(arms[run, round], 0), values.shape[2] - 1)
@@ -26,16 +33,16 @@ def of_arms_loop(first: int, last: int, values: Array, arms: Array, rows: Array)
                 rows[run, round, i] = values[run, round, column, i]
 
 
-@kernel(
-    arms="int64[runs, rounds]",
-    rewards="strided real[runs, rounds]",
-    consumption="strided real[runs, rounds, resources]",
-    joined="new float64[runs, rounds, resources+1]",
-    earned="new float64[runs, rounds]",
-    costs="new float64[runs, rounds, resources]",
-)
+@kernel()
 def joined_loop(
-    first: int, last: int, arms: Array, rewards: Array, consumption: Array, joined: Array, earned: Array, costs: Array
+    first: int,
+    last: int,
+    arms: Annotated[Array, "int64[runs, rounds]"],
+    rewards: Annotated[Array, "strided real[runs, rounds]"],
+    consumption: Annotated[Array, "strided real[runs, rounds, resources]"],
+    joined: Annotated[Array, "new float64[runs, rounds, resources+1]"],
+    earned: Annotated[Array, "new float64[runs, rounds]"],
+    costs: Annotated[Array, "new float64[runs, rounds, resources]"],
 ) -> None:
     for run in range(first, last):
         for round in range(arms.shape[1]):
@@ -45,16 +52,16 @@ def joined_loop(
                 joined[run, round, 1 + i] = costs[run, round, i] = consumption[run, round, i] if played else 0
 
 
-@kernel(
-    moments="changed float64[runs, arms, size, size]",
-    magnitudes="changed float64[runs, features]",
-    arms="int64[runs, rounds]",
-    contexts="strided real[runs, rounds, features]",
-    outcomes="strided float64[runs, rounds, outputs]",
-    row="scratch float64[size]",
-)
+@kernel()
 def add_plays_loop(
-    first: int, last: int, moments: Array, magnitudes: Array, arms: Array, contexts: Array, outcomes: Array, row: Array
+    first: int,
+    last: int,
+    moments: Annotated[Array, "changed float64[runs, arms, size, size]"],
+    magnitudes: Annotated[Array, "changed float64[runs, features]"],
+    arms: Annotated[Array, "int64[runs, rounds]"],
+    contexts: Annotated[Array, "strided real[runs, rounds, features]"],
+    outcomes: Annotated[Array, "strided float64[runs, rounds, outputs]"],
+    row: Annotated[Array, "scratch float64[size]"],
 ) -> None:
     features, row[-1] = contexts.shape[2], 1
     if features + outcomes.shape[2] + 1 != len(row):
@@ -84,31 +91,20 @@ def _add_chunk(points: Array, others: Array, known: Array, moments: Array, sums:
             kept[width] = last
 
 
-@kernel(
-    moments="changed float64[runs, outputs, arms, width+1, width+1]",
-    arms="view int64[runs, rows]",
-    known="view bool[runs, rows, outputs]",
-    features="float64[runs, rows, width]",
-    targets="float64[runs, rows, outputs]",
-    other_features="float64[runs, rows, width]",
-    other_targets="float64[runs, rows, outputs]",
-    chain="scratch int64[arms+rows]",
-    sums="scratch float64[width+outputs, width+outputs]",
-    points="scratch float64[2, 32, width+outputs]",
-)
+@kernel()
 def add_points_loop(
     first: int,
     last: int,
-    moments: Array,
-    arms: Array,
-    known: Array,
-    features: Array,
-    targets: Array,
-    other_features: Array,
-    other_targets: Array,
-    chain: Array,
-    sums: Array,
-    points: Array,
+    moments: Annotated[Array, "changed float64[runs, outputs, arms, width+1, width+1]"],
+    arms: Annotated[Array, "view int64[runs, rows]"],
+    known: Annotated[Array, "view bool[runs, rows, outputs]"],
+    features: Annotated[Array, "float64[runs, rows, width]"],
+    targets: Annotated[Array, "float64[runs, rows, outputs]"],
+    other_features: Annotated[Array, "float64[runs, rows, width]"],
+    other_targets: Annotated[Array, "float64[runs, rows, outputs]"],
+    chain: Annotated[Array, "scratch int64[arms+rows]"],
+    sums: Annotated[Array, "scratch float64[width+outputs, width+outputs]"],
+    points: Annotated[Array, "scratch float64[2, 32, width+outputs]"],
 ) -> None:
     """An arm's rows are taken together, and those with the same known outputs share the work on their features."""
     count, (_, rows, width) = moments.shape[2], features.shape
@@ -136,14 +132,16 @@ def add_points_loop(
                 row = following
 
 
-@kernel(
-    arms="view int64[runs, rows]",
-    known="view bool[runs, rows, n]",
-    totals="int64[runs, arms, n]",
-    later="new int64[runs, rows, n]",
-    seen="scratch int64[arms, n]",
-)
-def later_loop(first: int, last: int, arms: Array, known: Array, totals: Array, later: Array, seen: Array) -> None:
+@kernel()
+def later_loop(
+    first: int,
+    last: int,
+    arms: Annotated[Array, "view int64[runs, rows]"],
+    known: Annotated[Array, "view bool[runs, rows, n]"],
+    totals: Annotated[Array, "int64[runs, arms, n]"],
+    later: Annotated[Array, "new int64[runs, rows, n]"],
+    seen: Annotated[Array, "scratch int64[arms, n]"],
+) -> None:
     for run in range(first, last):
         seen[:] = 0
         for row in range(arms.shape[1]):

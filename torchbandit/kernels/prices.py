@@ -1,7 +1,7 @@
 """Loops that solve for prices and charge them."""
 
 import math
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import numpy as np
 import torch
@@ -25,15 +25,15 @@ def dithered(phases: Phases) -> Phases:
 SHUT = 10.0  # the factor on the prices in a round that is held back
 
 
-@kernel(
-    bonus="real[runs, rounds, arms]",
-    prices="float64[runs, resources]",
-    held_back="float64[runs, 1]",
-    quotes="new float64[runs, rounds, resources]",
-    start=int,
-)
+@kernel()
 def quotes_loop(
-    first: int, last: int, bonus: Array, prices: Array, held_back: Array, quotes: Array, start: int
+    first: int,
+    last: int,
+    bonus: Annotated[Array, "real[runs, rounds, arms]"],
+    prices: Annotated[Array, "float64[runs, resources]"],
+    held_back: Annotated[Array, "float64[runs, 1]"],
+    quotes: Annotated[Array, "new float64[runs, rounds, resources]"],
+    start: int,
 ) -> None:
     for run in range(first, last):
         for round in range(quotes.shape[1]):
@@ -52,16 +52,15 @@ def _bill(outcomes: Array, caps: Array, prices: Array, start: int) -> Array:
     return bill
 
 
-_FORECAST = {
-    "bonus": "real[runs, rounds, arms]",
-    "outcomes": "real[runs, rounds, resources+1, arms]",
-    "caps": "view real[runs|1, rounds|1, resources, arms]",
-}
-
-
-@kernel(**_FORECAST, prices="view float64[runs, rounds|1, resources]", scores="new real[runs, rounds, arms]")
+@kernel()
 def priced_loop(
-    first: int, last: int, bonus: Array, outcomes: Array, caps: Array, prices: Array, scores: Array
+    first: int,
+    last: int,
+    bonus: Annotated[Array, "real[runs, rounds, arms]"],
+    outcomes: Annotated[Array, "real[runs, rounds, resources+1, arms]"],
+    caps: Annotated[Array, "view real[runs|1, rounds|1, resources, arms]"],
+    prices: Annotated[Array, "view float64[runs, rounds|1, resources]"],
+    scores: Annotated[Array, "new real[runs, rounds, arms]"],
 ) -> None:
     for run in range(first, last):
         for round in range(scores.shape[1]):
@@ -134,42 +133,24 @@ def _use(
     return plays
 
 
-@kernel(
-    **_FORECAST,
-    allowed="view bool[runs, rounds|1, arms]",
-    factors="real[rounds]",
-    shares="float64[runs, resources]",
-    target="float64[runs, resources]",
-    prices="new float64[runs, resources]",
-    used="new float64[runs, resources]",
-    sparse="new bool[runs, 1]",
-    priced="new bool[runs, 1]",
-    earned="new float64[runs, 1]",
-    table="scratch real[2, arms, rounds]",
-    rows="scratch real[3, arms+rounds]",
-    enough=float,
-    highest=float,
-    halvings=int,
-    most_ahead=float,
-    fewest_plays=int,
-)
+@kernel()
 def bisect_loop(
     first: int,
     last: int,
-    bonus: Array,
-    outcomes: Array,
-    caps: Array,
-    allowed: Array,
-    factors: Array,
-    shares: Array,
-    target: Array,
-    prices: Array,
-    used: Array,
-    sparse: Array,
-    priced: Array,
-    earned: Array,
-    table: Array,
-    rows: Array,
+    bonus: Annotated[Array, "real[runs, rounds, arms]"],
+    outcomes: Annotated[Array, "real[runs, rounds, resources+1, arms]"],
+    caps: Annotated[Array, "view real[runs|1, rounds|1, resources, arms]"],
+    allowed: Annotated[Array, "view bool[runs, rounds|1, arms]"],
+    factors: Annotated[Array, "real[rounds]"],
+    shares: Annotated[Array, "float64[runs, resources]"],
+    target: Annotated[Array, "float64[runs, resources]"],
+    prices: Annotated[Array, "new float64[runs, resources]"],
+    used: Annotated[Array, "new float64[runs, resources]"],
+    sparse: Annotated[Array, "new bool[runs, 1]"],
+    priced: Annotated[Array, "new bool[runs, 1]"],
+    earned: Annotated[Array, "new float64[runs, 1]"],
+    table: Annotated[Array, "scratch real[2, arms, rounds]"],
+    rows: Annotated[Array, "scratch real[3, arms+rounds]"],
     enough: float,
     highest: float,
     halvings: int,
@@ -198,15 +179,15 @@ def bisect_loop(
             unit[resource] *= level
 
 
-@kernel(
-    ring="changed real[runs, length, columns, width]",
-    seen="changed bool[runs, length, arms]",
-    features="view real[runs, rounds, columns|1, width]",
-    available="strided bool[runs, rounds, arms] or None",
-    start="int64[1]",
-)
+@kernel()
 def write_loop(
-    first: int, last: int, ring: Array, seen: Array, features: Array, available: Array, start: Array
+    first: int,
+    last: int,
+    ring: Annotated[Array, "changed real[runs, length, columns, width]"],
+    seen: Annotated[Array, "changed bool[runs, length, arms]"],
+    features: Annotated[Array, "view real[runs, rounds, columns|1, width]"],
+    available: Annotated[Array, "strided bool[runs, rounds, arms] or None"],
+    start: Annotated[Array, "int64[1]"],
 ) -> None:
     (_, length, columns, width), rounds = ring.shape, features.shape[1]
     for run in range(first, last):

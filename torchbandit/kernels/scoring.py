@@ -1,5 +1,7 @@
 """Loops for the default estimator's units and forecasts, and the formulas that they share with torch."""
 
+from typing import Annotated
+
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -36,38 +38,31 @@ def map_row(context: Array, clip_bounds: Array, matrix: Array, features: Array) 
     features[0] = 1
 
 
-@kernel(
-    {"width": 32},
-    contexts="view float64[runs, rows, columns]",
-    clip_bounds="float64[runs, 3, columns]",
-    matrix="float64[runs, columns, width]",
-    features="new float64[runs, rows, width]",
-)
-def mapped_loop(first: int, last: int, contexts: Array, clip_bounds: Array, matrix: Array, features: Array) -> None:
+@kernel(width=32)
+def mapped_loop(
+    first: int,
+    last: int,
+    contexts: Annotated[Array, "view float64[runs, rows, columns]"],
+    clip_bounds: Annotated[Array, "float64[runs, 3, columns]"],
+    matrix: Annotated[Array, "float64[runs, columns, width]"],
+    features: Annotated[Array, "new float64[runs, rows, width]"],
+) -> None:
     for run in range(first, last):
         for row in range(contexts.shape[1]):
             map_row(contexts[run, row], clip_bounds[run], matrix[run], features[run, row])
 
 
-@kernel(
-    arms="view int64[runs, rows]",
-    outcomes="view float64[runs, rows, resources+1]",
-    clip_bounds="float64[runs, 2]",
-    knees="float64[runs, arms, resources]",
-    origin="float64[runs, resources+1]",
-    unit="float64[runs, resources+1]",
-    targets="new float64[runs, rows, resources+1]",
-)
+@kernel()
 def targets_loop(
     first: int,
     last: int,
-    arms: Array,
-    outcomes: Array,
-    clip_bounds: Array,
-    knees: Array,
-    origin: Array,
-    unit: Array,
-    targets: Array,
+    arms: Annotated[Array, "view int64[runs, rows]"],
+    outcomes: Annotated[Array, "view float64[runs, rows, resources+1]"],
+    clip_bounds: Annotated[Array, "float64[runs, 2]"],
+    knees: Annotated[Array, "float64[runs, arms, resources]"],
+    origin: Annotated[Array, "float64[runs, resources+1]"],
+    unit: Annotated[Array, "float64[runs, resources+1]"],
+    targets: Annotated[Array, "new float64[runs, rows, resources+1]"],
 ) -> None:
     for run in range(first, last):
         for row in range(arms.shape[1]):
@@ -95,15 +90,15 @@ def bonus(mean: Tensor, gain: Tensor, bill: Tensor, saving: Tensor, size: Tensor
     return torch.hypot(torch.abs(gain - cut * ((1 - _LEAK) * soft * size)), torch.expm1(-saving / whole) * -whole)
 
 
-@kernel(
-    table="changed real[runs, tiles, rows, 32]",
-    coefficients="float64[runs, arms, outputs, width]",
-    covariance="float64[runs, outputs, arms, width, width]",
-    reach="float64[runs, arms, outputs]",
-    bill="scratch float64[width, width]",
-)
+@kernel()
 def fill_loop(
-    first: int, last: int, table: Array, coefficients: Array, covariance: Array, reach: Array, bill: Array
+    first: int,
+    last: int,
+    table: Annotated[Array, "changed real[runs, tiles, rows, 32]"],
+    coefficients: Annotated[Array, "float64[runs, arms, outputs, width]"],
+    covariance: Annotated[Array, "float64[runs, outputs, arms, width, width]"],
+    reach: Annotated[Array, "float64[runs, arms, outputs]"],
+    bill: Annotated[Array, "scratch float64[width, width]"],
 ) -> None:
     _, arms, outputs, width = coefficients.shape
     for run in range(first, last):
@@ -181,33 +176,21 @@ def _norms(rows: Array, row: int, features: Array) -> Array:
     return torch.sqrt(torch.clamp_min(first, 0)), torch.sqrt(torch.clamp_min(second, 0))
 
 
-@kernel(
-    contexts="view real[runs, rounds, arms|1, columns]",
-    clip_bounds="real[runs, 3, columns]",
-    matrix="real[runs, columns, width]",
-    table="real[runs, tiles, rows, 32]",
-    knees="real[runs, resources, arms]",
-    terms="real[runs, resources+1, 3]",
-    expected="new real[runs, rounds, resources+1, arms]",
-    deviations="new real[runs, rounds, arms]",
-    work="scratch real[columns+width, 32]",
-    shared="scratch real[width]",
-    spans="scratch int64[width, 2]",
-)
+@kernel()
 def worth_loop(
     first: int,
     last: int,
-    contexts: Array,
-    clip_bounds: Array,
-    matrix: Array,
-    table: Array,
-    knees: Array,
-    terms: Array,
-    expected: Array,
-    deviations: Array,
-    work: Array,
-    shared: Array,
-    spans: Array,
+    contexts: Annotated[Array, "view real[runs, rounds, arms|1, columns]"],
+    clip_bounds: Annotated[Array, "real[runs, 3, columns]"],
+    matrix: Annotated[Array, "real[runs, columns, width]"],
+    table: Annotated[Array, "real[runs, tiles, rows, 32]"],
+    knees: Annotated[Array, "real[runs, resources, arms]"],
+    terms: Annotated[Array, "real[runs, resources+1, 3]"],
+    expected: Annotated[Array, "new real[runs, rounds, resources+1, arms]"],
+    deviations: Annotated[Array, "new real[runs, rounds, arms]"],
+    work: Annotated[Array, "scratch real[columns+width, 32]"],
+    shared: Annotated[Array, "scratch real[width]"],
+    spans: Annotated[Array, "scratch int64[width, 2]"],
 ) -> None:
     features, offsets, outputs = work[: len(shared)], work[len(shared) :], terms.shape[1]
     for row in range(len(work)):

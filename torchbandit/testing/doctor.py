@@ -147,11 +147,12 @@ class Checkup:
 
     def replaying(self) -> str:
         """The default and the paper's learner play through captured graphs, and again one operation at a time."""
+        longer: dict[str, Any] = _WORLD | {"horizon": 6 * _BLOCK}
         replays = 0
         for build in (Learner, partial(paper_learner, clusters=2, subset_size=2)):
             totals = []
             for eager in (True, False):
-                environment = Synthetic(**_WORLD | {"horizon": 6 * _BLOCK}).start(_RUNS).to(self.device)
+                environment = Synthetic(**longer).start(_RUNS).to(self.device)
                 learner = build(environment.problem, runs=_RUNS, device=self.device)
                 simulation = Simulation(learner, environment, _BLOCK, eager=eager)
                 with warnings.catch_warnings(action="error", category=CaptureWarning):

@@ -1,5 +1,6 @@
 """Sends each call either to a torch function or to the compiled loop that stands in for it."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -29,10 +30,11 @@ class Kernel:
 
     every: ClassVar[list["Kernel"]] = []
 
-    def __init__(self, loop: Callable[..., Any], declared: dict[str, Any], most: dict[str, int]) -> None:
+    def __init__(self, loop: Callable[..., Any], most: dict[str, int]) -> None:
         self.loop, self.most = loop, most
-        self.tensors = [Declaration.of(text) for text in declared.values() if isinstance(text, str)]
-        self.numbers = tuple(kind for kind in declared.values() if not isinstance(kind, str))
+        declared = [each.annotation for each in inspect.signature(loop).parameters.values()][2:]
+        self.tensors = [Declaration.of(*each.__metadata__) for each in declared if not isinstance(each, type)]
+        self.numbers = tuple(each for each in declared if isinstance(each, type))
         self.runners: dict[int, Callable[..., Any]] = {}  # by the fingerprint of their tensors
         Kernel.every.append(self)
 
@@ -84,12 +86,12 @@ def are_compiled() -> bool:
     return _is_on.get() and _fingerprinter() is not _unreadable
 
 
-def kernel(most: dict[str, int] | None = None, /, **declared: Any) -> Callable[[Callable[..., Any]], Kernel]:
-    """Declare a loop's arguments in order: tensors as in `signature`, and numbers by their type.
+def kernel(**most: int) -> Callable[[Callable[..., Any]], Kernel]:
+    """Make a `Kernel` of a loop whose tensors are annotated as in `signature`, and whose numbers by their type.
 
     `most` gives the sizes of axes beyond which torch is faster.
     """
-    return lambda loop: Kernel(loop, declared, most or {})
+    return lambda loop: Kernel(loop, most)
 
 
 @contextmanager

@@ -1,8 +1,8 @@
 """The dtypes and shapes that a compiled loop is written for. It checks no bounds, so it is given nothing else.
 
-A tensor is declared as in "float64[runs, arms|1, width+1]". An axis that has one name has one size, and `|1` also
-allows 1. A leading `...` stands for any axes, which the loop sees as one. The dtype `real` is float32 or float64,
-and the same throughout. An argument may be declared "or None". A prefix gives a role:
+A tensor is declared as `Annotated[Array, "float64[runs, arms|1, width+1]"]`. An axis that has one name has one size,
+and `|1` also allows 1. A leading `...` stands for any axes, which the loop sees as one. The dtype `real` is float32 or
+float64, and the same throughout. An argument may be declared "or None". A prefix gives a role:
 
 - `changed` is an argument that the loop writes to;
 - `view` is one that need not be contiguous but for its last axis, and it alone may have `|1`;
@@ -62,10 +62,8 @@ class Sizes(dict[str, Any]):
     @classmethod
     def fitting(cls, given: Iterable[tuple[Declaration, Any]]) -> "Sizes | None":
         """None unless the tensors are as declared."""
-        sizes, given = (
-            cls(),
-            [(declared, tensor) for declared, tensor in given if tensor is not None or not declared.optional],
-        )
+        sizes = cls()
+        given = [(declared, tensor) for declared, tensor in given if tensor is not None or not declared.optional]
         if any(tensor is None for _, tensor in given):
             return None
         for declared, tensor in given:
