@@ -1,5 +1,7 @@
 """A GPU gives the CPU's results."""
 
+from functools import partial
+
 import pytest
 import torch
 
@@ -30,6 +32,17 @@ def test_a_simulation_matches_the_cpu(name):
     assert torch.allclose(cpu, cuda, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("error::torchbandit.core.graphs.CaptureWarning")
+@pytest.mark.parametrize("block", [None, 1])
+@pytest.mark.parametrize("make", [tb.Learner, partial(tb.paper_learner, clusters=2), tb.baselines.per_arm])
+def test_replayed_graphs_give_the_eager_results(make, block):
+    def reward(eager):
+        environment = Synthetic(8, 2, 3, 2, horizon=400, dtype="float64").start(3)
+        return tb.simulate(make(environment.problem, runs=3, device="cuda"), environment, block, eager=eager).reward
+
+    assert torch.allclose(reward(eager=False), reward(eager=True), rtol=1e-6)
+
+
 @pytest.mark.parametrize("name", EVERY_PART)
 def test_nothing_waits_between_refits(name):
     learner, environment = build(name, "cuda")
@@ -38,7 +51,7 @@ def test_nothing_waits_between_refits(name):
     torch.cuda.set_sync_debug_mode("error")
     try:
         for block in (1, 20):
-            Simulation(learner, environment, block).play_block()
+            Simulation(learner, environment, block, eager=True).play_block()
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert learner.round == 71

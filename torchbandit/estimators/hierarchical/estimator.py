@@ -123,7 +123,7 @@ class Hierarchical(Estimator):
             older *= (ratio(room, older[..., 0, 0]).clamp(0, 1) * (changes == 0))[..., None, None]
 
         surplus = recent.thin(arms)
-        rows, origin, unit = recent(), self.links.origin, self.links.unit
+        rows, terms = recent(), (self.links.knees, self.links.origin, self.links.unit)
         before = None if older is None else self._points(rows)
         self.basis.learn(rows.contexts, rows.known.any(-1, keepdim=True))
         self.links.learn(rows)
@@ -131,12 +131,10 @@ class Hierarchical(Estimator):
         if older is None or before is None:
             older = torch.zeros_like(hierarchy.moments)
         else:
-            shift, factor = (origin - self.links.origin) / self.links.unit, unit / self.links.unit
-            older = moments.translated(older, before, points, shift, factor)
+            older = moments.translated(older, before, points, *self.links.change_from(*terms))
         hierarchy.moments = moments.add(older if surplus is None else self._sum_up(older, surplus), points)
-        hierarchy.kurtosis = ratio((points.targets * rows.known).square_().square_().sum(1), rows.known.sum(1)).clamp(
-            min=3
-        )
+        fourth_powers = (points.targets * rows.known).square_().square_()
+        hierarchy.kurtosis = ratio(fourth_powers.sum(1), rows.known.sum(1)).clamp(min=3)
 
     def _older(self) -> Tensor | None:
         """The moments of the plays that are no longer kept whole, or None if there can be none."""

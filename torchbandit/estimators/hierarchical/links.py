@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbandit.core.problem import Problem
 from torchbandit.core.stateful import Stateful
@@ -18,7 +19,7 @@ _COUPLING_PRIOR, _LIFT_PRIOR = 10, 3  # in plays
 class Links(Stateful):
     """Turns outcomes into targets of mean 0 and deviation 1, and predicted targets back into outcomes.
 
-    The reward is clipped in. A cost c of arm a becomes log(1 + c / knee[a]). Where costs are alike the knee is far
+    The reward is clipped. A cost c of arm a becomes log(1 + c / knee[a]). Where costs are alike the knee is far
     above them, and the model is linear. Where they differ by factors it comes down to the budget of one round,
     below which differences do not matter. An arm's knee follows its declared bound as far as the costs so far do.
 
@@ -87,6 +88,13 @@ class Links(Stateful):
         self.unit = torch.where(varies, deviation, torch.where(self.varied, kept, size))
         self.top = torch.where(varies, offsets.amax(1) / self.unit, self.top)
         self.varied = self.varied | varies
+
+    def change_from(self, knees: Tensor, origin: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """The shift and factor [runs, outputs] that take targets in those earlier terms to the present ones, near 0."""
+        costs = knees * origin[:, None, 1:].expm1()
+        level = torch.cat([origin[:, :1], (costs / self.knees).log1p().mean(1)], 1)
+        slope = pad(((knees + costs) / (self.knees + costs)).mean(1), (1, 0), value=1.0)
+        return (level - self.origin) / self.unit, slope * unit / self.unit
 
     def learn_residuals(self, rows: Rows, residuals: Tensor) -> None:
         """Learn `coupling` and `lift` from the targets' `residuals` [runs, rows, outputs]."""
