@@ -81,11 +81,12 @@ class Keeps(tb.pricers.Pricer):
 
     def setup(self):
         super().setup()
-        self.seen = []
+        self.seen, self.spent = [], 0
 
     def update(self, plays, ledger):
         self.seen.append(plays.outcomes)
-        self.prices = torch.full_like(self.prices, torch.cat(self.seen, 1).mean().item())
+        self.prices = (ledger.spent - self.spent) / 4 + torch.cat(self.seen, 1).mean().item()
+        self.spent = ledger.spent
 
 
 class Reads(tb.oracles.Greedy):
@@ -115,6 +116,29 @@ def test_what_cannot_be_captured_is_named_and_runs_eagerly(build, world, named, 
     with pytest.warns(CaptureWarning, match=f"{named}.* runs eagerly") as caught:
         assert bool(replays_as_on_the_cpu(build, world)) == some_replay
     assert len(caught) == 1
+
+
+def test_a_capturable_part_need_not_say_whether_it_draws():
+    class Silent(tb.oracles.Greedy):
+        capturable = True
+
+    assert replays_as_on_the_cpu(per_arm(oracle=Silent())) >= 16
+
+
+def test_tensors_that_change_within_a_dict_are_not_replayed():
+    class Nests(tb.pricers.Pricer):
+        capturable = True
+
+        def setup(self):
+            super().setup()
+            self.kept = {"costs": self.prices.clone()}
+
+        def update(self, plays, ledger):
+            self.kept["costs"] = self.kept["costs"] + plays.outcomes[..., 1:].sum(1)
+            self.prices = self.kept["costs"] / 50
+
+    with pytest.warns(CaptureWarning, match="`kept` keeps tensors that change in a list or a dict"):
+        replays_as_on_the_cpu(per_arm(pricer=Nests()))
 
 
 @pytest.mark.parametrize("operations", [1, 150, 700, 1100])

@@ -236,31 +236,43 @@ def test_amended_outcomes_replace_the_reported_ones(estimator, apart):
         learner.observe(decision, rewards * (1 - turn % 2), None if apart else costs)
         late += [decision] * (turn % 2)
     for decision in late:
-        learner.amend(decision, rewards)
-        learner.amend(decision, consumption={0: torch.full((1, 5), 0.25)})
+        learner.amend(decision, (0 * rewards, costs), (rewards, costs))
+        learner.amend(decision, (rewards, costs), (rewards, {0: torch.full((1, 5), 0.25)}))
     learner.refit()
     sums = learner.statistics.by_outcome()
-    assert (learner.spent.item(), *sums.cross.flatten().tolist()) == pytest.approx((25, 70, 25))
+    assert (learner.spent.item(), *sums.cross.flatten().tolist()) == pytest.approx((62.5, 70, 25))
     assert sums.count.unique().tolist() == [100]
     assert learner.estimator().expected(one)[0, 0, 0].tolist() == pytest.approx([0.7, 0.25], abs=0.04)
 
 
-def test_an_amendment_is_refused_whole_and_keeps_to_its_period():
-    learner, other = (tb.Learner(tb.Problem(1, 1, 100, budget=10)) for _ in range(2))
-    decision = learner.act(torch.ones(1, 1, 1, 1))
+def test_an_amendment_is_refused_whole_and_never_frees_budget():
+    learner = tb.Learner(tb.Problem(1, 1, 100, budget=10))
+    decision, reported = learner.act(torch.ones(1, 1, 1, 1)), ([[0.0]], [[[0.5]]])
     with pytest.raises(tb.InputError, match="every outcome"):
-        learner.amend(decision, [[1.0]])
-    learner.observe(decision, [[0.0]], [[[0.5]]])
-    for amend, complaint in [
-        (lambda: other.amend(decision, [[1.0]]), "this learner"),
-        (lambda: learner.amend(decision), "needs rewards or consumption"),
-        (lambda: learner.amend(decision, [[1.0]], [[[-1.0]]]), "not negative"),
-    ]:
+        learner.amend(decision, reported, reported)
+    learner.observe(decision, *reported)
+    for after, complaint in [([[1.0]], "tuple"), (([[1.0]], None), "all of the"), (([[1.0]], [[[-1.0]]]), "negative")]:
         with pytest.raises(tb.InputError, match=complaint):
-            amend()
+            learner.amend(decision, reported, after)
+    learner = tb.Learner.restore(learner.snapshot())
     learner.revise(learner.problem, new_period=True)
-    learner.amend(decision, consumption=[[[0.75]]])
-    assert (learner.spent.item(), learner.statistics.cross.flatten().tolist()) == (0, [0, 0.75])
+    learner.amend(decision, reported, lower := ([[0.0]], [[[0.25]]]))
+    assert (learner.spent.item(), learner.statistics.cross.flatten().tolist()) == (0, [0, 0.25])
+    learner.amend(decision, lower, ([[1.0]], [[[0.75]]]))
+    assert (learner.spent.item(), learner.statistics.cross.flatten().tolist()) == (0.5, [1, 0.75])
+
+
+def test_a_memory_that_weighs_plays_its_own_way_refuses_an_amendment():
+    class Halving(tb.memories.Sums):
+        def add(self, feedback):
+            super().add(feedback)
+            self.moments.mul_(0.5)
+
+    learner = tb.Learner(tb.Problem(1, 1, 100), memory=Halving())
+    learner.observe(decision := learner.act(torch.ones(1, 1, 1, 1)), [[4.0]])
+    with pytest.raises(tb.InputError, match="Halving cannot amend"):
+        learner.amend(decision, ([[4.0]], None), ([[0.0]], None))
+    assert learner.statistics.cross.item() == 2
 
 
 @pytest.mark.parametrize("factor", [-1, 30])

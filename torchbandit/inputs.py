@@ -95,6 +95,14 @@ def outcomes(outputs: int, arms: Tensor, rewards: Any, consumption: Any, check: 
     return report
 
 
+def every_outcome(outputs: int, arms: Tensor, pair: Any) -> Tensor:
+    """A pair of rewards and consumption that leaves nothing out, as [runs, rounds, outputs]."""
+    report = outcomes(outputs, arms, pair[0], pair[1], True) if isinstance(pair, tuple) and len(pair) == 2 else None
+    if report is None or len(report.given) < outputs:
+        raise InputError("before and after must each be a tuple of the rewards and all of the consumption")
+    return report.outcomes
+
+
 @joined_loop
 def _joined(arms: Tensor, rewards: Tensor, consumption: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The outcomes in float64 with zeros for a no-op: all together, the rewards, and the costs."""

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchbandit import inputs, snapshots
 from torchbandit.choosers import Chooser
 from torchbandit.clusterers import Clusterer
+from torchbandit.core import checks
 from torchbandit.core.balance import Balance
-from torchbandit.core.decision import Decision
+from torchbandit.core.decision import Decision, of_arms
 from torchbandit.core.devices import usable_device
 from torchbandit.core.feedback import Correction, Plays
 from torchbandit.core.problem import Problem
@@ -123,7 +124,7 @@ class Learner(Policy):
             raise InputError("observe needs rewards or consumption; close ends a decision without them")
         if check and rewards is not None:
             self.estimator.check_rewards(report.rewards)
-        self._book(ticket, report, decision)
+        self._book(ticket, report, decision.round)
 
     def close(self, decision: Decision, consumption: Any = None) -> None:
         """End a decision that will get no more feedback: charge `consumption`, or nothing, and release the rest.
@@ -131,30 +132,25 @@ class Learner(Policy):
         What `observe` was given is still learned from. No model is fitted to this `consumption`.
         """
         ticket = self.pending.find(decision)
-        self._book(ticket, ticket.report(None, consumption, True)._replace(given=(), final=True), decision)
+        self._book(ticket, ticket.report(None, consumption, True)._replace(given=(), final=True), decision.round)
 
-    def amend(self, decision: Decision, rewards: Any = None, consumption: Any = None) -> None:
-        """Replace some outcomes of a decision that has had them all, as after a late conversion or a new bill.
+    def amend(self, decision: Decision, before: tuple[Any, Any], after: tuple[Any, Any]) -> None:
+        """Replace the outcomes of a decision that has had them all, as after a late conversion or a new bill.
 
-        The arguments are as for `observe`. A cost is corrected in the books if its period has not ended.
+        The models take the new values. The books charge a cost that has risen, and refund none.
+
+        Args:
+            before, after: each the `rewards` and the `consumption` of `observe`, as reported and as they should be.
         """
-        ledger, period, before = (
-            vars(decision).get("_reported", (None,) * 3) if isinstance(decision, Decision) else (None,) * 3
-        )
-        if ledger != id(self.ledger):
-            raise InputError("amend needs a decision for which this learner's observe has had every outcome")
-        before = Plays(*(values.to(self.device) for values in before))
-        report = inputs.outcomes(self.problem.outputs, before.arms, rewards, consumption, True)
-        if not report.given:
-            raise InputError("amend needs rewards or consumption")
-        if rewards is not None:
-            self.estimator.check_rewards(report.rewards)
-        after, given = before._replace(outcomes=before.outcomes.clone()), list(report.given)
-        after.outcomes[..., given] = report.outcomes[..., given]
-        self.correct(Correction(before, after))
-        if period == self.ledger.period_start:
-            self.ledger.spend((after.outcomes - before.outcomes)[..., 1:])
-        vars(decision)["_reported"] = ledger, period, after
+        if not isinstance(decision, Decision) or decision.round >= self.round or decision.round in self.pending.open:
+            raise InputError("amend needs a decision of this learner that has had every outcome")
+        arms, contexts = decision.arms.to(self.device), decision.contexts.to(self.device)
+        checks.shape("the decision's contexts", contexts, runs=self.runs, rounds=None, features=self.problem.features)
+        old, new = (inputs.every_outcome(self.problem.outputs, arms, pair) for pair in (before, after))
+        self.estimator.check_rewards(new[..., 0])
+        features = of_arms(self.feature_map(contexts.unsqueeze(2)), arms)
+        self.correct(Correction(Plays(arms, features, old), Plays(arms, features, new)))
+        self.ledger.spend((new - old)[..., 1:].relu())
 
     @lasting
     def revise(self, problem: Problem, *, new_period: bool = False) -> None:
@@ -227,14 +223,12 @@ class Learner(Policy):
         blocks = list(map(Ticket.plays, records, shown))
         return blocks[0] if len(blocks) == 1 else Plays(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
 
-    def _book(self, ticket: Ticket, report: Report, decision: Decision) -> None:
+    def _book(self, ticket: Ticket, report: Report, round: int) -> None:
         known_before = len(ticket.known)
         ticket.book(report, self.ledger)
-        self.timetable.enqueue(decision.round, ticket, known_before)
+        self.timetable.enqueue(round, ticket, known_before)
         if ticket.closed:  # a piece waits for the next call, in case the rest is right behind it
-            del self.pending.open[decision.round]
-            if ticket.complete:  # the decision keeps what `amend` needs, so that the learner's memory stays flat
-                vars(decision)["_reported"] = id(self.ledger), self.ledger.period_start, ticket.plays(True)
+            del self.pending.open[round]
             self.learn_if_due(self.balance().rounds_left)
 
     def _adopt(self, problem: Problem) -> None:

@@ -1,5 +1,7 @@
 """Memories keep the statistics that the clusterer and the estimator are fitted on."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -15,13 +17,18 @@ __all__ = ["Memory", "Sums"]
 class Memory(Part):
     """Summarises the plays so far. When arms are added, `revise` must make room for them."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "add" in vars(cls) and "correct" not in vars(cls):  # its parent cannot know what weight a play has now
+            cls.correct = Memory.correct  # type: ignore[method-assign]
+
     def add(self, feedback: Feedback) -> None:
         """Count some feedback. Nothing in it needs checking."""
         raise NotImplementedError
 
     def correct(self, correction: Correction) -> None:
         """Count other outcomes for some earlier plays. A memory that cannot refuses, and nothing changes."""
-        raise InputError(f"the memory {type(self).__name__} cannot amend what it has counted")
+        raise InputError(f"the memory {type(self).__name__} cannot amend what it has counted: it needs a `correct`")
 
     def absorb(self, statistics: Statistics) -> None:
         """Count the logged plays of a warm start. `statistics` may have fewer arms, and one run to stand for all."""

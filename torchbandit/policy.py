@@ -78,7 +78,9 @@ class Policy(Stateful):
         self, contexts: Tensor, available: Tensor | None, bounds: Tensor | None, ledger: Balance, check: bool
     ) -> Proposal:
         """Choose arms for a block. The arguments are those of `Learner.act`, checked, and the books as they stand."""
-        detector, round, no_op_score = DrawDetector(self._of(roles.DECIDING)), ledger.round, self.explorer.no_op_score
+        round, no_op_score = ledger.round, self.explorer.no_op_score
+        in_graph = isinstance(round, Tensor)  # where no one reads a propensity, and no draw could be seen
+        detector = DrawDetector(() if in_graph else self._of(roles.DECIDING))
         features, for_block, is_new = self.feature_map(contexts), ledger.under(bounds), self.weights is None
         score, drew_earlier = self._scorer or self._make_scorer(ledger, detector)
 
@@ -93,7 +95,8 @@ class Policy(Stateful):
         arms, reserved = for_block.admit(wanted)  # 11: a play that might not fit is a no-op
 
         self.opening.record(features, available)
-        is_random = drew_earlier or detector.has_drawn() or not diagnosis.repeats(self.estimator, self.oracle, outlook)
+        is_random = in_graph or drew_earlier or detector.has_drawn()
+        is_random = is_random or not diagnosis.repeats(self.estimator, self.oracle, outlook)
         lottery, played = None if is_random else Lottery(chances, wanted, for_block), of_arms(contexts, arms)
         decision = Decision(round, arms, played, scores, prices, reserved, lottery)  # type: ignore[arg-type]
         return Proposal(decision, played if features is contexts else of_arms(features, arms), outcomes, for_block)

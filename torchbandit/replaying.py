@@ -16,7 +16,7 @@ from torchbandit import inputs, roles
 from torchbandit.core.decision import Decision
 from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.graphs import CaptureWarning, Graphs, activated, scopes_of
-from torchbandit.core.stateful import Stateful, lasting, map_tensors
+from torchbandit.core.stateful import Stateful, lasting
 from torchbandit.environments import Environment
 from torchbandit.learner import Learner
 from torchbandit.numerics.sequences import Count
@@ -137,7 +137,7 @@ class Replayer:
             self._clock_shows = learner.round + count * (self._pay in phases)
 
         def eagerly(count: int) -> None:
-            self.held.update(map_tensors(torch.clone, self.held))  # a part may keep them, and a graph would reuse them
+            self.graphs.release(scopes)
             play(count, learner.round)
 
         return replay if _can(touched) else eagerly

@@ -10,6 +10,7 @@ from scipy import stats
 import torchbandit as tb
 from tests.parts import scoring
 from torchbandit.choosers import BestArm, EpsilonGreedy, InverseGap
+from torchbandit.core.stream import Stream
 
 RUNS = 6000
 SCORES = torch.tensor([0.9, 0.5, 0.5, 0.2, -0.3])
@@ -89,6 +90,7 @@ def test_an_oracle_that_draws_makes_them_unknown(oracle):
         assert learner.act(torch.rand(2, 3, 5, 1)).propensities.isnan().all()
 
 
+OWN_STREAM = Stream(7, 1)
 SHARED = np.random.default_rng(0)
 
 
@@ -99,6 +101,8 @@ SHARED = np.random.default_rng(0)
         (lambda own: random.random(), False),
         (lambda own: SHARED.random(), False),
         (lambda own: torch.rand((), generator=own), False),
+        (lambda own: np.random.default_rng(3).random(), False),
+        (lambda own: OWN_STREAM.uniform(1).item(), False),
         (lambda own: 0.5, True),
     ],
 )
@@ -112,6 +116,15 @@ def test_a_draw_from_another_generator_is_noticed(draw, known):
 
     decision = tb.Learner(tb.Problem(5, 1, 100), oracle=Drawing()).act(SCORES.view(1, 1, 5, 1))
     assert decision.propensities.isfinite().item() == known
+
+
+def test_a_draw_from_a_generator_that_lasts_one_call_is_noticed():
+    class Sampling(tb.oracles.Oracle):
+        def forward(self, posterior, weights, rounds_left):
+            sample = torch.tensor(np.random.default_rng().random(5))
+            return lambda contexts, round: scoring(self, contexts[..., 0] * sample)
+
+    assert tb.Learner(tb.Problem(5, 1, 100), oracle=Sampling()).act(SCORES.view(1, 1, 5, 1)).propensities.isnan()
 
 
 def test_they_are_those_of_the_moment_of_deciding_and_survive_saving():

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbandit.errors import InputError
+from torchbandit.garbage import uncollected
 
 _SHORTHANDS = {
     "runs": ("N", "how many independent runs each learner plays"),
@@ -75,12 +76,9 @@ def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
 def import_without_collecting(module: str) -> None:
     """The garbage collector would spend most of a second on the lasting objects that the imports make."""
     if module not in sys.modules:
-        gc.disable()
-        try:
+        with uncollected():
             importlib.import_module(module)
-        finally:
             gc.freeze()
-            gc.enable()
 
 
 def _overrides(words: Sequence[str]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchbandit.core import registry
+from torchbandit.core.stream import Stream
 
 
 @contextmanager
@@ -44,7 +45,9 @@ _STATE_OF: dict[type, Callable[[Any], Any]] = {
     np.random.RandomState: lambda generator: pickle.dumps(generator.get_state(legacy=False)),
     np.random.Generator: lambda generator: pickle.dumps(generator.bit_generator.state),
     torch.Generator: lambda generator: generator.get_state().numpy().tobytes(),
+    Stream: lambda stream: stream.reads.count,
 }
+_NEW_GENERATORS = {kind.__name__ for kind in _STATE_OF} | {"default_rng", "secrets", "urandom", "uuid4"}
 _DEEPEST, _LONGEST = 6, 64  # references from a part, and items of a list
 
 
@@ -64,9 +67,21 @@ class DrawDetector:
             return []
         on_gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
         generators = [torch.default_generator, *on_gpus, *_within_reach(silent)]
+        if any(map(_makes_a_generator, generators)):
+            return [object()]  # one that lives for a call leaves no state to compare
         own = [state(each) for each in generators for kind, state in _STATE_OF.items() if isinstance(each, kind)]
         legacy = np.random.get_state(legacy=False)
-        return [*own, random.getstate(), pickle.dumps(legacy), *(part.stream.reads.count for part in silent)]
+        return [*own, random.getstate(), pickle.dumps(legacy)]
+
+
+def _makes_a_generator(value: Any) -> bool:
+    if not isinstance(value, FunctionType) or value.__name__ in ("__init__", "setup") or _is_library(value):
+        return False
+    return not _NEW_GENERATORS.isdisjoint(_names_in(value.__code__))
+
+
+def _is_library(code: type | FunctionType) -> bool:
+    return registry.is_shipped(code) or str(code.__module__).partition(".")[0] in ("torch", "numpy", "builtins")
 
 
 def _within_reach(parts: list[Any]) -> Iterable[Any]:
@@ -83,9 +98,7 @@ def _named_by(value: Any) -> Iterable[Any]:
         return ()
     if isinstance(value, (list, tuple, dict)):
         return () if len(value) > _LONGEST else value.values() if isinstance(value, dict) else value
-    if isinstance(value, (type, FunctionType)) and (
-        registry.is_shipped(value) or str(value.__module__).partition(".")[0] in ("torch", "numpy", "builtins")
-    ):
+    if isinstance(value, (type, FunctionType)) and _is_library(value):
         return ()
     if isinstance(value, FunctionType):
         names = _names_in(value.__code__)

@@ -5,6 +5,7 @@ shapes and Python numbers, is captured the second time, and is replayed from the
 names, so each tensor of the state gets a fixed buffer, and whatever a step rebinds is copied back there.
 """
 
+import gc
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchbandit.core.devices import backend
 from torchbandit.core.stateful import Stateful
+from torchbandit.garbage import uncollected
 
 Scope = dict[str, Any]  # a module's attributes or buffers, or any dict in which a step keeps state
 State = dict[tuple[int, str], Any]  # by the number of a scope and a name in it
@@ -50,6 +52,7 @@ class Graphs:
 
     def __init__(self, device: torch.device) -> None:
         self.device, self.backend, self.failed, self.replays = device, backend(device), False, 0
+        gc.collect()  # the graphs of an earlier simulation hold their memory until then
         # Nothing in the pool outlives a replay, so all graphs share it.
         self._pool, self._stream = self.backend.graph_pool_handle(), self.backend.Stream(device)
         self._rehearsed: dict[Hashable, State] = {}
@@ -68,11 +71,8 @@ class Graphs:
                 return step(*arguments)
             before, given = _state(scopes), tree_leaves(arguments)
             key = step, frozenset(_layouts(before).items()), tuple(map(_layout, given))
-            if key not in self._rehearsed:  # which also lets the libraries load their kernels and make their handles
-                step(*arguments)
-                if len(self._rehearsed) < _MOST_KEYS:
-                    self._rehearsed[key] = _layouts(_state(scopes))
-                return None
+            if key not in self._rehearsed:
+                return self._rehearse(key, step, scopes, arguments)
             self._settle(scopes, before)
             if (graph := self._graphs.get(key) or self._capture(key, step, scopes, arguments)) is None:
                 return step(*arguments)
@@ -86,6 +86,39 @@ class Graphs:
         self.replays += 1
         return None
 
+    def release(self, scopes: Sequence[Scope]) -> None:
+        """Give the state tensors of its own, for eager code that may keep them. A replay would overwrite a buffer."""
+        for (scope, name), value in _state(scopes).items():
+            if isinstance(value, Tensor) and value.untyped_storage().data_ptr() in self._addresses:
+                scopes[scope][name] = value.clone()
+
+    def _rehearse(
+        self, key: Hashable, step: Callable[..., None], scopes: Sequence[Scope], arguments: tuple[Any, ...]
+    ) -> None:
+        """This also lets CUDA's libraries load their kernels, and make their workspaces for the stream."""
+        nested = _nested(scopes)
+        with self._aside():
+            step(*arguments)
+        for name in (name for name, tensors in _nested(scopes).items() if _ids(tensors) != _ids(nested.get(name, []))):
+            self._give_up(f"`{name[1]}` keeps tensors that change in a list or a dict; make each a buffer")
+        if len(self._rehearsed) < _MOST_KEYS:
+            self._rehearsed[key] = _layouts(_state(scopes))
+
+    @contextmanager
+    def _aside(self) -> Iterator[None]:
+        """On the stream that captures, in turn with the caller's."""
+        self._stream.wait_stream(own := self.backend.current_stream(self.device))
+        try:
+            with self.backend.stream(self._stream):
+                yield
+        finally:
+            own.wait_stream(self._stream)
+
+    def _give_up(self, cause: object) -> None:
+        self.failed = True
+        warnings.warn(f"a step could not be captured, so the run goes on eagerly: {cause}", CaptureWarning, 2)
+
+    @uncollected()  # freeing another graph would spoil the capture
     def _capture(
         self, key: Hashable, step: Callable[..., None], scopes: Sequence[Scope], arguments: tuple[Any, ...]
     ) -> _Graph | None:
@@ -97,7 +130,7 @@ class Graphs:
                 if isinstance(layout, _Layout):
                     self._buffer(scopes[scope], name, layout)  # now, or it would lie in the pool
             self.backend.synchronize(self.device)
-            with self.backend.stream(self._stream):
+            with self._aside():
                 graph.capture_begin(self._pool, capture_error_mode="thread_local")
                 try:
                     step(*inputs)
@@ -108,9 +141,7 @@ class Graphs:
                     graph.capture_end()
             self._graphs[key] = _Graph(graph.replay, _tensors(tree_leaves(inputs)), _state(scopes))
         except Exception as error:  # a driver's faults come as many types
-            self.failed = True
-            cause = error.__context__ or error
-            warnings.warn(f"a step could not be captured, so the run goes on eagerly: {cause}", CaptureWarning, 2)
+            self._give_up(error.__context__ or error)
         finally:
             for names, bound in zip(scopes, bindings, strict=True):
                 names.clear()
@@ -166,6 +197,20 @@ def _state(scopes: Sequence[Scope]) -> State:
         for name, value in scope.items()
         if isinstance(value, (Tensor, int, float, str, NoneType))
     }
+
+
+def _nested(scopes: Sequence[Scope]) -> State:
+    """The tensors within containers, which get no fixed buffers."""
+    return {
+        (number, name): _tensors(tree_leaves(value))
+        for number, scope in enumerate(scopes)
+        for name, value in scope.items()
+        if type(value) in (dict, list, tuple) and name != "_buffers"
+    }
+
+
+def _ids(values: Iterable[Any]) -> list[int]:
+    return list(map(id, values))
 
 
 def _layout(value: Any) -> Any:

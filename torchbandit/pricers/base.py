@@ -64,7 +64,10 @@ class Pricer(Part):
             self.update(feedback.closed, ledger)
 
     def quote(self, outlook: Outlook) -> Tensor:
-        """The prices to charge in a block, [runs, rounds or 1, resources]. Override it to look before you price."""
+        """The prices to charge in a block, [runs, rounds or 1, resources]. Override it to look before you price.
+
+        Leave their usual level in `prices`, which the explorer is given and the decision logs.
+        """
         return self().unsqueeze(1)
 
     def prices_for_oracle(self) -> Tensor:

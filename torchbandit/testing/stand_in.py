@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -104,10 +105,13 @@ class StandIn(TorchDispatchMode):
     def graph_pool_handle(self) -> None:
         """Each graph has memory of its own."""
 
-    def Stream(self, device: Any = None) -> None:
-        """All work is done at once, so there is only one."""
+    def current_stream(self, device: Any = None) -> SimpleNamespace:
+        """All work is done at once, so no stream has to wait."""
+        return SimpleNamespace(wait_stream=lambda other: None)
 
-    def stream(self, stream: None) -> AbstractContextManager[None]:
+    Stream = current_stream
+
+    def stream(self, stream: Any) -> AbstractContextManager[None]:
         return nullcontext()
 
     def mem_get_info(self, device: Any = None) -> tuple[int, int]:

@@ -1,9 +1,8 @@
 """From a loop in Python to machine code, which is cached on disk."""
 
-import gc
 import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -17,6 +16,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.errors import NumbaError
 from numba.extending import register_jitable
 
+from torchbandit.garbage import uncollected
 from torchbandit.kernels.backend import exchange, memory, vectors  # noqa: F401, the last two define instructions
 from torchbandit.kernels.backend.exchange import Strided, fingerprint
 
@@ -49,19 +49,7 @@ def _fingerprint(address: Any, plain: Any) -> Any:
     return fingerprint(address, plain)
 
 
-@contextmanager
-def _without_collections() -> Iterator[None]:
-    """Python's collector would scan all of torch's objects again and again, for a fifth of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@_without_collections()
+@uncollected()  # the collector would scan all of torch's objects again and again, for a fifth of the time
 def _machine_code(function: Any, arguments: tuple[Any, ...], **options: Any) -> Callable[..., Any]:
     # No loop allocates, so slices of arrays need no reference counts.
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
