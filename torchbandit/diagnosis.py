@@ -49,7 +49,7 @@ def check_grown(estimator: Estimator) -> None:
 
 
 def scored(oracle: Oracle, score: Scorer, features: Tensor, round: Count) -> tuple[Tensor, Tensor]:
-    """The oracle's outcomes as [runs, rounds, outputs, arms] and its bonus, checked and in the features' dtype."""
+    """The oracle's outcomes and its bonus, checked and in the features' dtype."""
     if not isinstance(answer := score(features, round), tuple):
         raise InputError(
             f"the function from {_name(oracle)}.forward must give the expected outcomes and a bonus, as "
@@ -61,7 +61,7 @@ def scored(oracle: Oracle, score: Scorer, features: Tensor, round: Count) -> tup
         checks.shape(f"the outcomes of {_name(oracle)}", outcomes, **sizes)
     if not isinstance(bonus, Tensor) or bonus.shape != outcomes.shape[:3]:
         bonus = checks.broadcast(f"the bonus of {_name(oracle)}", bonus, outcomes[..., 0], "runs, rounds, arms")
-    outcomes, bonus = like(features, outcomes.mT, bonus)
+    outcomes, bonus = like(features, outcomes, bonus)
     return outcomes, bonus
 
 
@@ -82,7 +82,7 @@ def check_scores(parts: Mapping[str, Any], outlook: Outlook, prices: Tensor, ste
         "feature_map": lambda: outlook.features,
         "estimator": lambda: torch.stack(parts["estimator"]().predict(outlook.features)),
         "pricer": parts["pricer"],
-        "oracle": lambda: outlook.outcomes.sum(2) + outlook.bonus,
+        "oracle": lambda: outlook.outcomes.sum(-1) + outlook.bonus,
         "explorer": lambda: steered,
     }
     role = next(role for role, result in suspects.items() if has_nan(result()))

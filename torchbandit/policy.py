@@ -18,6 +18,7 @@ from torch import Tensor
 from torchbandit import diagnosis, inputs, limits, roles, snapshots
 from torchbandit.choosers import Chooser
 from torchbandit.clusterers import Clusterer, Clustering
+from torchbandit.core import checks
 from torchbandit.core.balance import Balance
 from torchbandit.core.belief import Belief
 from torchbandit.core.decision import Decision, Lottery, of_arms
@@ -48,7 +49,7 @@ class Proposal(NamedTuple):
 
     decision: Decision
     features: Tensor  # [runs, rounds, features], of the arms played, after the feature map
-    outcomes: Tensor  # [runs, rounds, outputs, arms], as the oracle expected them
+    outcomes: Tensor  # [runs, rounds, arms, outputs], as the oracle expected them
     balance: Balance  # with the block's own bounds
 
 
@@ -87,7 +88,9 @@ class Policy(Stateful):
         outcomes, bonus = score(features, round)  # 8: what to expect of each arm, and the optimism
         outlook = Outlook(features, available, outcomes, bonus, score, is_new, no_op_score, ledger, for_block)
         quotes, prices = self.pricer.quote(outlook), self.prices
-        scores = _priced(bonus, outcomes, like(bonus, for_block.per_play.caps)[0], quotes)
+        if quotes.ndim != 3:
+            checks.shape("a pricer's quote", quotes, runs=self.runs, rounds=None, resources=self.problem.resources)
+        scores = _priced(bonus, outcomes.mT, like(bonus, for_block.per_play.caps)[0], quotes)
         steered = self.explorer(scores, prices, round)  # 1-4: the subset, and its forced plays
         if check:
             diagnosis.check_scores(self.parts(), outlook, quotes, steered)
@@ -331,5 +334,5 @@ class Policy(Stateful):
 
 @priced_loop
 def _priced(bonus: Tensor, outcomes: Tensor, caps: Tensor, prices: Tensor) -> Tensor:
-    """Reward + bonus - prices . costs, [runs, rounds, arms]. No other step applies a price."""
+    """Reward + bonus - prices . costs, from `outcomes` [runs, rounds, outputs, arms]. No other step applies a price."""
     return outcomes[:, :, 0] + bonus - (outcomes[:, :, 1:].minimum(caps) * prices.to(bonus.dtype).unsqueeze(-1)).sum(2)

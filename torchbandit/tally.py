@@ -16,7 +16,8 @@ class Tally(Stateful):
         reward: the expected reward of the arms played. It has the mean of `realised` without its noise.
         realised: the reward that the learner saw.
         no_ops: rounds in which nothing was played.
-        used, billed: [runs, resources], the costs, and the same times the prices that they were decided at.
+        used: [runs, resources], the costs.
+        billed: the same times the prices that they were decided at.
         impossible: how many costs were negative, or far above their bound.
     """
 

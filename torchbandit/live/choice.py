@@ -96,7 +96,7 @@ class Account(NamedTuple):
     def of(cls, proposal: Proposal, terms: Terms, available: list[bool]) -> "Account":
         decision, balance = proposal.decision, proposal.balance
         scores, fits, expected = (
-            each.tolist()[0][0] for each in (decision.scores, balance.affordable(), proposal.outcomes)
+            each.tolist()[0][0] for each in (decision.scores, balance.affordable(), proposal.outcomes.mT)
         )
         own = balance.per_play.reservations
         caps = terms.caps if own.ndim == 2 else own.tolist()[0][0]

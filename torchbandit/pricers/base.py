@@ -21,7 +21,8 @@ class Outlook(NamedTuple):
     Attributes:
         features: [runs, rounds, arms or 1, features].
         available: bool [runs, rounds, arms], or None.
-        outcomes, bonus: the oracle's, [runs, rounds, outputs, arms] and [runs, rounds, arms].
+        outcomes: as the oracle expects them, [runs, rounds, arms, outputs].
+        bonus: the oracle's, [runs, rounds, arms].
         score: gives those two for any features and their first round.
         is_new: whether the learner has learned anything since its last decision.
         no_op_score: what an arm must score to be played.

@@ -103,7 +103,7 @@ class Solved(Pricer):
         allowed, target = outlook.for_block.affordable().any(1, keepdim=True), self._target(outlook)
         allowed, rounds = allowed if available is None else allowed & available, bonus.shape[1]
         factors = dithered(torch.linspace(0, 1, rounds, dtype=bonus.dtype, device=bonus.device))
-        sample = bonus, outcomes, like(bonus, books.per_play.caps)[0], allowed, factors
+        sample = bonus, outcomes.mT, like(bonus, books.per_play.caps)[0], allowed, factors
         search = _HIGHEST, _HALVINGS, _MOST_AHEAD, min(_FEWEST_PLAYS, rounds // 32)
         self.prices, used, sparse, priced, earned = bisect(*sample, self.shares, target, outlook.no_op_score, *search)
         excess = (used * self.shares).sum(-1, keepdim=True).maximum(used.amax(-1, keepdim=True) / _MOST_AHEAD)
@@ -121,7 +121,7 @@ class Solved(Pricer):
 
     def _target(self, outlook: Outlook) -> Tensor:
         """The expected use to aim at in a round, [runs, resources]."""
-        ledger, one_play = outlook.for_block, outlook.outcomes[:, :, 1:].amax(-1).mean(1)
+        ledger, one_play = outlook.for_block, outlook.outcomes[..., 1:].amax(2).mean(1)
         left, least = ledger.budget - ledger.spent, ledger.bounds.amin(-1)
         stranded = least if least.ndim == 1 else least.mean(1)  # the last play must have room for its bound
         usable = (left - stranded).maximum((left / 2).minimum(one_play))
