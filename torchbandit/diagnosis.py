@@ -13,7 +13,6 @@ from torchbandit.core.belief import Prediction
 from torchbandit.core.posterior import Posterior
 from torchbandit.errors import InputError
 from torchbandit.estimators import Estimator
-from torchbandit.numerics.linalg import like
 from torchbandit.numerics.sequences import Count
 from torchbandit.oracles import Oracle, Scorer
 from torchbandit.pricers import Outlook
@@ -61,7 +60,8 @@ def scored(oracle: Oracle, score: Scorer, features: Tensor, round: Count) -> tup
         checks.shape(f"the outcomes of {_name(oracle)}", outcomes, **sizes)
     if not isinstance(bonus, Tensor) or bonus.shape != outcomes.shape[:3]:
         bonus = checks.broadcast(f"the bonus of {_name(oracle)}", bonus, outcomes[..., 0], "runs, rounds, arms")
-    outcomes, bonus = like(features, outcomes, bonus)
+    if not outcomes.dtype == bonus.dtype == features.dtype:
+        outcomes, bonus = outcomes.to(features.dtype), bonus.to(features.dtype)
     return outcomes, bonus
 
 
@@ -74,10 +74,8 @@ def repeats(estimator: Estimator, oracle: Oracle, outlook: Outlook) -> bool:
     )
 
 
-def check_scores(parts: Mapping[str, Any], outlook: Outlook, prices: Tensor, steered: Tensor) -> None:
-    """Refuse a NaN among the scores that the explorer has `steered`, and name the first part that gave one."""
-    if not has_nan(steered):
-        return
+def nan_score(parts: Mapping[str, Any], outlook: Outlook, prices: Tensor, steered: Tensor) -> InputError:
+    """For a NaN among the scores that the explorer has `steered`. It names the first part that gave one."""
     suspects = {
         "feature_map": lambda: outlook.features,
         "estimator": lambda: torch.stack(parts["estimator"]().predict(outlook.features)),
@@ -88,7 +86,7 @@ def check_scores(parts: Mapping[str, Any], outlook: Outlook, prices: Tensor, ste
     role = next(role for role, result in suspects.items() if has_nan(result()))
     role = "pricer" if role == "explorer" and has_nan(prices) else role
     _, round, arm = steered.isnan().nonzero()[0].tolist()
-    raise InputError(
+    return InputError(
         f"the {role} {_name(parts[role])} gave NaN, so arm {arm} has no score in round {outlook.ledger.round + round}"
     )
 

@@ -89,7 +89,7 @@ def outcomes(outputs: int, arms: Tensor, rewards: Any, consumption: Any, check: 
     if consumption is None:
         consumption = rewards.new_zeros(runs, rounds, outputs - 1)
     report = Report(*_joined(arms, rewards, consumption), tuple(given))
-    if check:
+    if check and not checks.is_tame(report.outcomes):
         checks.magnitude("rewards", report.rewards)
         checks.magnitude("consumption", report.costs, signed=False)
     return report

@@ -93,7 +93,7 @@ class Learner(Policy):
         contexts, available = inputs.contexts(self.problem, self.runs, self.device, contexts, available, check)
         bounds = inputs.bounds(self.problem, contexts, max_consumption, check)
         if self.pending.has_pieces():
-            self.learn_if_due(self.balance().rounds_left)
+            self.learn_if_due(self.ledger.rounds_left)
         if len(self.pending.open) >= self.timetable.next_count:
             self.count_pending()
         decision, features, _, _ = self.decide(contexts, available, bounds, self.balance(), check)
@@ -229,7 +229,7 @@ class Learner(Policy):
         self.timetable.enqueue(round, ticket, known_before)
         if ticket.closed:  # a piece waits for the next call, in case the rest is right behind it
             del self.pending.open[round]
-            self.learn_if_due(self.balance().rounds_left)
+            self.learn_if_due(self.ledger.rounds_left)
 
     def _adopt(self, problem: Problem) -> None:
         super()._adopt(problem)

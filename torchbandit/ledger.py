@@ -40,6 +40,11 @@ class Ledger(Stateful):
         """How many rounds have been decided."""
         return self.settled + self.unsettled
 
+    @property
+    def rounds_left(self) -> int:
+        """As in `Balance`."""
+        return max(self.horizon - self.settled, 1)
+
     def balance(self) -> Balance:
         """The books as they stand."""
         per_play = Bounds(self.reservations, self.caps, self.alike)
@@ -81,8 +86,8 @@ class Ledger(Stateful):
         self.horizon = problem.horizon
         self.budget = problem.budget.to(self.spent.device, copy=True)
         per_play = Bounds.of(problem.max_consumption, problem.budget)
-        self.reservations, self.caps = (each.to(self.spent.device) for each in per_play[:2])
-        self.alike = per_play.alike
+        self.reservations, self.alike = per_play.reservations.to(self.spent.device), per_play.alike
+        self.caps = per_play.caps.to(self.spent.device, torch.float32)  # each is 0 or inf, and most scores are float32
 
     def start_period(self) -> None:
         """Spending starts again from 0."""

@@ -121,8 +121,9 @@ class Ellipsoid(Oracle):
     def radius(self, plays: Tensor) -> Tensor:
         """t_c [runs, models] -> the radius of each outcome's ellipsoid, [runs, models, outputs]."""
         features, plays = self.problem.features, plays.clamp(min=1).unsqueeze(-1)
-        noise = 3 * (features * torch.log(self.unions * plays * (features / self.zeta))).sqrt()
-        return (noise + self.epsilon * features * plays.sqrt() + math.sqrt(features)) * (self.scale * self.units)
+        noise = (plays.log() + (self.unions * (features / self.zeta)).log()).sqrt_()
+        rest = self.epsilon * features * plays.sqrt() + math.sqrt(features)
+        return rest.add(noise, alpha=3 * math.sqrt(features)).mul_(self.scale * self.units)
 
     def forward(self, posterior: Belief, weights: Tensor, rounds_left: Count) -> Scorer:
         radii = self.radius(posterior.plays)

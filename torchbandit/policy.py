@@ -36,12 +36,13 @@ from torchbandit.explorers import Explorer
 from torchbandit.feature_maps import FeatureMap
 from torchbandit.kernels.prices import priced_loop
 from torchbandit.memories import Memory
-from torchbandit.numerics.linalg import like
 from torchbandit.numerics.sequences import Count
 from torchbandit.oracles import Oracle, Scorer
 from torchbandit.pricers import Outlook, Pricer
 from torchbandit.schedules import Schedule
 from torchbandit.timetable import Timetable
+
+_deciding = operator.attrgetter(*roles.DECIDING)
 
 
 class Proposal(NamedTuple):
@@ -81,7 +82,7 @@ class Policy(Stateful):
         """Choose arms for a block. The arguments are those of `Learner.act`, checked, and the books as they stand."""
         round, no_op_score = ledger.round, self.explorer.no_op_score
         in_graph = isinstance(round, Tensor)  # where no one reads a propensity, and no draw could be seen
-        detector = DrawDetector(() if in_graph else self._of(roles.DECIDING))
+        detector = DrawDetector(() if in_graph else _deciding(self))
         features, for_block, is_new = self.feature_map(contexts), ledger.under(bounds), self.weights is None
         score, drew_earlier = self._scorer or self._make_scorer(ledger, detector)
 
@@ -90,10 +91,10 @@ class Policy(Stateful):
         quotes, prices = self.pricer.quote(outlook), self.prices
         if quotes.ndim != 3:
             checks.shape("a pricer's quote", quotes, runs=self.runs, rounds=None, resources=self.problem.resources)
-        scores = _priced(bonus, outcomes.mT, like(bonus, for_block.per_play.caps)[0], quotes)
+        scores = _priced(bonus, outcomes.mT, for_block.per_play.caps_in(bonus.dtype), quotes)
         steered = self.explorer(scores, prices, round)  # 1-4: the subset, and its forced plays
-        if check:
-            diagnosis.check_scores(self.parts(), outlook, quotes, steered)
+        if check and diagnosis.has_nan(steered):
+            raise diagnosis.nan_score(self.parts(), outlook, quotes, steered)
         wanted, chances = self.chooser.choose(steered, for_block.narrow(available), no_op_score, round, check)  # 9
         arms, reserved = for_block.admit(wanted)  # 11: a play that might not fit is a no-op
 
@@ -236,7 +237,7 @@ class Policy(Stateful):
     @property
     def prices(self) -> Tensor:
         """The reward that a unit of each resource is worth now, [runs, resources]."""
-        return self.pricer().clone()
+        return self.pricer.forward().clone()
 
     @property
     def statistics(self) -> Statistics:
@@ -288,9 +289,6 @@ class Policy(Stateful):
         width = self.feature_map.width
         limits.check_models("the learner", problem.arms, width, problem.outputs, self.runs)
         return problem if width == problem.features else replace(problem, features=width, blocks=())
-
-    def _of(self, names: Sequence[str]) -> list[Part]:
-        return [self._modules[name] for name in names]  # type: ignore[misc]
 
     def get_extra_state(self) -> dict[str, Any]:
         plain = {name: value for name, value in super().get_extra_state().items() if name != "_scorer"}

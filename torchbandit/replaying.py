@@ -77,7 +77,7 @@ class Replayer:
         plays = Plays(*(self.held.pop(name) for name in Plays._fields))
         self.held.clear()
         timetable.enqueue(first, ticket := _closed_ticket(first, plays), 0)
-        refit_is_due, rounds_left = timetable.refit_is_due(), int(learner.balance().rounds_left)
+        refit_is_due, rounds_left = timetable.refit_is_due(), learner.ledger.rounds_left
         if not (learn_at_once or refit_is_due or timetable.update_is_due(learner.schedule, rounds_left)):
             timetable.queue[first] = _closed_ticket(first, Plays(*(values.clone() for values in ticket.plays(True))))
             return

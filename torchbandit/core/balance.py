@@ -40,6 +40,9 @@ class Bounds(NamedTuple):
         caps = raised.masked_fill(raised > 0, torch.inf).T[None, None].contiguous()
         return cls(reservations, caps, alike=bool((declared == declared[0]).all()))
 
+    def caps_in(self, dtype: torch.dtype) -> Tensor:
+        return self.caps if self.caps.dtype == dtype else self.caps.to(dtype)
+
     def held_by(self, arms: Tensor) -> Tensor:
         """[runs, rounds] -> [runs, rounds, resources]."""
         return _held_by(self.reservations, arms)

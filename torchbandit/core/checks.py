@@ -97,6 +97,12 @@ def extremes(values: Tensor) -> tuple[float, float]:
     return low.item(), high.item()
 
 
+def is_tame(value: Tensor) -> bool:
+    """Whether every entry is from 0 to `LARGEST`, so that `magnitude` would pass any part of it. Syncs the device."""
+    low, high = (0, 0) if value.is_meta else extremes(value)
+    return low >= 0 and high <= LARGEST
+
+
 def magnitude(name: str, value: Tensor, *, signed: bool = True) -> float:
     """The largest absolute entry, refusing NaN, infinity and, unless `signed`, negatives. Syncs the device."""
     if value.is_meta or not value.numel():

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchbandit.core.belief import Belief, Forecast
 from torchbandit.kernels.lanes import LANES
-from torchbandit.kernels.linear import projected_loop, tiles_loop
+from torchbandit.kernels.linear import metric_loop, projected_loop, tiles_loop
 from torchbandit.numerics.grouped import in_cache, rows_at
-from torchbandit.numerics.linalg import like, times_columns
+from torchbandit.numerics.linalg import times_columns
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ class Posterior(Belief):
         return torch.zeros_like(self.plays).scatter_add_(1, self.model_of_arm, values)
 
     def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
-        norms = [Projection(self, metric, -math.inf)(contexts) for metric in self.inverse_gram.unbind(1)]
+        ones = torch.ones_like(self.plays).unsqueeze(-1)
+        norms = [Projection(self, gram, ones, -math.inf)(contexts) for gram in self.inverse_gram.split(1, 1)]
         deviations = torch.stack([norm for _, norm in norms], -1) * self.noise[:, None, None]
         return norms[0][0], deviations.to(contexts.dtype)
 
@@ -62,12 +63,12 @@ class Posterior(Belief):
 
     def forecast(self, weights: Tensor, stretch: Tensor | None = None) -> Forecast:
         reach = (weights * self.noise).unsqueeze(1) * (1 if stretch is None else stretch)
-        metrics = self._scaled(self._by_gram(reach.square()))
-        return Projection(self, metrics[:, 0] if metrics.shape[1] == 1 else metrics.sum(1), least_cost=0.0)
+        return Projection(self, self.inverse_gram, self._by_gram(reach.square()), least_cost=0.0)
 
     def best_case(self, weights: Tensor, radii: Tensor) -> Forecast:
-        metrics = self._scaled(self._by_gram(radii * weights.abs().unsqueeze(1)).square())
-        first, *others = (Projection(self, metric, -math.inf) for metric in metrics.unbind(1))
+        factors = self._by_gram(radii * weights.abs().unsqueeze(1)).square()
+        terms = zip(self.inverse_gram.split(1, 1), factors.split(1, -1), strict=True)
+        first, *others = (Projection(self, gram, factor, -math.inf) for gram, factor in terms)
 
         def best(contexts: Tensor) -> tuple[Tensor, Tensor]:
             outcomes, reach = first(contexts)
@@ -79,27 +80,40 @@ class Posterior(Belief):
         """[runs, models, outputs], summed over the outcomes that share an M."""
         return values.sum_to_size(*values.shape[:2], self.inverse_gram.shape[1])
 
-    def _scaled(self, factors: Tensor) -> Tensor:
-        return self.inverse_gram * factors.mT[..., None, None]
-
 
 class Projection:
-    """A `Forecast` whose width is the norm of the contexts under `metric` [runs, models, features, features]."""
+    """A `Forecast` whose width is the norm of the contexts under a weighted sum of matrices.
 
-    def __init__(self, posterior: Posterior, metric: Tensor, least_cost: float) -> None:
-        (runs, models), own = metric.shape[:2], posterior.model_of_arm
+    Args:
+        grams: [runs, n, models, features, features]. With the mean, they are copied at the first call.
+        factors: their weights, [runs, models or 1, n].
+    """
+
+    def __init__(self, posterior: Posterior, grams: Tensor, factors: Tensor, least_cost: float) -> None:
+        (runs, _, models, _, _), own = grams.shape, posterior.model_of_arm
         self.regressors, self.least_cost = posterior.regressors, least_cost
-        self.model_of_arm = torch.arange(models, device=metric.device).repeat(runs, 1) if own is None else own
-        self.terms = metric, posterior.mean.clone()  # as they are now
-        self.cast: dict[torch.dtype, list[Tensor]] = {}
+        self.model_of_arm = torch.arange(models, device=grams.device).repeat(runs, 1) if own is None else own
+        self.terms = grams, factors, posterior.mean
+        self.cast: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
 
     def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
         if contexts.dtype not in self.cast:
-            self.cast[contexts.dtype] = like(contexts, *self.terms)
+            grams, factors, mean = self.terms
+            metric = _metric(contexts.new_empty(len(grams)), grams.flatten(3), factors).unflatten(2, grams.shape[3:])
+            self.cast[contexts.dtype] = (
+                metric,
+                mean.to(contexts.dtype, memory_format=torch.contiguous_format, copy=True),
+            )
         project = _in_tiles if contexts.shape[1] >= LANES else _one_by_one
         metric, mean = self.cast[contexts.dtype]
         outcomes, norms = project(self.regressors(contexts), metric, mean, self.model_of_arm, self.least_cost)
         return outcomes.mT, norms
+
+
+@metric_loop
+def _metric(example: Tensor, grams: Tensor, factors: Tensor) -> Tensor:
+    """The weighted sum of `grams` [runs, n, models, cells] over n, in the dtype of `example` [runs]."""
+    return (grams * factors.mT.unsqueeze(-1)).sum(1).to(example.dtype)
 
 
 def _projected(

@@ -12,6 +12,24 @@ from torchbandit.kernels.rows import add_outer, dot, index, quadratic, transpose
 _LARGEST = {"features": 32}
 
 
+@kernel()
+def metric_loop(
+    first: int,
+    last: int,
+    example: Annotated[Array, "real[runs]"],
+    grams: Annotated[Array, "float64[runs, n, models, cells]"],
+    factors: Annotated[Array, "strided float64[runs, models|1, n]"],
+    metric: Annotated[Array, "new real[runs, models, cells]"],
+) -> None:
+    for run in range(first, last):
+        for model in range(metric.shape[1]):
+            total = metric[run, model]
+            for gram in range(grams.shape[1]):
+                cells, factor = grams[run, gram, model], factors[run, model, gram]
+                for i in range(len(total)):
+                    total[i] = cells[i] * factor + (total[i] if gram else 0)
+
+
 @kernel(**_LARGEST)
 def projected_loop(
     first: int,

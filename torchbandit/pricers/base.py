@@ -69,7 +69,7 @@ class Pricer(Part):
 
         Leave their usual level in `prices`, which the explorer is given and the decision logs.
         """
-        return self().unsqueeze(1)
+        return self.forward().unsqueeze(1)
 
     def prices_for_oracle(self) -> Tensor:
         """The prices by which the oracle sizes its bonus, until the learner next learns something."""

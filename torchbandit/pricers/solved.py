@@ -8,8 +8,8 @@ from torchbandit.core.balance import Balance
 from torchbandit.core.feedback import Feedback, Plays
 from torchbandit.core.stateful import Stateful, lasting
 from torchbandit.kernels.prices import SHUT, SILVER, dithered, quotes_loop, write_loop
-from torchbandit.numerics.linalg import like, ratio
-from torchbandit.numerics.sequences import Count, as_float, evenly, positions
+from torchbandit.numerics.linalg import ratio
+from torchbandit.numerics.sequences import Count, evenly, positions
 from torchbandit.pricers.base import Outlook, Pricer
 from torchbandit.pricers.bisection import bisect
 
@@ -89,8 +89,8 @@ class Solved(Pricer):
 
     def _plan_until(self, round: Count) -> None:
         """Count every round that has been decided, by any worker."""
-        now = as_float(round, self.plans.device).clone()
-        self.plans, self.planned_until = self.plans.addcmul(self.planned, now - self.planned_until), now
+        rounds = round - self.planned_until
+        self.plans, self.planned_until = self.plans.addcmul(self.planned, rounds), self.planned_until + rounds
 
     @lasting
     @torch.no_grad()
@@ -102,8 +102,8 @@ class Solved(Pricer):
             outcomes, bonus = outlook.score(features, books.round)
         allowed, target = outlook.for_block.affordable().any(1, keepdim=True), self._target(outlook)
         allowed, rounds = allowed if available is None else allowed & available, bonus.shape[1]
-        factors = dithered(torch.linspace(0, 1, rounds, dtype=bonus.dtype, device=bonus.device))
-        sample = bonus, outcomes.mT, like(bonus, books.per_play.caps)[0], allowed, factors
+        factors = torch.linspace(dithered(0.0), dithered(1.0), rounds, dtype=bonus.dtype, device=bonus.device)
+        sample = bonus, outcomes.mT, books.per_play.caps_in(bonus.dtype), allowed, factors
         search = _HIGHEST, _HALVINGS, _MOST_AHEAD, min(_FEWEST_PLAYS, rounds // 32)
         self.prices, used, sparse, priced, earned = bisect(*sample, self.shares, target, outlook.no_op_score, *search)
         excess = (used * self.shares).sum(-1, keepdim=True).maximum(used.amax(-1, keepdim=True) / _MOST_AHEAD)
@@ -159,6 +159,8 @@ class Window(Stateful):
 
     def forward(self) -> tuple[Tensor, Tensor]:
         """Until it is full, its rounds repeat."""
+        if self.rounds.is_cpu and int(self.rounds) >= self.features.shape[1]:
+            return self.features, self.available
         slots = positions(0, self.features.shape[1], self.rounds.device) % self.rounds
         return self.features.index_select(1, slots), self.available.index_select(1, slots)
 
