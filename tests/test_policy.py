@@ -38,7 +38,7 @@ def passing_on(part):
         return lambda self, *args, **kwargs: getattr(base, name)(self, *args, **kwargs)
 
     methods = {name: override(name) for name, value in vars(kind).items() if callable(value) and name[0] != "_"}
-    call = part._call()
+    call = part._construction()
     return type(f"My{base.__name__}", (base,), methods)(*call.args[1:], **call.kwargs)
 
 
@@ -116,7 +116,7 @@ def test_prices_are_applied_once(pricer):
             return self.last
 
     environment = world(horizon=32)
-    learner = tb.Learner(environment.problem, 2, oracle=Told(), pricer=Quoting(*part._call().args[1:]))
+    learner = tb.Learner(environment.problem, 2, oracle=Told(), pricer=Quoting(*part._construction().args[1:]))
     scores = trace(learner, environment)[-1][1]
     bills = learner.pricer.last @ scores.new_tensor([0.5, 0.7])
     assert bills.any()

@@ -62,9 +62,8 @@ def _draw(stated: Tensor, scores: Tensor, keys: Tensor, start: Count) -> tuple[T
     edges = chances.cumsum(-1, dtype=torch.float64)
     total, points = edges[..., -1:], unit_interval(splitmix(keys, start, scores.shape[1])).unsqueeze(-1)
     passed = (edges <= points * total.where(total > 1 - ROUNDING, 1.0)).sum(-1)
-    return passed.masked_fill_(
-        passed == scores.shape[2], -1
-    ), chances if chances.is_floating_point() else chances.double()
+    arms = passed.masked_fill_(passed == scores.shape[2], -1)
+    return arms, chances if chances.is_floating_point() else chances.double()
 
 
 @leaders_loop

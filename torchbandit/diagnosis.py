@@ -69,9 +69,8 @@ def repeats(estimator: Estimator, oracle: Oracle, outlook: Outlook) -> bool:
     """Whether the block scores the same again, which shows up a generator that `DrawDetector` cannot reach."""
     if None not in (estimator.stochastic, oracle.stochastic) or outlook.bonus.is_meta:
         return True
-    return all(
-        map(torch.equal, outlook.score(outlook.features, outlook.ledger.round), (outlook.outcomes, outlook.bonus))
-    )
+    outcomes, bonus = outlook.score(outlook.features, outlook.ledger.round)
+    return outcomes.equal(outlook.outcomes) and bonus.equal(outlook.bonus)
 
 
 def nan_score(parts: Mapping[str, Any], outlook: Outlook, prices: Tensor, steered: Tensor) -> InputError:

@@ -116,12 +116,10 @@ def log(
     """A warm start after the feature map: its sums, and its plays. Bare sums are given plays that have those sums."""
     if not isinstance(statistics, Statistics):
         raise InputError(f"statistics must be a torchbandit.Statistics, got a {type(statistics).__name__}")
-    runs, device, sizes = (
-        estimator.stream.runs,
-        estimator.stream.device,
-        {"features": problem.features, "outputs": problem.outputs},
+    runs, device = estimator.stream.runs, estimator.stream.device
+    checks.shape(
+        "statistics", statistics.cross[:, 0], runs=(runs, 1), features=problem.features, outputs=problem.outputs
     )
-    checks.shape("statistics", statistics.cross[:, 0], runs=(runs, 1), **sizes)
     if statistics.arms > problem.arms:
         raise InputError(f"statistics has {statistics.arms} arms, and the problem only {problem.arms}")
     are_bare, samples = statistics.samples is None, statistics.samples or pseudo_plays(statistics)

@@ -209,8 +209,10 @@ class Learner(Policy):
         Its CUDA graphs are left out, with a warning: a scorer keeps tensors between calls, which they would overwrite.
         """
         options = {"dynamic": True} | _without_cuda_graphs(options)  # blocks differ in length
-        compiled = torch.compile(_call, **options)
-        self._call = lambda score, contexts, round: compiled(score, contexts.contiguous(), round)  # or it compiles anew
+        compiled = torch.compile(_run, **options)
+        self._run_scorer = lambda score, contexts, round: compiled(
+            score, contexts.contiguous(), round
+        )  # or it compiles anew
         self._scorer = None
 
     def balance(self) -> Balance:
@@ -236,7 +238,7 @@ class Learner(Policy):
         self.ledger.revise(problem)
 
 
-def _call(score: Scorer, contexts: Tensor, round: Count) -> tuple[Tensor, Tensor]:
+def _run(score: Scorer, contexts: Tensor, round: Count) -> tuple[Tensor, Tensor]:
     return score(contexts, round)
 
 

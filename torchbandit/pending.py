@@ -71,7 +71,7 @@ class Pending(Stateful):
     def __init__(self, queue: dict[int, Ticket]) -> None:
         super().__init__()
         self.open: dict[int, Ticket] = {}
-        self.waiting = queue  # the timetable's
+        self.queue = queue  # the timetable's
 
     @property
     def decisions(self) -> dict[int, Decision]:
@@ -92,7 +92,7 @@ class Pending(Stateful):
 
     def has_pieces(self) -> bool:
         """Whether an open decision has feedback that waits."""
-        return not self.waiting.keys().isdisjoint(self.open.keys())
+        return not self.queue.keys().isdisjoint(self.open.keys())
 
     def awaited(self, arms: int) -> Tensor | None:
         """How many plays of each arm wait for their reward, float64 [runs, arms], or None if no decision does."""
@@ -103,15 +103,15 @@ class Pending(Stateful):
         return counts.scatter_add_(1, played.clamp(min=0), (played >= 0).double())
 
     def get_extra_state(self) -> dict[str, Any]:
-        tickets = sorted((self.open | self.waiting).items())
-        return {"tickets": [_as_plain(ticket) for _, ticket in tickets], "waiting": list(self.waiting)}
+        tickets = sorted((self.open | self.queue).items())
+        return {"tickets": [_as_plain(ticket) for _, ticket in tickets], "waiting": list(self.queue)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         loaded = (Ticket(**saved | {"decision": Decision(**saved["decision"])}) for saved in state["tickets"])
         tickets = {ticket.decision.round: ticket for ticket in loaded}
         self.open = {round: ticket for round, ticket in tickets.items() if not ticket.closed}
-        self.waiting.clear()
-        self.waiting.update({round: tickets[round] for round in state["waiting"]})
+        self.queue.clear()
+        self.queue.update({round: tickets[round] for round in state["waiting"]})
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.set_extra_state(map_tensors(lambda value: value.to(fn(value).device), self.get_extra_state()))

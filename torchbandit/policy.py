@@ -174,7 +174,7 @@ class Policy(Stateful):
     @lasting
     def _make_scorer(self, ledger: Balance, detector: DrawDetector) -> tuple[Scorer, bool]:
         weights = self.fix_terms(ledger) if self.weights is None else self.weights
-        score = partial(self._call, self.oracle(self.belief(), weights.clone(), self.rounds_left))
+        score = partial(self._run_scorer, self.oracle(self.belief(), weights.clone(), self.rounds_left))
         self._scorer = partial(diagnosis.scored, self.oracle, score), detector.has_drawn()
         return self._scorer
 
@@ -230,7 +230,7 @@ class Policy(Stateful):
         self.timetable = Timetable(problem.outputs, self.explorer.forced_rounds)
         self.register_buffer("labels", torch.full((self.runs, problem.arms), -1))
         self.note_news()
-        self._call: Callable[..., Any] = operator.call
+        self._run_scorer: Callable[..., Any] = operator.call
         vars(self).update(self._modules)  # `nn.Module`'s own lookup is slow. Setting a part anew drops its entry.
         diagnosis.check_pair(self.oracle, self.estimator)
 
@@ -314,7 +314,7 @@ class Policy(Stateful):
         return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_scorer": None, "_call": operator.call}
+        return super().__getstate__() | {"_scorer": None, "_run_scorer": operator.call}
 
     # What the owner of the books supplies.
 

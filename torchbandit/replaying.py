@@ -50,10 +50,9 @@ class Replayer:
     @classmethod
     def of(cls, learner: Learner, environment: Environment, tally: Tally) -> "Replayer | None":
         """None if the learner itself cannot be captured. It warns of all that must run eagerly."""
-        whole = learner.capturable and learner._call is operator.call
-        parts = {role: getattr(learner, role) for role in (*roles.DECIDING, *roles.UPDATING)} | {
-            "environment": environment
-        }
+        whole = learner.capturable and learner._run_scorer is operator.call
+        parts = {role: getattr(learner, role) for role in (*roles.DECIDING, *roles.UPDATING)}
+        parts["environment"] = environment
         eager = [f"the {role} {type(part).__name__}" for role, part in parts.items() if not part.capturable]
         if eager or not whole:
             what = ", ".join(eager) if whole else f"a compiled or subclassed learner ({type(learner).__name__})"

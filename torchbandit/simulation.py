@@ -40,12 +40,8 @@ class Simulation:
 
         `shown` may stand in for the environment where its methods are called one by one.
         """
-        learner, environment, round, rounds = (
-            self.learner,
-            shown or self.environment,
-            self.learner.round,
-            self.next_block(),
-        )
+        learner, environment = self.learner, shown or self.environment
+        round, rounds = learner.round, self.next_block()
         if self.block:
             sizes = {"arms": environment.problem.arms, "features": environment.problem.features}
             limits.check_product("the contexts", limits.SIMULATED_VALUES, runs=learner.runs, block=rounds, **sizes)

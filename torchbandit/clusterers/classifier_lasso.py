@@ -136,9 +136,8 @@ class ClassifierLasso(KRegressions):
             centres = self.start.to(to_data.device).mT / to_data
             return centres, search.variance_alone(), torch.ones_like(centres[..., 0, 0], dtype=torch.bool)
         if self.start == "k_regressions":
-            return tuple(
-                part[:, 0] for part in search.fit(self._partition(search, statistics)[:, None], search.clusters)
-            )
+            labels = self._partition(search, statistics)
+            return tuple(part[:, 0] for part in search.fit(labels[:, None], search.clusters))
         variance = search.variance_alone()
         noise = variance.sqrt()[:, None, None]
         draws = self.stream_for(statistics).uniform(search.clusters, self.starts)

@@ -50,10 +50,8 @@ class GaussianMixture(Clusterer):
 
     def _step(self, statistics: Statistics | OutcomeSums, played: Tensor, stream: Stream) -> None:
         """Improve the present clusters, and take a split of them if that is better still."""
-        hierarchy, memberships = (
-            self.standard if isinstance(statistics, OutcomeSums) else self.hierarchy,
-            self.memberships,
-        )
+        hierarchy = self.standard if isinstance(statistics, OutcomeSums) else self.hierarchy
+        memberships = self.memberships
         draws, self.steps = stream.uniform(1, played.shape[1], start=self.steps)[:, 0], self.steps + 1
         arms = hierarchy.view(hierarchy.settle(statistics))
         grand = hierarchy.grand_centre(statistics, arms.evidence)

@@ -77,7 +77,7 @@ class Part(Stateful):
         return ", ".join(f"{name}={value!r}" for name, value in self._settings().items() if np.isscalar(value))
 
     def _twin(self) -> Self:
-        call = self._call()
+        call = self._construction()
         twin = type(self)(*call.args[1:], **call.kwargs)
         for name, value in self._changed().items():
             setattr(twin, name, value)
@@ -94,7 +94,7 @@ class Part(Stateful):
         now = self._attributes()
         return {name: now[name] for name, then in self._as_built.items() if not _same(then, now.get(name, then))}
 
-    def _call(self) -> inspect.BoundArguments:
+    def _construction(self) -> inspect.BoundArguments:
         """The constructor's arguments, `self` first. An attribute that was set anew stands for its namesake."""
         signature = inspect.signature(type(self).__init__)
         call = signature.bind(self, *self._arguments["args"], **self._arguments["kwargs"])
@@ -103,7 +103,7 @@ class Part(Stateful):
 
     def _settings(self) -> dict[str, Any]:
         """Every argument by name, defaults included."""
-        call = self._call()
+        call = self._construction()
         call.apply_defaults()
         settings: dict[str, Any] = {}
         for name, value in list(call.arguments.items())[1:]:

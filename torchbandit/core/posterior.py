@@ -100,10 +100,7 @@ class Projection:
         if contexts.dtype not in self.cast:
             grams, factors, mean = self.terms
             metric = _metric(contexts.new_empty(len(grams)), grams.flatten(3), factors).unflatten(2, grams.shape[3:])
-            self.cast[contexts.dtype] = (
-                metric,
-                mean.to(contexts.dtype, memory_format=torch.contiguous_format, copy=True),
-            )
+            self.cast[contexts.dtype] = metric, contexts.new_empty(mean.shape).copy_(mean)
         project = _in_tiles if contexts.shape[1] >= LANES else _one_by_one
         metric, mean = self.cast[contexts.dtype]
         outcomes, norms = project(self.regressors(contexts), metric, mean, self.model_of_arm, self.least_cost)

@@ -17,7 +17,7 @@ _OF_ANY_MODULE = set(vars(nn.Module())) - {"training"}
 def to_recipe(value: Any) -> Any:
     """A part as its class name and its arguments, and a network among those as its layers and weights."""
     if isinstance(value, Part):
-        call = value._call()
+        call = value._construction()
         return {"part": registry.stored_name(type(value)), **to_recipe({"args": call.args[1:], "kwargs": call.kwargs})}
     if isinstance(value, nn.Module):
         return _network_recipe(value)

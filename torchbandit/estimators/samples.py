@@ -27,9 +27,7 @@ class Rows(NamedTuple):
         arms, contexts, outcomes = feedback.plays
         known = (arms >= 0).unsqueeze(-1) & feedback.fresh
         told = known.any(-1, keepdim=True)
-        return cls(
-            torch.where(told[..., 0], arms, -1), torch.where(told, contexts.double(), 0), outcomes * known, known
-        )
+        return cls(arms.where(told[..., 0], -1), contexts.double().where(told, 0), outcomes * known, known)
 
     def plays(self) -> Plays:
         return Plays(self.arms, self.contexts, self.outcomes)

@@ -66,10 +66,8 @@ def targets_loop(
 ) -> None:
     for run in range(first, last):
         for row in range(arms.shape[1]):
-            arm, reward = (
-                index(arms[run, row], knees.shape[1]),
-                min(max(outcomes[run, row, 0], clip_bounds[run, 0]), clip_bounds[run, 1]),
-            )
+            arm = index(arms[run, row], knees.shape[1])
+            reward = min(max(outcomes[run, row, 0], clip_bounds[run, 0]), clip_bounds[run, 1])
             targets[run, row, 0] = (reward - origin[run, 0]) / unit[run, 0]
             for cost in range(1, outcomes.shape[2], FEW):
                 linked = torch.log1p(load_few(outcomes, (run, row, cost)) / load_few(knees, (run, arm, cost - 1)))

@@ -122,7 +122,7 @@ def report(journal: Journal, id: Id, watcher: Watcher, news_in: Callable[[Play],
     if late:
         watcher.note_late_report(id)
     if play.closed:  # a piece waits for the next call, in case the rest is right behind it
-        replica.policy.catch_up(now)
+        replica.policy.learn_or_refit(now)
     return play.receipt(names)
 
 
@@ -135,7 +135,7 @@ def end(journal: Journal, id: Id, status: str) -> None:
         return events.end(play, status, now, books.period, default_reward) if play.can_end(status) else None
 
     now = journal.enter(event)
-    journal.replica.policy.catch_up(now)
+    journal.replica.policy.learn_or_refit(now)
 
 
 def revise(journal: Journal, revised: Callable[[Books], Terms], new_period: bool = False) -> None:

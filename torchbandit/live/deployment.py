@@ -263,7 +263,7 @@ class Deployment:
     def labels(self) -> dict[str, int]:
         """Each arm's cluster as of the last refit; -1 is unassigned."""
         now = self._journal.level()
-        self._replica.policy.catch_up(now)
+        self._replica.policy.learn_or_refit(now)
         return self._replica.labels()
 
     @property

@@ -17,9 +17,6 @@ from torchbandit.live.terms import digest
 if TYPE_CHECKING:
     from torchbandit.live.store import Store
 
-if TYPE_CHECKING:
-    from torchbandit.live.store import Store
-
 FORMAT_VERSION = migrations.newest("deployment")
 SNAPSHOT_EVERY = 5000  # events
 MOST_LAG = 600.0  # seconds, by which clocks may differ without a warning

@@ -71,7 +71,7 @@ class LivePolicy(Policy):
 
     def propose(self, contexts: np.ndarray, available: list[bool], bounds: Any, now: float) -> Proposal:
         """Decide for checked `contexts` [arms or 1, features], `available` [arms] and `bounds` [arms][resources]."""
-        self.catch_up(now)
+        self.learn_or_refit(now)
         if len(self.books.open) >= self.timetable.next_count and not self._refitting:
             self.count_pending()
         shown, mask = torch.from_numpy(contexts[None, None]), None if all(available) else torch.tensor([[available]])
@@ -85,7 +85,7 @@ class LivePolicy(Policy):
         if play.closed or known_before is not None:
             self.timetable.enqueue(play.draw.id, play, known_before or 0)
 
-    def catch_up(self, now: float) -> None:
+    def learn_or_refit(self, now: float) -> None:
         """Learn or refit if that is due. A large refit is begun in a thread, and is collected by a later call."""
         self.call.time = now
         if self._refitting and self._refitting.can_go_on(self.timetable.waiting):

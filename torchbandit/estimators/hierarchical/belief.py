@@ -137,6 +137,5 @@ def worth(
 def outcomes(columns: Tensor, coefficients: Tensor, knees: Tensor, most: Tensor) -> Tensor:
     """[runs, arms or 1, width, rounds] -> [runs, arms, outputs, rounds]. `most` is [runs, resources]."""
     values = times_columns(coefficients, columns)
-    return torch.cat(
-        [values[:, :, :1], inverse_link(values[:, :, 1:], most[:, None, :, None]) * knees.unsqueeze(-1)], 2
-    )
+    costs = inverse_link(values[:, :, 1:], most[:, None, :, None]) * knees.unsqueeze(-1)
+    return torch.cat([values[:, :, :1], costs], 2)

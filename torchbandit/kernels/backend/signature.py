@@ -87,10 +87,7 @@ class Sizes(dict[str, Any]):
         return (*(self["..."] if declared.batched else ()), *own)
 
     def _fit(self, declared: Declaration, tensor: Tensor) -> bool:
-        shape, wanted = (
-            tensor.shape,
-            self.shape(declared),
-        )
+        shape, wanted = tensor.shape, self.shape(declared)
         lenient = [False] * (len(wanted) - len(declared.axes)) + [may_be_one for _, may_be_one in declared.axes]
         if tensor.dtype != self.dtype(declared) or len(shape) != len(wanted):
             return False
