@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.core.stateful import Stateful
-from torchbandit.kernels.draws import INCREMENT, LOTS_IN_A_WORD, coarse_loop, mixed
+from torchbandit.kernels.draws import DRAWS_IN_A_WORD, INCREMENT, coarse_loop, mixed
 from torchbandit.numerics.sequences import Count, positions
 
 
@@ -34,7 +34,7 @@ def unit_interval(words: Tensor) -> Tensor:
 def fill_coarse(keys: Tensor, draws: Tensor, start: Count) -> None:
     """`Stream.coarse`, into `draws` [runs, rows, size]."""
     _, rows, size = draws.shape
-    per_row = -(-size // LOTS_IN_A_WORD)
+    per_row = -(-size // DRAWS_IN_A_WORD)
     words = splitmix(keys, start * per_row, rows * per_row).view(-1, rows, per_row)
     draws.copy_(words.view(torch.int16)[..., :size]).add_(2**15 + 0.5).mul_(2.0**-16)
 

@@ -10,7 +10,7 @@ from torchbandit.kernels import Array, inlined, kernel
 # The generator's three constants, as signed 64-bit integers.
 INCREMENT = 0x9E3779B97F4A7C15 - 2**64
 _MULTIPLIERS = 0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64
-LOTS_IN_A_WORD = 4
+DRAWS_IN_A_WORD = 4
 TIE = 16  # roundings, by which equal models can score apart
 ROUNDING = 1e-5  # chances that sum to this near 1 leave nothing to the no-op
 
@@ -30,7 +30,7 @@ def word(key: int, position: int) -> int:
 
 
 @inlined
-def lot(word: int, place: int) -> float:
+def coarse_draw(word: int, place: int) -> float:
     """One of the draws that `Stream.coarse` takes from a word, inside a loop."""
     return (np.int16(word >> 16 * place) + 2**15 + 0.5) * 2.0**-16
 
@@ -44,13 +44,13 @@ def coarse_loop(
     start: int,
 ) -> None:
     _, rows, size = draws.shape
-    per_row = -(-size // LOTS_IN_A_WORD)
+    per_row = -(-size // DRAWS_IN_A_WORD)
     for run in range(first, last):
         for row in range(rows):
             for i in range(per_row):
                 bits = word(keys[run], (start + row) * per_row + i)
-                for place in range(min(LOTS_IN_A_WORD, size - LOTS_IN_A_WORD * i)):
-                    draws[run, row, LOTS_IN_A_WORD * i + place] = lot(bits, place)
+                for place in range(min(DRAWS_IN_A_WORD, size - DRAWS_IN_A_WORD * i)):
+                    draws[run, row, DRAWS_IN_A_WORD * i + place] = coarse_draw(bits, place)
 
 
 @kernel()
