@@ -12,6 +12,7 @@ from torchbandit.experiments.planning import cells, config, notation
 HUGE = 10**9
 SMALL = tb.Problem(arms=2, features=2, horizon=100, budget=10)
 ALIASES = ", ".join(["&n0 [0, 0]", *(f"&n{i + 1} [*n{i}, *n{i}]" for i in range(20))])
+MERGES = ", ".join(["&n0 {x: 0}", *(f"&n{i + 1} {{<<: [*n{i}, *n{i}]}}" for i in range(40))])
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="a miss is only safe where memory can be capped")
 
@@ -71,6 +72,7 @@ def many(count):
         ("grid.environment.arms", lambda: plan(grid={"environment.arms": range(HUGE)})),
         ("20,000 cells", lambda: plan(grid={"environment.arms": range(100), "environment.features": range(100)})),
         ("aliases", lambda: notation.parse(f"[{ALIASES}]", "config.yaml")),
+        ("aliases", lambda: notation.parse(f"[{MERGES}]", "config.yaml")),
     ],
 )
 def test_a_size_past_its_limit(name, make):

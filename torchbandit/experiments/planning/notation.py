@@ -4,6 +4,7 @@ import io
 import math
 import re
 from collections.abc import Mapping, MutableSequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,12 @@ class Unsaved(str):
 
 
 class _Reader(SafeConstructor):
+    def construct_document(self, node: Any) -> Any:
+        if _size(node, {}) > limits.CONFIG_VALUES:  # a few nested aliases or merges can stand for billions
+            why = f"with aliases spelled out, it is past the limit of {limits.CONFIG_VALUES:,} values"
+            raise ConstructorError(None, None, why, node.start_mark)
+        return super().construct_document(node)
+
     def number(self, node: Any) -> float:
         """1e5 is whole, so that it names a setting as 100000 does."""
         if not math.isfinite(value := self.construct_yaml_float(node)):
@@ -42,6 +49,16 @@ _Reader.add_constructor("tag:yaml.org,2002:float", _Reader.number)
 _Reader.add_constructor("tag:yaml.org,2002:timestamp", _Reader.construct_yaml_str)  # YAML 1.2 has no dates
 _Reader.add_constructor("!unsaved", _Reader.unsaved)
 _Writer.add_representer(Unsaved, lambda writer, name: writer.represent_scalar("!unsaved", name))
+
+
+def _size(node: Any, known: dict[int, int]) -> int:
+    """How many values a node stands for."""
+    if id(node) not in known:
+        known[id(node)] = 1  # a node within itself is refused later
+        if not isinstance(node.value, str):
+            inner = chain.from_iterable(node.value) if node.id == "mapping" else node.value
+            known[id(node)] += sum(_size(each, known) for each in inner)
+    return known[id(node)]
 
 
 def _yaml() -> YAML:
@@ -86,14 +103,8 @@ def dump(value: Any) -> str:
 
 def as_tree(value: Any, source: str) -> Any:
     """Any mappings and lists, such as OmegaConf's, as dicts with text keys and lists. Aliases are spelled out."""
-    values = 0
 
     def copied(value: Any) -> Any:
-        nonlocal values
-        if (values := values + 1) > limits.CONFIG_VALUES:  # a few nested aliases can stand for billions
-            raise InputError(
-                f"{source}: with aliases spelled out, it is past the limit of {limits.CONFIG_VALUES:,} values"
-            )
         if isinstance(value, Mapping):
             return {str(key): copied(item) for key, item in value.items()}
         return list(map(copied, value)) if isinstance(value, MutableSequence) else value
