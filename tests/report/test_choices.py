@@ -101,7 +101,7 @@ def test_intervals_are_drawn_whole_and_to_one_scale():
 
 def test_names_stay_text_in_latex_and_markdown():
     name = "[a](b) <i>|\\input{x}\n50% & $y_1$ _z_ --"
-    table = {name: typeset.Table(["a"] * 4, [[name, typeset.Number("-1,200 ± 1.50e-05"), "", ""]])}
+    table = {name: typeset.Section(["a"] * 4, [[name, typeset.Maths("-1,200 ± 1.50e-05"), "", ""]])}
     assert (
         r"{[}a{]}(b) \textless{}i\textgreater{}\textbar{}\textbackslash{}input\{x\} 50\% \& \$y\_1\$ \_z\_ -{}-{}"
         r" & $-1{,}200 \pm 1.50 \times 10^{-5}$ &  &  \\"

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchbandit.evaluation.estimates import Choices, Estimate, Evidence
+from torchbandit.evaluation.estimates import Choices, Estimate, Observations
 
 # The policy agrees with the log in rows 0 and 2, plays another arm in row 1, and nothing in row 3.
-EVIDENCE = Evidence(
+OBSERVATIONS = Observations(
     outcomes=np.array([[1, 3], [0, 9], [0, 1], [1, 9]], float),
     predicted=np.array([[0.75, 2], [0.5, 5], [0.25, 2], [0.5, 5]]),
     propensities=np.array([0.5, 0.2, 0.8, 0.1]),
@@ -19,18 +19,18 @@ CHOICES = Choices(
 
 def as_logged(rewards):
     outcomes, ones = np.array(rewards, float)[:, None], np.ones(len(rewards))
-    return Estimate(Choices(outcomes, ones, ones), Evidence(outcomes, outcomes, ones))
+    return Estimate(Choices(outcomes, ones, ones), Observations(outcomes, outcomes, ones))
 
 
 def test_the_doubly_robust_totals():
-    estimate = Estimate(CHOICES, EVIDENCE)
+    estimate = Estimate(CHOICES, OBSERVATIONS)
     assert estimate.reward().value == 1.5 + 2 * (1 - 0.75) + 1.25 * (0 - 0.25)
     assert estimate.costs.tolist() == [8 + 2 * (3 - 2) + 1.25 * (1 - 2)]
     assert estimate.gain_over(as_logged([1, 0, 0, 1])).value == 1.6875 - 2
 
 
 def test_the_self_normalised_total_and_the_effective_rows():
-    estimate = Estimate(CHOICES, EVIDENCE)
+    estimate = Estimate(CHOICES, OBSERVATIONS)
     assert estimate.self_normalised == pytest.approx(3 * 2 / 3.25)
     assert estimate.effective_rows == pytest.approx(3.25**2 / (2**2 + 1.25**2))
 
@@ -48,14 +48,14 @@ def test_rare_clicks_get_wilsons_upper_end(clicks):
 
 
 def test_a_policy_is_no_different_from_itself():
-    assert (estimate := Estimate(CHOICES, EVIDENCE)).gain_over(estimate) == (0, 0, 0)
+    assert (estimate := Estimate(CHOICES, OBSERVATIONS)).gain_over(estimate) == (0, 0, 0)
 
 
 def test_what_a_log_could_never_have_played_may_have_earned_anything():
     """The log had no choice. In 30 of its 100 rows the policy plays another arm, and the model guesses 0.5."""
     rewards, agrees = (np.arange(100.0) % 2)[:, None], np.arange(100) >= 30
     guesses = np.full((100, 1), 0.5)
-    estimate = Estimate(Choices(guesses, 1.0 * agrees, np.ones(100)), Evidence(rewards, guesses, np.ones(100)))
+    estimate = Estimate(Choices(guesses, 1.0 * agrees, np.ones(100)), Observations(rewards, guesses, np.ones(100)))
     value, low, high = estimate.reward()
     assert (estimate.unsupported, value) == (0.3, 50)
     assert low < 35 and high > 65
