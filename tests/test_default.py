@@ -69,6 +69,7 @@ def test_a_huge_feature_that_arrives_late_gives_finite_scores():
         assert decision.scores.isfinite().all(), round
 
 
+@pytest.mark.slow
 def test_compiling_changes_no_decision():
     """The `eager` backend traces the scores as any other would, and needs no C++ compiler."""
     environment = Synthetic(6, horizon=150, dtype="float64").start(runs=2)

@@ -47,6 +47,7 @@ def test_the_ladder_climbs_from_the_paper_to_the_default():
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/learner.md", "docs/extending.md", "docs/models.md"])
+@pytest.mark.slow
 def test_a_pages_python_runs(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {"__name__": "page"}

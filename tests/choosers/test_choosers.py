@@ -46,6 +46,7 @@ def test_inverse_gap_grows_greedier_with_the_root_of_the_rounds():
     assert chances(InverseGap(greed=1), [0, 1], round=49)[0] == pytest.approx(1 / (2 + math.sqrt(2 * 50)))
 
 
+@pytest.mark.slow
 def test_inverse_gap_does_not_depend_on_the_rewards_unit():
     def played(unit):
         world = tb.environments.Synthetic(5, resources=0, horizon=200, dtype="float64").start(2)

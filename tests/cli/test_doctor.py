@@ -19,6 +19,7 @@ def finds(monkeypatch):
     return lambda device: monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: device)
 
 
+@pytest.mark.slow
 def test_it_passes_a_sound_accelerator(capsys, finds):
     with stand_in(memory=2**31) as gpu:
         finds(gpu.device)

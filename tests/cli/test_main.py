@@ -24,6 +24,7 @@ def test_help_imports_nothing_heavy():
     assert not imported_by("--help") & {"torch", "numpy", "pandas", "yaml"}
 
 
+@pytest.mark.slow
 def test_one_process_imports_neither_lightning_nor_matplotlib(tmp_path, config):
     modules = imported_by("run", config, "--out", str(tmp_path / "out"))
     assert (tmp_path / "out/results.csv").exists()

@@ -136,6 +136,7 @@ def test_killed_and_resumed(tmp_path, alone, number, status, flags):
         assert (tmp_path / name).read_bytes() == (alone / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_two_processes_stop_together_and_resume(tmp_path, alone, lightning):
     words = arguments(alone, tmp_path, "--devices", "2")  # shards of 3 and 2
     # The first sitting is a single SLURM task, which must start the second process as any other would.
@@ -149,6 +150,7 @@ def test_two_processes_stop_together_and_resume(tmp_path, alone, lightning):
     assert_same_decisions(tmp_path, alone)
 
 
+@pytest.mark.slow
 def test_torchrun_with_an_idle_process_and_a_failure_in_one(tmp_path, alone, lightning):
     # Waves of 2, 2 and 1 runs, so the second process sits the last one out.
     words = [*torchrun("--nproc-per-node=2", f"--master-port={free_port()}"), *arguments(alone, tmp_path, "--wave=1")]
@@ -174,6 +176,7 @@ def test_two_tasks_of_srun(tmp_path, alone, lightning):
         assert_shared(first, second(), tmp_path, alone, [0, 3, 5])
 
 
+@pytest.mark.slow
 def test_two_nodes_of_unequal_size(tmp_path, alone, lightning):
     nodes = ("--nnodes=2", f"--master-port={free_port()}")
     larger = [*torchrun(*nodes, "--node-rank=1", "--nproc-per-node=2"), *arguments(alone, tmp_path / "elsewhere")]

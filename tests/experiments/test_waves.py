@@ -41,6 +41,7 @@ def waves(monkeypatch):
     ],
     ids=["the default estimator", "the memory's outer products"],
 )
+@pytest.mark.slow
 def test_the_estimate_covers_a_measured_peak(learner, environment):
     cell = cell_of(learner, **environment)
     with stand_in() as gpu:
@@ -69,6 +70,7 @@ def test_processes_on_a_cpu_share_what_is_free(monkeypatch):
 
 
 @pytest.mark.parametrize("later", [0.7, 100])
+@pytest.mark.slow
 def test_a_resumed_experiment_keeps_its_waves(tmp_path, waves, later):
     quick = QUICK | {"pricer": "FixedPrices", "block": 48}
     config = tiny(learners={"quick": quick, "uniform": quick}, runs=5)

@@ -66,10 +66,12 @@ def check(store, now, lines):
     assert (history["status"] == "expired").any() and deployment.reserved == {"usd": 0}
 
 
+@pytest.mark.slow
 def test_workers_killed_at_random_never_overspend_or_lose_feedback(store, tmp_path):
     check(store, *crowd(store, tmp_path / "record"))
 
 
+@pytest.mark.slow
 def test_a_crash_of_postgresql_loses_nothing(postgres, tmp_path):
     store = postgres.new_database()
     check(store, *crowd(store, tmp_path / "record", lambda: (postgres.crash(), postgres.start())))

@@ -14,6 +14,7 @@ from tests.live.common import charts
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
+@pytest.mark.slow
 def test_two_workers_serve_from_one_store(tmp_path, capsys, monkeypatch):
     pytest.importorskip("gunicorn")
     monkeypatch.setenv("no_proxy", "127.0.0.1")

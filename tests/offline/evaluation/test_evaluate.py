@@ -181,6 +181,7 @@ def test_few_rows_and_propensities_that_are_too_small_are_warned_of():
         evaluated(trial(400).assign(propensity=0.05), None)
 
 
+@pytest.mark.slow
 def test_intervals_cover_spending_is_on_budget_and_shuffled_rewards_show_no_gain():
     covered, spent, claimed = [], [], []
     for seed in range(20):
