@@ -10,7 +10,7 @@ from torchbandit.experiments.execution.processes import Stopped
 from torchbandit.experiments.planning import footprint
 from torchbandit.experiments.planning.cells import Cell, plan
 from torchbandit.experiments.planning.config import load
-from torchbandit.simulation import Simulation
+from torchbandit.simulation import Simulation, simulate
 from torchbandit.testing.stand_in import stand_in
 
 GPU = torch.device("cuda")  # it is only named
@@ -51,6 +51,16 @@ def test_the_estimate_covers_a_measured_peak(learner, environment):
             if player.round == 3 * cell.footprint.block:
                 player.refit()
         player.refit()
+    assert gpu.peak <= cell.footprint.peak_bytes(gpu.device) <= 2.5 * gpu.peak
+
+
+def test_the_estimate_covers_the_merging_of_many_clusters():
+    cell = cell_of({"estimator": "ShrunkToCluster"}, arms=9, features=24, horizon=64)
+    with stand_in() as gpu:
+        learner = cell.start(range(1), 0, gpu.device)
+        simulate(learner, cell.environment, eager=True)
+        learner.clusterer.memberships = torch.eye(9, 16, dtype=torch.float64, device=gpu.device)[None]
+        learner.refit()
     assert gpu.peak <= cell.footprint.peak_bytes(gpu.device) <= 2.5 * gpu.peak
 
 

@@ -1,5 +1,6 @@
 """How much memory a run of a learner takes, and so how many runs fit in a wave."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -79,9 +80,7 @@ class Footprint:
         deciding, adding, restating = self._deciding(), self._adding(), self._restating()
         if device.type != "cpu":
             adding, restating = adding + self._products_of_adding(), restating + self._products_of_restating()
-        clustering = _BYTES_PER_MODEL_CELL * (self.arms + min(self.arms, _CLUSTERS)) * self.outputs * self.clustered**2
-        clustering += 32 * self.arms * self.clusters
-        return self._state() + max(deciding, adding, restating, clustering)
+        return self._state() + max(deciding, adding, restating, self._clustering())
 
     def _state(self) -> int:
         sums = self.arms * (self.width + self.outputs + 1) ** 2
@@ -101,6 +100,13 @@ class Footprint:
         """`Memory.add` makes them, and so does an estimator that keeps plays, for each outcome."""
         cells = max((self.width + self.outputs + 1) ** 2, bool(self.kept) * self.outputs * (self.fitted + 1) ** 2)
         return 8 * max(map(self._products, range(1, self.block + _LONGEST_WAIT + 1))) * cells
+
+    def _clustering(self) -> int:
+        """A refit has matrices for each arm and cluster, and three for each pair of clusters that it might merge."""
+        clusters = min(1 << (self.arms - 1).bit_length(), _CLUSTERS)  # a GPU pads them to a power of two
+        fitting = _BYTES_PER_MODEL_CELL * (self.arms + min(self.arms, _CLUSTERS))
+        merging = _BYTES_PER_MODEL_CELL * self.arms + 8 * 3 * math.comb(clusters, 2)
+        return max(fitting, merging) * self.outputs * self.clustered**2 + 32 * self.arms * self.clusters
 
     def _restating(self) -> int:
         """At a refit, the kept plays in the old units and the new, joined and packed, and four sums of them."""
