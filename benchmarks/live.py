@@ -44,10 +44,9 @@ def million_updates(name: str, rounds: int = 1_000_000, block: int = 20, **parts
         if rows.stop in (rounds // 10, rounds):
             peaks.append(resident_megabytes())
 
-    ours = learner.estimator().coefficients[0, 0].numpy().T
+    ours = learner.estimator().expected(torch.from_numpy(contexts)[None, :, None])[0, :, 0].numpy()
     direct = np.linalg.lstsq(np.vstack([contexts, np.eye(5)]), np.vstack([outcomes, np.zeros((5, 2))]))[0]
-    errors = np.abs(ours - direct).max(), np.abs(contexts @ (ours - direct)).max()
-    row(name, *(f"{error:.0e}" for error in errors), f"{peaks[1] - peaks[0]:+.1f} MB")
+    row(name, f"{np.abs(ours - contexts @ direct).max():.0e}", f"{peaks[1] - peaks[0]:+.1f} MB")
 
 
 def warm_start(rows: int = 1_000_000, arms: int = 100) -> float:
@@ -68,7 +67,7 @@ if __name__ == "__main__":
     heading("Late feedback", "rounds late", "reward / OPT")
     for delay in (0, 100):
         row(delay, late_feedback(delay))
-    heading("A million updates", "estimator", "coefficients", "predictions", "memory after the first tenth")
+    heading("A million updates", "estimator", "predictions", "memory after the first tenth")
     million_updates("ClusterRidge(ridge=1)", estimator=tb.estimators.ClusterRidge(ridge=1))
     million_updates("the default")
     print(f"\nWarm start from a DataFrame of a million rows: {warm_start():.1f} s")

@@ -170,7 +170,7 @@ def commands(device: str) -> None:
 _ON_KERNELS = """
 import sys, time
 from torchbandit import cli
-from torchbandit.kernels import dispatch, plan
+from torchbandit.kernels.backend import dispatch, plan
 
 def timed(function):
     def call(*arguments):

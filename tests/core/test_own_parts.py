@@ -91,13 +91,15 @@ def test_a_predictions_value_is_worked_by_hand():
     assert [part.item() for part in value(torch.ones(1, 1, 1, 1))] == [1, 5]
 
 
-def test_an_oracle_that_needs_coefficients_is_refused_beside_an_estimator_with_none():
+@pytest.mark.parametrize("name", ["coefficients", "mean", "inverse_gram"])
+@pytest.mark.parametrize("estimator", [Means, tb.estimators.Hierarchical])
+def test_an_oracle_that_needs_a_linear_model_is_refused_beside_an_estimator_with_none(estimator, name):
     class Linear(tb.oracles.Oracle):
         def forward(self, posterior, weights, rounds_left):
-            return posterior.coefficients
+            return getattr(posterior, name)
 
-    with pytest.raises(tb.InputError, match=r"oracle Linear reads .*`coefficients`.* estimator Means"):
-        played(estimator=Means(), oracle=Linear())
+    with pytest.raises(tb.InputError, match=rf"oracle Linear reads .*`{name}`.* estimator {estimator.__name__}"):
+        played(estimator=estimator(), oracle=Linear())
 
 
 class Doubled(Posterior):

@@ -29,7 +29,7 @@ class Linked(Belief):
 
     Attributes:
         slopes: [runs, arms, outputs], the change in an outcome for a unit of its target, at the mean context.
-        coefficients: [runs, arms, outputs, width], the coefficients of the reward and of each cost's logarithm.
+        on_basis: [runs, arms, outputs, width], the coefficients of the reward and of each cost's logarithm.
     """
 
     noise: Tensor
@@ -39,10 +39,10 @@ class Linked(Belief):
         self.columns, self.reduced_features = basis.columns(), min(basis.matrix.shape[1:])
         self.knees, self.unit, self.tops = links.knees, links.unit, links.origin + links.unit * links.top
         self.tops[:, 1:] += links.unit[:, 1:]  # an exponential must not be extrapolated far
-        self.coefficients = model.mean.transpose(1, 2).contiguous() * links.unit[:, None, :, None]
-        self.coefficients[..., 0] += links.origin.unsqueeze(1) + pad(links.lift, (1, 0))
+        self.on_basis = model.mean.transpose(1, 2).contiguous() * links.unit[:, None, :, None]
+        self.on_basis[..., 0] += links.origin.unsqueeze(1) + pad(links.lift, (1, 0))
         growth = pad(
-            self.knees * self.coefficients[:, :, 1:, 0].minimum(self.tops[:, None, 1:]).relu().exp(), (1, 0), value=1.0
+            self.knees * self.on_basis[:, :, 1:, 0].minimum(self.tops[:, None, 1:]).relu().exp(), (1, 0), value=1.0
         )
         self.slopes = growth * links.unit.unsqueeze(1)
         self.noise = noise * self.slopes.mean(1)
@@ -50,7 +50,7 @@ class Linked(Belief):
     def expected(self, contexts: Tensor, arms: Tensor | None = None) -> Tensor:
         if arms is not None:
             return super().expected(contexts, arms)
-        terms = like(contexts, self.coefficients, self.knees, self.tops[:, 1:])
+        terms = like(contexts, self.on_basis, self.knees, self.tops[:, 1:])
         return outcomes(self.columns(contexts), *terms).permute(0, 3, 1, 2)
 
     def predict(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,7 +81,7 @@ class _Forecast:
 
     def _cast(self, contexts: Tensor) -> list[Tensor]:
         belief, dtype = self.belief, contexts.dtype
-        table = tabulate(belief.coefficients, belief.model.inverse_gram, self.reach, dtype)
+        table = tabulate(belief.on_basis, belief.model.inverse_gram, self.reach, dtype)
         cast = self.cast[dtype] = like(contexts, *belief.columns, table, belief.knees.mT.contiguous(), self.terms)
         return cast
 
