@@ -183,8 +183,13 @@ def test_a_step_may_swap_its_tensors_and_flip_a_flag():
 
 @pytest.mark.slow
 def test_a_wave_of_base_makes_at_most_40_000_launches():
-    counts = count(runs=2)[0]
-    launches, replays, captured = counts["total"]
+    launches, replays, _ = count(runs=None)[0]["total"]
+    assert replays > 600 and launches <= 40_000
+
+
+@pytest.mark.slow
+def test_a_small_wave_stays_within_that_count_with_its_captures():
+    launches, replays, captured = count(runs=2)[0]["total"]
     assert replays > 600 and launches + captured <= 40_000
 
 
