@@ -96,10 +96,15 @@ def choose(second: Tensor, *options: Tensor) -> Tensor:
     return _compact(torch.where(second[:, None, None], padded[1], padded[0]))
 
 
+def padded_width(clusters: int) -> int:
+    """A GPU keeps 4, 8, 16 columns and so on, so that it meets few shapes."""
+    return max(4, 1 << (clusters - 1).bit_length())
+
+
 def trimmed(memberships: Tensor) -> Tensor:
-    """Without the columns that no run uses. A GPU keeps 4, 8, 16 and so on, so that it meets few shapes."""
+    """Without the columns that no run uses, but for a GPU's padding."""
     width = max(int((memberships.sum(1) > 0).sum(-1).max()), 1)
-    width = width if memberships.is_cpu else max(4, 1 << (width - 1).bit_length())
+    width = width if memberships.is_cpu else padded_width(width)
     return torch.nn.functional.pad(memberships, (0, width - memberships.shape[-1]))
 
 

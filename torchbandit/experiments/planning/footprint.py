@@ -11,6 +11,7 @@ from torchbandit.clusterers import CLUB, GaussianMixture, GivenClusters, OneClus
 from torchbandit.core.devices import free_bytes
 from torchbandit.environments import Environment
 from torchbandit.estimators import ClusterRidge, Hierarchical, Logistic, Neural
+from torchbandit.hierarchy.moves import padded_width
 from torchbandit.learner import Learner
 from torchbandit.numerics.grouped import chunk_length
 from torchbandit.referee import Referee
@@ -103,9 +104,9 @@ class Footprint:
 
     def _clustering(self) -> int:
         """A refit has matrices for each arm and cluster, and three for each pair of clusters that it might merge."""
-        clusters = min(1 << (self.arms - 1).bit_length(), _CLUSTERS)  # a GPU pads them to a power of two
-        fitting = _BYTES_PER_MODEL_CELL * (self.arms + min(self.arms, _CLUSTERS))
-        merging = _BYTES_PER_MODEL_CELL * self.arms + 8 * 3 * math.comb(clusters, 2)
+        clusters = min(self.arms, _CLUSTERS)
+        fitting = _BYTES_PER_MODEL_CELL * (self.arms + clusters)
+        merging = _BYTES_PER_MODEL_CELL * self.arms + 8 * 3 * math.comb(padded_width(clusters), 2)
         return max(fitting, merging) * self.outputs * self.clustered**2 + 32 * self.arms * self.clusters
 
     def _restating(self) -> int:
