@@ -149,7 +149,8 @@ class Learner(Policy):
         old, new = (inputs.every_outcome(self.problem.outputs, arms, pair) for pair in (before, after))
         self.estimator.check_rewards(new[..., 0])
         features = of_arms(self.feature_map(contexts.unsqueeze(2)), arms)
-        self.correct(Correction(Plays(arms, features, old), Plays(arms, features, new)))
+        self.learn()
+        self.correct(Correction.whole(Plays(arms, features, old), Plays(arms, features, new)))
         self.ledger.spend((new - old)[..., 1:].relu())
 
     @lasting

@@ -63,10 +63,10 @@ class Sums(Memory):
         self._count(feedback)
 
     def correct(self, correction: Correction) -> None:
-        for plays in correction:  # -(-sums + before) + after
+        for feedback in correction.as_feedback():  # -(-sums + before) + after
             for sums in self.buffers(recurse=False):
                 sums.neg_()
-            self._count(Feedback.whole(plays))
+            self._count(feedback)
 
     def _count(self, feedback: Feedback) -> None:
         sums = self._sums(apart=feedback.apart)

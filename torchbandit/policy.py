@@ -5,6 +5,7 @@ update:  outcomes -> memory, estimator;   costs -> pricer
 refit:   the estimator's evidence -> clusterer -> memberships -> estimator
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from copy import deepcopy
@@ -77,10 +78,19 @@ class Policy(Stateful):
     _scorer: tuple[Scorer, bool] | None  # and whether making it took random numbers
 
     def decide(
-        self, contexts: Tensor, available: Tensor | None, bounds: Tensor | None, ledger: Balance, check: bool
+        self,
+        contexts: Tensor,
+        available: Tensor | None,
+        bounds: Tensor | None,
+        ledger: Balance,
+        check: bool,
+        serve_all: bool = False,
     ) -> Proposal:
-        """Choose arms for a block. The arguments are those of `Learner.act`, checked, and the books as they stand."""
-        round, no_op_score = ledger.round, self.explorer.no_op_score
+        """Choose arms for a block. The arguments are those of `Learner.act`, checked, and the books as they stand.
+
+        With `serve_all`, prices choose among the arms that may earn something, and never skip a round.
+        """
+        round, no_op_score = ledger.round, -math.inf if serve_all else self.explorer.no_op_score
         in_graph = isinstance(round, Tensor)  # where no one reads a propensity, and no draw could be seen
         detector = DrawDetector(() if in_graph else _deciding(self))
         features, for_block, is_new = self.feature_map(contexts), ledger.under(bounds), self.weights is None
@@ -93,6 +103,8 @@ class Policy(Stateful):
             checks.shape("a pricer's quote", quotes, runs=self.runs, rounds=None, resources=self.problem.resources)
         scores = _priced(bonus, outcomes.mT, for_block.per_play.caps_in(bonus.dtype), quotes)
         steered = self.explorer(scores, prices, round)  # 1-4: the subset, and its forced plays
+        if serve_all:
+            steered = steered.masked_fill((outcomes[..., 0] + bonus < 0) & (steered < 0), -math.inf)
         if check and diagnosis.has_nan(steered):
             raise diagnosis.nan_score(self.parts(), outlook, quotes, steered)
         wanted, chances = self.chooser.choose(steered, for_block.narrow(available), no_op_score, round, check)  # 9
@@ -204,10 +216,11 @@ class Policy(Stateful):
 
     @lasting
     def correct(self, correction: Correction) -> None:
-        """Replace outcomes that were reported earlier. The sums change at once, and every model by the next refit."""
-        self.learn()
+        """Replace outcomes that the parts have had. The sums change at once, and every model by the next refit."""
         self.memory.correct(correction)
         self.estimator.correct(self.statistics, correction)
+        self.pricer.correct(correction)
+        self.timetable.note_correction(len(correction.known))
         self.note_news()
 
     # Putting it together, and keeping it so.

@@ -39,9 +39,14 @@ class Progress:
         return len(self.known) == self.outputs
 
     @property
+    def finished(self) -> bool:
+        """Whether the parts have nothing more to wait for."""
+        return self.closed or self.complete
+
+    @property
     def whole(self) -> bool:
         """Whether the parts are about to get all of its outcomes at once."""
-        return self.complete and not (self.taught or self.priced)
+        return self.complete and self.settled and not (self.taught or self.priced)
 
 
 class Timetable(Stateful):
@@ -74,12 +79,12 @@ class Timetable(Stateful):
         """How many rounds' worth of feedback there has been."""
         return self.closed + self.pieces // self.outputs
 
-    def enqueue(self, id: Any, record: Progress, known_before: int) -> None:
+    def enqueue(self, id: Any, record: Progress, known_before: int, was_finished: bool = False) -> None:
         """`record` has just had a report."""
         rounds = record.rounds
-        self.closed += rounds * record.closed
-        if pieces := len(record.known) * (not record.closed) - known_before:
-            self.pieces += rounds * pieces
+        if not was_finished:
+            self.closed += rounds * record.finished
+            self.pieces += rounds * (len(record.known) * (not record.finished) - known_before)
         self.waiting += rounds * (id not in self.queue)
         self.queue[id] = record
 
@@ -100,7 +105,7 @@ class Timetable(Stateful):
                 for record in records
                 for _ in range(record.rounds)
             ]
-            closed = [record for record in records if record.closed]
+            closed = [record for record in records if record.finished and len(record.taught) < self.outputs]
             billed = [record for record in records if record.settled and not record.priced]
             feedback = Feedback(
                 plays,
@@ -122,6 +127,10 @@ class Timetable(Stateful):
     def note_log(self, rounds: int) -> None:
         self.closed += rounds
         self.observed = self.reported
+
+    def note_correction(self, rounds: int) -> None:
+        """A corrected round is as much news as a new one."""
+        self.next_refit -= rounds
 
     def note_pending(self, decisions: int) -> None:
         self.next_count = decisions + decisions // 4 + 1

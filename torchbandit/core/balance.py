@@ -58,6 +58,7 @@ class Balance(NamedTuple):
         round: how many rounds have been decided.
         unsettled: how many of them still wait for a cost.
         horizon: the count of rounds at which this period ends.
+        fits: bool [1, 1, arms], which arms a single round can afford, from books that are more exact than floats.
     """
 
     budget: Tensor
@@ -67,6 +68,7 @@ class Balance(NamedTuple):
     round: Count
     unsettled: int
     horizon: int
+    fits: Tensor | None = None
 
     @property
     def settled(self) -> Count:
@@ -90,6 +92,8 @@ class Balance(NamedTuple):
 
     def affordable(self, earlier: Tensor | None = None) -> Tensor:
         """Which arms fit, bool [runs, rounds or 1, arms]: alone, or after a block's `earlier` arms [runs, rounds]."""
+        if self.fits is not None:
+            return self.fits
         reserved = self.reserved.unsqueeze(1)
         if earlier is not None and earlier.shape[1] > 1:
             held = self.per_play.held_by(earlier)
@@ -102,11 +106,11 @@ class Balance(NamedTuple):
 
     def released(self) -> "Balance":
         """The same once every reservation is released."""
-        return self._replace(reserved=torch.zeros_like(self.reserved))
+        return self._replace(reserved=torch.zeros_like(self.reserved), fits=None)
 
     def narrow(self, available: Tensor | None) -> Tensor | None:
         """The `available` arms that fit. Where all have one bound, `admit` alone has the same effect."""
-        if self.per_play.alike:
+        if self.per_play.alike and self.fits is None:
             return available
         return self.affordable() if available is None else self.affordable() & available
 
@@ -115,6 +119,9 @@ class Balance(NamedTuple):
 
         From the first that does not fit, all are no-ops.
         """
+        if self.fits is not None:
+            arms = arms if self.fits.tolist()[0][0][int(arms)] else torch.full_like(arms, -1)
+            return arms, self.per_play.held_by(arms)[:, 0]
         return _admit(arms, self.spent, self.reserved, self.budget, self.per_play.reservations)
 
 

@@ -54,12 +54,36 @@ class Feedback(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """Rounds that were learned from with all their outcomes, as they were reported and as they should have been."""
+    """Rounds that were learned from, with their outcomes as the parts had them and as they should have been.
+
+    Attributes:
+        after: its arm is -1 where the play turns out never to have happened.
+        known: bool [rounds, 1 + resources], the outcomes that the memory and the estimator have had.
+        billed: bool [rounds], the rounds whose costs the pricer has had.
+    """
 
     before: Plays
     after: Plays
+    known: Tensor
+    billed: Tensor
+
+    @classmethod
+    def whole(cls, before: Plays, after: Plays) -> "Correction":
+        """For rounds that had had all their outcomes."""
+        known = before.outcomes.new_ones(before.outcomes.shape[1:], dtype=torch.bool)
+        return cls(before, after, known, known[:, 0])
+
+    def as_feedback(self) -> list[Feedback]:
+        """What to take out of a sum, and what to put in."""
+        whole = self.known.all(-1)
+        apart = bool((self.known.any(-1) & ~whole).any())
+        return [
+            Feedback(plays, self.known, plays._replace(arms=plays.arms.where(whole, -1)), None, apart)
+            for plays in (self.before, self.after)
+        ]
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Correction":
         """The same with `function` applied to its contexts [runs, rounds, features]."""
         contexts = function(self.before.contexts)
-        return Correction(*(plays._replace(contexts=contexts) for plays in self))
+        before, after = (plays._replace(contexts=contexts) for plays in (self.before, self.after))
+        return self._replace(before=before, after=after)

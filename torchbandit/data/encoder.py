@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from torchbandit import limits
 from torchbandit.data.block import Block
 from torchbandit.data.column import Column, column_name, in_natural_order
-from torchbandit.data.features import Category, Number
+from torchbandit.data.features import Category, Number, Unbounded
 from torchbandit.data.inference import infer
 from torchbandit.data.options import ReadOptions, checked_options
 from torchbandit.data.roles import by_name
@@ -110,7 +110,9 @@ class FeatureEncoder:
 
     def state(self) -> dict[str, Any]:
         """Plain values only, fit for JSON or a weights-only checkpoint."""
-        parts = [{"kind": type(part).__name__.lower(), **asdict(part)} for part in self._parts]
+        parts = [
+            {"kind": kind, **asdict(part)} for part in self._parts for kind in _KINDS if isinstance(part, _KINDS[kind])
+        ]
         return {"version": _VERSION, "columns": parts, "notes": list(self.notes)}
 
     @classmethod
@@ -137,6 +139,12 @@ def fit_columns(columns: Mapping[str, Column], scaling: str) -> FeatureEncoder:
 def blocks_of(encoder: FeatureEncoder) -> dict[str, Block]:
     """The parts that encode lists, by column."""
     return {part.column: part for part in encoder._parts if isinstance(part, Block)}
+
+
+def unbounded(encoder: FeatureEncoder) -> FeatureEncoder:
+    """The encoder with numbers that may leave [0, 1]. Its state is the same."""
+    parts = [Unbounded(**asdict(part)) if isinstance(part, Number) else part for part in encoder._parts]
+    return FeatureEncoder(parts, encoder.notes)
 
 
 def without(encoder: FeatureEncoder, column: str, why: str) -> FeatureEncoder:

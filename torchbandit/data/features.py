@@ -15,6 +15,7 @@ from torchbandit.data.numbers import to_numbers
 from torchbandit.errors import InputError
 
 _WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_FARTHEST = 1e6  # times the range of a sample
 _WHOLE = re.compile(r"-?\d+\.0+")
 
 
@@ -51,12 +52,32 @@ class Number:
             number = math.nan if _is_empty(value) else _WORDS.get(str(value).strip().lower(), math.inf)
         if math.isinf(number):
             raise InputError(f"feature {self.column!r} must be a finite number, not {value!r}")
-        missing, knots, heights = math.isnan(number), self.knots, self.heights
-        number = min(max(self.fill if missing else number, knots[0]), knots[-1])
+        height = self._height(self.fill if (missing := math.isnan(number)) else number)
+        return [height, float(missing)] if self.flag_missing else [height]
+
+    def _height(self, number: float) -> float:
+        knots, heights = self.knots, self.heights
+        number = min(max(number, knots[0]), knots[-1])
         i = min(bisect_right(knots, number), len(knots) - 1)
         along = (number - knots[i - 1]) / (knots[i] - knots[i - 1])
-        height = heights[i - 1] + along * (heights[i] - heights[i - 1])
-        return [height, float(missing)] if self.flag_missing else [height]
+        return heights[i - 1] + along * (heights[i] - heights[i - 1])
+
+
+class Unbounded(Number):
+    """Beyond its ends it goes on at its mean slope, so that a feature which outgrows its sample is still of use."""
+
+    def encode(self, column: Column, out: np.ndarray) -> None:
+        super().encode(column, out)
+        values = np.nan_to_num(to_numbers(column), nan=self.fill)
+        out[:, 0] += ((values - values.clip(self.knots[0], self.knots[-1])) * self._slope).clip(-_FARTHEST, _FARTHEST)
+
+    def _height(self, number: float) -> float:
+        beyond = (number - min(max(number, self.knots[0]), self.knots[-1])) * self._slope
+        return super()._height(number) + min(max(beyond, -_FARTHEST), _FARTHEST)
+
+    @cached_property
+    def _slope(self) -> float:
+        return (self.heights[-1] - self.heights[0]) / (self.knots[-1] - self.knots[0])
 
 
 @dataclass(frozen=True)

@@ -38,11 +38,15 @@ class Rows(NamedTuple):
 
     def correct(self, correction: Correction) -> None:
         """In place, give each corrected outcome that is among the rows its new value. Of equal rows, one gets it."""
-        (arms, contexts, before), after = correction.before, correction.after.outcomes
+        (arms, contexts, before), after = correction.before, correction.after
+        happened = after.arms.unsqueeze(-1) >= 0
+        changed = correction.known & ((before != after.outcomes) | ~happened)
         for play in range(arms.shape[1]):
             same = (self.arms == arms[:, play, None]) & (self.contexts == contexts[:, play, None]).all(-1)
-            found = same.unsqueeze(-1) & self.known & (self.outcomes == before[:, play, None])
-            self.outcomes.copy_(torch.where(found & (found.cumsum(1) == 1), after[:, play, None], self.outcomes))
+            found = same.unsqueeze(-1) & self.known & (self.outcomes == before[:, play, None]) & changed[:, play, None]
+            found &= found.cumsum(1) == 1
+            self.outcomes.copy_(torch.where(found, after.outcomes[:, play, None], self.outcomes))
+            self.known.logical_and_(~found | happened[:, play, None])
 
     def split(self, most: int) -> list["Rows"]:
         """In order, at most `most` at a time."""

@@ -13,7 +13,7 @@ from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.data import FeatureEncoder
 from torchbandit.data.column import Column, column_name, label
-from torchbandit.data.encoder import blocks_of
+from torchbandit.data.encoder import blocks_of, unbounded
 from torchbandit.data.names import Names, amount, distinct, listing, refuse_unknown
 from torchbandit.data.numbers import to_numbers
 from torchbandit.errors import InputError
@@ -46,7 +46,7 @@ class Features:
         if isinstance(features, pd.DataFrame):
             features = FeatureEncoder.fit(features)
         self.plain = not isinstance(features, FeatureEncoder)
-        self.encoder = features if isinstance(features, FeatureEncoder) else _plain_encoder(features)
+        self.encoder = unbounded(features) if isinstance(features, FeatureEncoder) else _plain_encoder(features)
         names = self.encoder.names
         self._never_missing = set(self.encoder.columns).intersection(names) - {
             name.removesuffix(" is missing") for name in names if name.endswith(" is missing")

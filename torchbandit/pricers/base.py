@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbandit.core import checks
 from torchbandit.core.balance import Balance
 from torchbandit.core.belief import Belief
-from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.feedback import Correction, Feedback, Plays
 from torchbandit.core.opening import Opening
 from torchbandit.core.part import Part
 from torchbandit.numerics.sequences import Count
@@ -63,6 +63,9 @@ class Pricer(Part):
         """Give `update` the rounds that are closed. Override it to act on a cost without waiting for the reward."""
         if feedback.closed:
             self.update(feedback.closed, ledger)
+
+    def correct(self, correction: Correction) -> None:
+        """Told that some earlier costs were amended, for a pricer that remembers more than the ledger does."""
 
     def quote(self, outlook: Outlook) -> Tensor:
         """The prices to charge in a block, [runs, rounds or 1, resources]. Override it to look before you price.

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchbandit.core import checks
 from torchbandit.core.balance import Balance
-from torchbandit.core.feedback import Feedback, Plays
+from torchbandit.core.feedback import Correction, Feedback, Plays
 from torchbandit.core.stateful import Stateful, lasting
 from torchbandit.kernels.prices import SHUT, SILVER, dithered, quotes_loop, write_loop
 from torchbandit.numerics.linalg import ratio
@@ -75,6 +75,12 @@ class Solved(Pricer):
             self.bills = self.bills * fade + costs.sum(1)
             due = self.plans.sub(self.planned, alpha=ledger.unsettled + rounds)
             self.plans = self.plans - (1 - fade) * due.clamp(min=0)
+
+    def correct(self, correction: Correction) -> None:
+        changes = (correction.after.outcomes - correction.before.outcomes)[..., 1:] * correction.billed.unsqueeze(-1)
+        # The rounds of one correction are taken to be the latest, and have faded as those have.
+        rounds = changes.shape[1] / (_BIAS_MEMORY * self.billed + 50)
+        self.bills = (self.bills - changes.sum(1) * (-rounds).expm1() / rounds).clamp(min=0)
 
     def quote(self, outlook: Outlook) -> Tensor:
         if not self.problem.resources:

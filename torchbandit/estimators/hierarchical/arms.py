@@ -95,6 +95,12 @@ class ArmPosteriors(StandardHierarchy):
         self.covariance.scatter_(2, _along(stalest, self.covariance), covariance)
         self.plays.scatter_(1, stalest, plays.gather(1, stalest))
 
+    def catch_up_on(self, arms: Tensor) -> None:
+        """The same after plays of `arms` [runs, rounds] were corrected, which adds none."""
+        self.plays.scatter_(1, arms.clamp(min=0), 0.0)
+        self.catch_up(arms.shape[1])
+        self.plays = torch.where(self.plays == 0, self.moments[..., 0, 0].mean(1), self.plays)
+
     def predict_plays(self, arms: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and about the variance of the targets, [runs, rows, outputs], from features [runs, rows, width]."""
         return _predicted(self.mean, diagonal(self.covariance), self.variances.noise, arms, features)

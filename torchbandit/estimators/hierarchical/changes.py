@@ -64,6 +64,15 @@ class ChangeDetector(Stateful):
         _update(self.log_odds, self.since, self.fell, self.jumps, arms, residuals, precisions, times)
         self.time = times[1]
 
+    def retract(self, arms: Tensor, shifts: Tensor) -> None:
+        """Targets of `arms` [runs, rows] were corrected by `shifts` [runs, rows, outputs], times their precisions.
+
+        That takes back evidence and adds none: a conversion that is late is no fall, and a new bill is no rise.
+        """
+        evidence = (shifts.mT.unsqueeze(-1) * self.jumps).clamp(max=0)
+        places = arms.clamp(min=0)[:, None, :, None].expand_as(evidence)
+        self.log_odds = self.log_odds.scatter_add(2, places, evidence).clamp(min=_NEVER)
+
     def forward(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and the variance of each level's jump, and the chance of the largest rise: [runs, outputs, arms]."""
         odds = self.log_odds.exp()  # they are capped

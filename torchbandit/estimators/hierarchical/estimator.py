@@ -77,9 +77,13 @@ class Hierarchical(Estimator):
 
     def correct(self, statistics: Statistics, correction: Correction) -> None:
         self.recent.correct(correction)
-        if self.fitted:
-            for plays in correction:  # -(-sums + before) + after
-                moments.add(self.hierarchy.moments.neg_(), self._points(Rows.of(Feedback.whole(plays))))
+        if not self.fitted:
+            return
+        hierarchy, (before, after) = self.hierarchy, (self._points(Rows.of(each)) for each in correction.as_feedback())
+        moments.add(moments.add(hierarchy.moments.neg_(), before).neg_(), after)
+        precisions = after.known * (hierarchy.normality.sqrt() / hierarchy.variances.noise).unsqueeze(1)
+        self.changes.retract(after.arms, (after.targets - before.targets) * precisions)
+        hierarchy.catch_up_on(before.arms)
 
     def standardised_sums(self, statistics: Statistics) -> OutcomeSums:
         """Learn the units anew, and restate every play in them."""

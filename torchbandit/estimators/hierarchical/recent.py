@@ -124,6 +124,7 @@ class Recent(Stateful):
         rows = Rows(*(torch.cat(pair, 1) for pair in zip(self.ring(), self.kept(), strict=True)))
         rows.correct(correction)
         self.ring.outcomes, self.kept.outcomes = (each.contiguous() for each in rows.outcomes.split(sizes, 1))
+        self.ring.known, self.kept.known = (each.contiguous() for each in rows.known.split(sizes, 1))
 
     def _append(self, fields: Iterable[Tensor]) -> None:
         self.kept.keep([torch.cat(pair, 1) for pair in zip(self.kept.fields(), fields, strict=True)])
