@@ -1,6 +1,6 @@
 """Budgets by the clock, against a deployment that is told each period's true number of requests.
 
-Run as `python -m benchmarks.periods [first seed]`.
+Run as `python -m benchmarks.periods [first seed] [daily] [first_month] [batches] [tight_first_day]`.
 """
 
 import sys
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from benchmarks.markdown import heading, row
-from benchmarks.routing import DAY, PACE, START, Clock, arrivals, router, serve
+from benchmarks.routing import DAY, HOUR, PACE, PRICES, START, Clock, arrivals, router, serve
 
 SEEDS, DAILY, DAYS, MONTHLY = 4, 600, 8, 4000
 
@@ -67,8 +67,40 @@ def first_month(seeds: range) -> None:
             row(factor, name, f"{spent:.1%}", f"{served:.1%}", f"{reward:.3f}")
 
 
+def batches(seeds: range) -> None:
+    """One batch a night, at two requests a second. The budget covers `small` twice for each request."""
+    heading("Nightly batches", "requests", "pacing", "least served on nights 1, 2 and 3", "reward on night 3")
+    for size in (200, 2000):
+        times = (START + 2 * HOUR + DAY * np.arange(3)[:, None] + np.arange(size) / 2).ravel()
+        budget = 2 * size * 0.6 * PRICES["small"]
+        for name, run in {
+            'period="day"': lambda seed: play(times, seed, budget, period="day"),  # noqa: B023
+            "told the size": lambda seed: play_told([size] * 3, seed, budget),  # noqa: B023
+        }.items():
+            rewards, costs = np.array([run(seed).reshape(3, size, 2) for seed in seeds]).transpose(3, 0, 1, 2)
+            served = ", ".join(f"{share:.0%}" for share in (costs > 0).mean(2).min(0))
+            row(f"{size:,}", name, served, f"{rewards[:, 2].mean():.3f}")
+
+
+def tight_first_day(seeds: range) -> None:
+    """Even traffic with no forecast. The budget covers `small` for a fifth of it."""
+    heading(
+        "A tight first day", "requests", "spent by 6:00", "by noon", "by 18:00", "by midnight", "over the true horizon"
+    )
+    for size in (500, 5000, 20_000):
+        figures, budget = [], size / 5 * 0.6 * PRICES["small"]
+        for seed in seeds:
+            times = arrivals(np.random.default_rng([seed, 3]), [size], np.ones_like)
+            rewards, costs = play(times, seed, budget, period="day").T
+            spent = [costs[times < START + hour * HOUR].sum() / budget for hour in (6, 12, 18, 24)]
+            figures.append([*spent, rewards.sum() / play_told([len(times)], seed, budget)[:, 0].sum()])
+        *spent, reward = np.mean(figures, 0)
+        row(f"{size:,}", *(f"{share:.0%}" for share in spent), f"{reward:.3f}")
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     first = int(sys.argv[1]) if len(sys.argv) > 1 else 0
-    daily(range(first, first + SEEDS))
-    first_month(range(first, first + SEEDS))
+    sections = {section.__name__: section for section in (daily, first_month, batches, tight_first_day)}
+    for name in sys.argv[2:] or sections:
+        sections[name](range(first, first + SEEDS))

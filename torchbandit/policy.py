@@ -52,6 +52,7 @@ class Proposal(NamedTuple):
     decision: Decision
     features: Tensor  # [runs, rounds, features], of the arms played, after the feature map
     outcomes: Tensor  # [runs, rounds, arms, outputs], as the oracle expected them
+    bonus: Tensor  # [runs, rounds, arms], the oracle's
     balance: Balance  # with the block's own bounds
 
 
@@ -115,7 +116,8 @@ class Policy(Stateful):
         is_random = is_random or not diagnosis.repeats(self.estimator, self.oracle, outlook)
         lottery, played = None if is_random else Lottery(chances, wanted, for_block), of_arms(contexts, arms)
         decision = Decision(round, arms, played, scores, prices, reserved, lottery)  # type: ignore[arg-type]
-        return Proposal(decision, played if features is contexts else of_arms(features, arms), outcomes, for_block)
+        mapped = played if features is contexts else of_arms(features, arms)
+        return Proposal(decision, mapped, outcomes, bonus, for_block)
 
     def update(self, feedback: Feedback, ledger: Balance, observed: Count) -> None:
         """Give the parts some feedback, which brings the rounds that they have had to `observed`."""

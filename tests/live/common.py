@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torchbandit import InputError, clusterers, estimators, pricers
 from torchbandit.io import storage
 from torchbandit.live import Deployment
-from torchbandit.live.deployment import FORMAT_VERSION
+from torchbandit.live.replica import FORMAT
 
 ROW = {"length": 3}
 
@@ -72,7 +72,7 @@ def saved_state(deployment):
     """Everything that a deployment saves, in a form that `==` compares."""
     with tempfile.TemporaryDirectory() as folder:
         deployment.save(Path(folder, "state.pt"))
-        return _plain(storage.read(Path(folder, "state.pt"), "deployment", FORMAT_VERSION))
+        return _plain(storage.read(Path(folder, "state.pt"), *FORMAT))
 
 
 @contextmanager

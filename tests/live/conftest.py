@@ -5,11 +5,22 @@ import pytest
 from tests.live import postgres as own
 
 
+def need(found, what):
+    if not found:
+        (pytest.fail if os.environ.get("REQUIRE_POSTGRESQL") else pytest.skip)(f"needs {what}: see docs/serving.md")
+
+
+@pytest.fixture
+def pooled(postgres):
+    """The URL of an empty database behind a pool."""
+    need(own.pgbouncer(), "PgBouncer")
+    with postgres.pooled(postgres.new_database()) as url:
+        yield url
+
+
 @pytest.fixture(scope="session")
 def postgres():
-    if own.programs() is None:
-        stop = pytest.fail if os.environ.get("REQUIRE_POSTGRESQL") else pytest.skip
-        stop("needs PostgreSQL's server programs, initdb and pg_ctl: see docs/serving.md")
+    need(own.programs(), "PostgreSQL's server programs, initdb and pg_ctl")
     server = own.Server()
     yield server
     server.remove()

@@ -1,5 +1,6 @@
 """Refits beside the requests."""
 
+import copy
 import math
 import os
 import pickle
@@ -149,7 +150,7 @@ def test_a_forked_process_gets_the_whole_fit(gate):
     threading.Timer(0.05, gate.opened.set).start()
     if not (child := os.fork()):
         try:
-            os._exit(deployment.act(ROW, ["small"]).expected_reward <= 0.5)
+            os._exit(copy.deepcopy(deployment).act(ROW, ["small"]).expected_reward <= 0.5)
         finally:
             os._exit(2)
     assert os.waitpid(child, 0)[1] == 0
@@ -160,10 +161,10 @@ def test_a_stores_snapshot_waits_for_the_fit_and_no_request_does(gate, tmp_path,
     deployment = fitting(gate, store=tmp_path / "router.db")
     serve(deployment, 4)
     assert not gate.threads[0].ended.is_set()
-    assert deployment._journal.store.snapshot()[0] == 0
+    assert deployment._journal.store.latest()[2][0][0] == 0
     let_finish(gate)
     deployment.act(ROW)
-    assert deployment._journal.store.snapshot()[0] == 25
+    assert deployment._journal.store.latest()[2][0][0] == 25
 
 
 def test_a_fit_does_without_kernels_if_its_caller_does():

@@ -14,7 +14,10 @@ from torchbandit import InputError, clusterers, estimators
 from torchbandit.live import Deployment
 
 RESOURCES = ("usd", "seconds")
-ROUNDING = 1 + Fraction(1, 10**6)  # a reservation covers its bound's float32 image
+
+
+def written(amount):
+    return Fraction(str(amount))
 
 
 def each_resource(values):
@@ -33,6 +36,7 @@ has_pending = precondition(lambda self: self.plays)
 class Play:
     bounds: dict
     known: dict = field(default_factory=dict)
+    is_current: bool = True
 
 
 class Books(RuleBasedStateMachine):
@@ -41,19 +45,22 @@ class Books(RuleBasedStateMachine):
         # The books do not depend on the model, and the default's refits would take most of the time.
         parts = {} if default else {"clusterer": clusterers.OnePerArm(), "estimator": estimators.ClusterRidge()}
         self.bounds, self.retired, self.expire_after = {"a": first, "b": second}, set(), expire_after
-        self.budget = {name: Fraction(amount) for name, amount in budget.items()}
+        self.budget = {name: written(amount) for name, amount in budget.items()}
         self.spent, self.plays, self.decisions = dict.fromkeys(RESOURCES, Fraction(0)), {}, 0
+        self.lapsed = set()  # which still take feedback
         most = {name: {"a": first[name], "b": second[name]} for name in RESOURCES}
         self.deployment = Deployment(
             ["a", "b"], 1, budget=budget, max_consumption=most, horizon=30, expire_after=expire_after, **parts
         )
 
     def held(self, name):
-        return sum(Fraction(play.bounds[name]) for play in self.plays.values() if name not in play.known)
+        return sum(
+            written(play.bounds[name]) for play in self.plays.values() if play.is_current and name not in play.known
+        )
 
     def fits(self, arm):
         return all(
-            self.spent[name] + (self.held(name) + Fraction(self.bounds[arm][name])) * ROUNDING < self.budget[name]
+            self.spent[name] + self.held(name) + written(self.bounds[arm][name]) <= self.budget[name]
             for name in RESOURCES
         )
 
@@ -63,7 +70,7 @@ class Books(RuleBasedStateMachine):
     def charge(self, id):
         play = self.plays.pop(id)
         for name in RESOURCES:
-            self.spent[name] += Fraction(0 if name in play.known else play.bounds[name])
+            self.spent[name] += written(0 if name in play.known else play.bounds[name]) * play.is_current
 
     @rule(contexts=st.lists(st.integers(-3, 3), min_size=1, max_size=4), mask=st.sampled_from([0, 0, 1, 2, 5]))
     def act(self, contexts, mask):
@@ -74,12 +81,13 @@ class Books(RuleBasedStateMachine):
             assert choice.id == self.decisions
             self.decisions += 1
             if choice.arm is not None:
-                assert choice.arm in playable
+                assert choice.arm in playable and self.fits(choice.arm)
                 self.plays[choice.id] = Play(self.bounds[choice.arm])
             elif choice.reason != "unprofitable":
                 assert not any(map(self.fits, playable))
             if self.expire_after and choice.id - self.expire_after in self.plays:
                 self.charge(choice.id - self.expire_after)
+                self.lapsed.add(choice.id - self.expire_after)
 
     @has_pending
     @rule(pick=picks, shares=shares, now=st.sampled_from([3, 3, 1, 2]), reward=st.floats(0, 1), backwards=st.booleans())
@@ -91,7 +99,7 @@ class Books(RuleBasedStateMachine):
         report = {name: outcomes[name] for name in unknown[:now]}
         play.known |= report
         for name in report.keys() & self.spent.keys():
-            self.spent[name] += Fraction(report[name])
+            self.spent[name] += written(report[name]) * play.is_current
         receipt = self.deployment.observe(id, report.pop("reward", None), report)
         assert receipt.complete == (len(play.known) == 3)
         if receipt.complete:
@@ -116,7 +124,7 @@ class Books(RuleBasedStateMachine):
 
     @rule(pick=picks)
     def observe_what_is_not_pending(self, pick):
-        if (id := pick % (self.decisions + 2)) not in self.plays:
+        if (id := pick % (self.decisions + 2)) not in self.plays.keys() | self.lapsed:
             with pytest.raises(InputError, match="is closed" if id < self.decisions else "unknown id"):
                 self.deployment.observe(id, 1.0, dict.fromkeys(RESOURCES, 0.1))
 
@@ -133,17 +141,15 @@ class Books(RuleBasedStateMachine):
     @rule(amounts=budgets, rounds=st.integers(0, 10))
     def top_up(self, amounts, rounds):
         self.deployment.top_up(amounts, rounds)
-        self.budget = {name: Fraction(float(self.budget[name]) + amounts[name]) for name in RESOURCES}
+        self.budget = {name: self.budget[name] + written(amounts[name]) for name in RESOURCES}
 
     @rule(budget=budgets)
     def new_period(self, budget):
-        try:
-            self.deployment.new_period(budget)
-        except InputError:
-            assert any(self.held(name) * ROUNDING > budget[name] for name in RESOURCES)
-        else:
-            self.budget = {name: Fraction(amount) for name, amount in budget.items()}
-            self.spent = dict.fromkeys(RESOURCES, Fraction(0))
+        self.deployment.new_period(budget)
+        self.budget = {name: written(amount) for name, amount in budget.items()}
+        self.spent = dict.fromkeys(RESOURCES, Fraction(0))
+        for play in self.plays.values():
+            play.is_current = False
 
     @rule()
     def save_and_load(self):
@@ -157,17 +163,16 @@ class Books(RuleBasedStateMachine):
         assert deployment.pending == list(self.plays)
         assert deployment.arms == [arm for arm in self.bounds if arm not in self.retired]
         for name in RESOURCES:
-            assert deployment.spent[name] <= deployment.budget[name] == self.budget[name]
-            assert float(self.spent[name] + self.held(name)) <= self.budget[name]
-            assert deployment.spent[name] == pytest.approx(float(self.spent[name]), rel=1e-12)
-            assert deployment.reserved[name] == pytest.approx(float(self.held(name)), rel=1e-6)
+            assert self.spent[name] + self.held(name) <= self.budget[name]
+            found = deployment.budget[name], deployment.spent[name], deployment.reserved[name]
+            assert found == tuple(map(float, (self.budget[name], self.spent[name], self.held(name))))
 
     def teardown(self):
         if hasattr(self, "deployment"):
             for id in self.deployment.pending:
                 self.deployment.expire(id)
             assert self.deployment.reserved == dict.fromkeys(RESOURCES, 0.0)
-            assert all(self.deployment.spent[name] <= self.budget[name] for name in RESOURCES)
+            assert all(self.deployment.spent[name] <= float(self.budget[name]) for name in RESOURCES)
 
 
 TestBooks = Books.TestCase

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
+import torchbandit as tb
 from tests.live.common import refused
 from torchbandit.data import FeatureEncoder
 from torchbandit.live import Deployment
@@ -101,3 +102,18 @@ def test_a_value_may_be_missing_only_where_the_sample_had_gaps():
     assert deployment.act({"age": None, "income": 2, "plan": "unheard of"}).arm in ARMS
     with refused(deployment, "'Income' must be a finite number, got nan"):
         deployment.act({"age": 30, "Income": np.nan, "plan": "free"})
+
+
+@pytest.mark.parametrize("scaling", ["rank", "linear"])
+@pytest.mark.parametrize("from_a_log", [False, True])
+def test_a_number_is_still_used_beyond_the_range_of_the_encoders_sample(scaling, from_a_log):
+    encoder = tb.data.FeatureEncoder.fit(pd.DataFrame({"tokens": np.linspace(10.5, 20.5, 50)}), scaling)
+    deployment, tokens = tb.Deployment(["a"], encoder), np.random.default_rng(0).uniform(-100, 100, 200)
+    if from_a_log:
+        deployment.warm_start(pd.DataFrame({"arm": "a", "tokens": tokens, "reward": 2 * tokens}))
+    for value in [] if from_a_log else tokens:
+        deployment.observe(deployment.act({"tokens": value}).id, 2 * value)
+    assert [deployment.act({"tokens": value}).expected_reward for value in (-60, 80)] == pytest.approx(
+        [-120, 160], rel=0.03
+    )
+    assert encoder.transform_row({"tokens": 80}).tolist() == [1, 1]

@@ -141,12 +141,21 @@ def test_the_default_price_is_0_once_the_budget_covers_every_round_that_has_an_a
     assert (deployment.prices["usd"], deployment.pending) == (0, [])
 
 
-def test_rewards_that_are_all_negative_get_one_warning_with_the_remedy(caplog):
-    deployment = tb.Deployment(["a", "b"])
+def test_with_no_budget_negative_rewards_get_the_least_bad_arm(caplog):
+    deployment, arms = tb.Deployment(["a", "b"]), []
     for _ in range(150):
+        arms.append((choice := deployment.act()).arm)
+        deployment.observe(choice.id, -1 - (choice.arm == "a") - choice.id % 3 / 10)
+    assert set(arms[50:]) == {"b"} and not caplog.records
+
+
+@pytest.mark.parametrize(("reward", "warnings"), [(lambda id: -1 - id % 3 / 10, [True]), (lambda id: 0, [])])
+def test_under_a_budget_only_rewards_that_are_negative_are_warned_of(caplog, reward, warnings):
+    deployment = tb.Deployment(["a", "b"], budget={"usd": 50}, max_consumption={"usd": 1}, horizon=1000)
+    for _ in range(200):
         if (choice := deployment.act()).arm:
-            deployment.observe(choice.id, -1 - choice.id % 3 / 10)
-    assert ["no_op=False" in record.getMessage() for record in caplog.records] == [True]
+            deployment.observe(choice.id, reward(choice.id), {"usd": 1})
+    assert ["no_op=False" in message for message in caplog.messages if "below 0" in message] == warnings
 
 
 def test_memory_is_flat_once_the_latest_closed_decisions_are_kept(monkeypatch):
@@ -199,7 +208,7 @@ def test_a_new_period_keeps_the_models_and_pending_plays_but_not_top_ups():
     assert (deployment.budget, deployment.spent) == ({"usd": 100, "seconds": 500}, NOTHING)
     assert deployment.act(ROW, available=["large"]).expected_reward == before.expected_reward > 0.5
     deployment.expire(before.id)
-    assert deployment.spent == {"usd": 4, "seconds": 8}
+    assert (deployment.spent, deployment.reserved) == (NOTHING, {"usd": 4, "seconds": 8})
 
 
 def test_each_period_spreads_its_budget_over_its_own_horizon():
@@ -331,7 +340,7 @@ def busy():
         ("retire_arm", ["huge"], "names 'huge'"),
         ("top_up", [{"usd": -5}], "at least 0"),
         ("top_up", [{"usd": 5}, 1.5], "rounds must be a whole number"),
-        ("new_period", [{"usd": 0.5}], "already spent or reserved"),
+        ("new_period", [{"usd": -1}], "at least 0"),
         ("new_period", [None, 0], "horizon must be at least 1"),
         ("warm_start", [pd.DataFrame({"arm": ["small"], "reward": [1]})], "length"),
     ],
@@ -353,6 +362,10 @@ def test_a_refused_call_changes_nothing(busy, method, arguments, message):
         ({"max_consumption": None}, "max_consumption lacks an amount"),
         ({"max_consumption": {"usd": {"small": 1}, "seconds": 1}}, r"\['usd'\] lacks an amount for \['large'\]"),
         ({"expire_after": 0}, "expire_after must be at least 1"),
+        ({"default_consumption": {"eur": 0}}, "default_consumption names 'eur'"),
+        ({"default_consumption": {"usd": -1}}, "at least 0"),
+        ({"default_consumption": {"usd": 5}}, "above max_consumption"),
+        ({"default_consumption": {"usd": {"small": 2}}}, "above max_consumption"),
         ({"runs": 2}, "names 'runs'"),
     ],
 )

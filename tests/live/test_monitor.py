@@ -1,5 +1,7 @@
 """What TensorBoard reads back, and the warning."""
 
+import os
+
 import pytest
 import torch
 
@@ -58,6 +60,48 @@ def test_a_budget_that_will_not_last_is_warned_of_once_a_period(caplog, usd, war
             pay(deployment, usd)
         deployment.new_period()
     assert caplog.text.count("the budget of 'usd' will not last") == len(caplog.records) == warnings
+
+
+@pytest.mark.parametrize("lost", [1, 5, 300, 10_000])
+@pytest.mark.parametrize("restarts", [False, True])
+def test_charts_go_on_after_a_write_that_was_torn(tmp_path, lost, restarts):
+    deployment = spender(store=tmp_path / "router.db", log_dir=tmp_path / "charts")
+    for _ in range(20):
+        pay(deployment, 1)
+    (file,) = (tmp_path / "charts").iterdir()
+    os.truncate(file, max(file.stat().st_size - lost, 7))
+    deployment = spender(store=tmp_path / "router.db", log_dir=tmp_path / "charts") if restarts else deployment
+    for _ in range(20):
+        pay(deployment, 1)
+    assert list(charts(tmp_path / "charts")["plays/pending"]) == [10] * (lost < 10_000) + [30, 40]
+
+
+def test_a_deployment_that_starts_again_draws_on_after_the_earlier_points(tmp_path):
+    for usd in (1, 2, 3):
+        deployment = spender(log_dir=tmp_path)
+        for _ in range(20):
+            pay(deployment, usd)
+    used = {10: 0.09, 20: 0.19, 30: 0.18, 40: 0.38, 50: 0.27, 60: 0.57}
+    assert charts(tmp_path)["budget/used_usd"] == pytest.approx(used)
+
+
+@pytest.mark.parametrize(
+    ("settings", "reward", "warnings"),
+    [
+        ({}, lambda id: 1 if id % 5 == 0 else None, 1),
+        ({}, lambda id: 1 + id if id % 5 == 0 else None, 1),
+        ({"default_reward": 0}, lambda id: 1 if id % 5 == 0 else None, 0),
+        ({}, lambda id: id % 2 if id % 5 == 0 else None, 0),
+        ({}, lambda id: 1, 0),
+    ],
+)
+def test_rewards_that_are_reported_only_as_successes_are_warned_of(caplog, settings, reward, warnings):
+    deployment = tb.Deployment(["a"], **settings)
+    for id in range(400):
+        deployment.act()
+        if id >= 100 and reward(id - 100) is not None:
+            deployment.observe(id - 100, reward(id - 100))
+    assert caplog.text.count("set default_reward=0") == len(caplog.records) == warnings
 
 
 def test_a_folder_that_cannot_be_written_is_refused_at_first_and_stops_no_decision_later(tmp_path, caplog):

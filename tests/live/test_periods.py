@@ -1,13 +1,14 @@
 """Budgets that renew by the clock."""
 
 import math
+from collections import Counter
 from datetime import timedelta
 
 import numpy as np
 import pytest
 
 import torchbandit as tb
-from tests.live.common import ROW, Clock, at, pay, play, refused, router, spender
+from tests.live.common import ROW, Clock, at, pay, play, refused, router, saved_state, spender
 from torchbandit.live.periods import DAY, HOUR, Calendar
 from torchbandit.live.traffic import Traffic
 
@@ -60,20 +61,17 @@ def test_a_clock_that_steps_back_and_forth_renews_once():
     assert spent == [4, 4, 8, 12, 16, 20]
 
 
-def test_a_play_that_straddles_a_boundary_is_held_and_charged_in_the_new_period():
+@pytest.mark.parametrize("ending", ["observe", "expire", "lapse"])
+def test_a_play_belongs_to_the_period_of_its_decision(ending):
     deployment = spender(period="day", clock=(clock := Clock("2026-06-01T23:59Z")), budget={"usd": 5, "seconds": 99})
     id = play(deployment)
-    clock.now += 120
-    assert deployment.act(ROW, ["large"]).reason == "reserved"
-    deployment.observe(id, 1.0, {"usd": 3, "seconds": 1})
-    assert (deployment.spent["usd"], deployment.reserved["usd"]) == (3, 0)
-
-
-def test_a_lost_play_is_charged_to_the_period_in_which_it_expired_however_late_that_is_seen():
-    deployment = spender(period="day", clock=(clock := Clock("2026-06-01T12:00Z")))
-    play(deployment)
-    clock.now = at("2026-06-02T00:01Z")
-    assert (deployment.pending, deployment.spent["usd"], deployment.reserved["usd"]) == ([], 0, 0)
+    clock.now += HOUR if ending == "lapse" else 120
+    pay(deployment, 2)
+    if ending != "lapse":
+        deployment.expire(id) if ending == "expire" else deployment.observe(id, 1.0, {"usd": 3, "seconds": 1})
+    assert (deployment.pending, deployment.spent["usd"], deployment.reserved["usd"]) == ([], 2, 0)
+    clock.now = at("2026-06-01T12:00Z")
+    assert deployment.spent["usd"] == (3 if ending == "observe" else 4)
 
 
 @pytest.mark.parametrize("amount", [0, 2])
@@ -135,14 +133,14 @@ def test_the_forecast_learns_the_volume_and_the_shape(period, guess, day):
     calendar, now = Calendar(period, "UTC"), MONDAY + day * DAY
     traffic, end = Traffic(calendar, guess), calendar.end(now, now)
     watch(traffic, MONDAY, now)
-    assert traffic.to_come(now, end) == pytest.approx(rates(now, end).sum(), rel=0.12)
+    assert traffic.to_come(now, end).sure == pytest.approx(rates(now, end).sum(), rel=0.12)
 
 
 def test_an_outage_does_not_lower_the_forecast():
     traffic, now = Traffic(Calendar("day", "UTC"), 1000), MONDAY + 9 * DAY
     watch(traffic, MONDAY, now - 5 * DAY)
     watch(traffic, now, now + HOUR)
-    assert traffic.to_come(now + HOUR, now + DAY) == pytest.approx(rates(now + HOUR, now + DAY).sum(), rel=0.12)
+    assert traffic.to_come(now + HOUR, now + DAY).sure == pytest.approx(rates(now + HOUR, now + DAY).sum(), rel=0.12)
 
 
 @pytest.mark.parametrize(
@@ -153,27 +151,75 @@ def test_batches_are_counted_down(period, every, gap):
     traffic = Traffic(calendar := Calendar(period, "UTC"), 1000)
     for time in [MONDAY + batch * every + request * gap for batch in range(4) for request in range(200)][:-50]:
         traffic.count(time, end := calendar.end(time, MONDAY))
-    assert traffic.to_come(time, end) == 50
+    assert traffic.to_come(time, end).sure == 50
 
 
 def test_requests_that_are_rarer_than_periods_are_not_taken_for_a_flood():
     traffic = Traffic(calendar := Calendar(60.0, "UTC"), 1000)
     for time in MONDAY + 90 * np.arange(50.0):
         traffic.count(time, end := calendar.end(time, MONDAY))
-    assert traffic.to_come(time, end) < 2
+    assert traffic.to_come(time, end).sure < 2
 
 
-def test_a_clock_that_was_far_ahead_is_warned_of_and_can_be_put_right(caplog):
-    deployment = spender(period="day", clock=(clock := Clock()))
-    clock.now += 365 * DAY
-    play(deployment)
-    clock.now = MONDAY + HOUR
-    pay(deployment), pay(deployment)
-    assert caplog.text.count("behind the books") == 1
-    deployment.new_period()
+def drain(deployment):
+    """The dollars that it will spend now, four at a time."""
+    spent = 0
+    while (choice := deployment.act(ROW, ["large"])).arm:
+        deployment.observe(choice.id, 1.0, {"usd": 4, "seconds": 1})
+        spent += 4
+    return spent
+
+
+@pytest.mark.parametrize("days", [1, 3, 4000])
+def test_a_clock_that_is_ahead_for_a_while_renews_nothing_twice_and_stalls_nothing(days, caplog):
+    deployment = spender(period="day", clock=(clock := Clock("2026-06-01T12:00Z")), budget={"usd": 20, "seconds": 99})
     pay(deployment)
+    clock.now += days * DAY
+    play(deployment)
+    clock.now -= days * DAY
+    assert drain(deployment) == 12  # what went under the wrong clock was spent today too
+    assert caplog.text.count("behind the latest entry") == 1
+    play(deployment, "small", max_consumption={"usd": 0})
+    spent = []
+    for _ in range(4):
+        clock.now += DAY
+        spent.append(drain(deployment))
+    assert spent == [16 if day == days else 20 for day in range(1, 5)] and deployment.pending == []
+
+
+@pytest.mark.parametrize("wrong", [0.0, MONDAY - DAY, MONDAY - 40 * DAY])
+def test_a_clock_that_is_reset_brings_no_fresh_budget(wrong):
+    deployment = spender(period="day", clock=(clock := Clock()), budget={"usd": 20, "seconds": 99})
+    pay(deployment)
+    clock.now = wrong
+    pay(deployment)
+    clock.now = MONDAY + HOUR
+    assert drain(deployment) == 12
     clock.now += DAY
-    assert (deployment.spent["usd"], deployment.pending) == (0, [])
+    assert drain(deployment) == 20
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_whatever_a_clock_does_no_period_has_more_than_its_budget(seed):
+    random, spent = np.random.default_rng(seed), Counter()
+    deployment = spender(period="day", clock=(clock := Clock()), budget={"usd": 12, "seconds": 99})
+    for day in random.integers(0, 6, 60).tolist():
+        clock.now = MONDAY + day * DAY + random.uniform(HOUR, 23 * HOUR)
+        spent[day] += 4 * (deployment.act(ROW, ["large"]).arm is not None)
+    assert max(spent.values()) == 12
+
+
+@pytest.mark.parametrize("in_a_store", [False, True])
+def test_reading_under_a_wrong_clock_changes_nothing(tmp_path, in_a_store):
+    deployment = spender(period="day", clock=(clock := Clock()), store=tmp_path / "router.db" if in_a_store else None)
+    id, before = play(deployment), saved_state(deployment)
+    clock.now += 30 * DAY
+    assert (deployment.pending, deployment.spent["usd"], deployment.reserved["usd"]) == ([], 0, 0)
+    assert deployment.budget and deployment.prices and deployment.overruns and deployment.arms
+    assert not in_a_store or deployment.history(everything=True)["status"].tolist() == ["expired"]
+    assert saved_state(deployment) == before
+    clock.now = MONDAY
+    assert (deployment.pending, deployment.reserved["usd"]) == ([id], 4)
 
 
 @pytest.mark.parametrize("forecast", [200, 600])

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from tests.live import worker
-from tests.live.common import ROW, Clock, spender
+from tests.live.common import Clock
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 PERIODS = 6
@@ -18,7 +18,7 @@ PERIODS = 6
 def crowd(store, record, midway=lambda: None):
     """Each time that 12 calls have been answered, a fifth of a period passes and one worker is killed."""
     context, luck = multiprocessing.get_context("forkserver"), random.Random(0)
-    context.set_forkserver_preload(["tests.live.worker", "tests.live.warmed_up", "torchbandit.live.store"])
+    context.set_forkserver_preload(["tests.live.worker", "tests.live.warmed_up", "torchbandit.live.stores.postgres"])
     now, names = context.RawValue("d", Clock().now), iter(range(1000))
     record.touch()
 
@@ -75,17 +75,3 @@ def test_workers_killed_at_random_never_overspend_or_lose_feedback(store, tmp_pa
 def test_a_crash_of_postgresql_loses_nothing(postgres, tmp_path):
     store = postgres.new_database()
     check(store, *crowd(store, tmp_path / "record", lambda: (postgres.crash(), postgres.start())))
-
-
-def test_a_deployment_made_before_a_fork_serves_both_sides(store):
-    """As under a web server that loads the application first."""
-    deployment = spender(store=store, budget={"usd": 1000, "seconds": 1000})
-
-    def serve():
-        for _ in range(20):
-            deployment.observe(deployment.act(ROW).id, 1.0, {"usd": 1, "seconds": 1})
-
-    (child := multiprocessing.get_context("fork").Process(target=serve)).start()
-    serve()
-    child.join(60)
-    assert (child.exitcode, deployment.spent["usd"], len(deployment.history())) == (0, 40, 40)

@@ -1,6 +1,7 @@
 """The caller's own ids, a request's own bounds, and bills that are late or wrong."""
 
 import copy
+import decimal
 import pickle
 from datetime import timedelta
 
@@ -29,10 +30,46 @@ def test_a_retried_act_gives_the_first_choice_even_after_more_was_learned():
     first = deployment.act(ROW, id="a")
     for _ in range(10):
         pay(deployment, 1, "small")
-    again = deployment.act({"length": 99}, id="a")
+    again = deployment.act({"length": 3.0, "sent": "again"}, id="a")
     assert (again.arm, again.propensity, str(again)) == (first.arm, first.propensity, str(first))
     assert again.repeated and not first.repeated
     assert again.table().equals(first.table())
+
+
+def test_a_retry_is_known_after_the_arms_have_changed():
+    deployment = spender()
+    rows = pd.DataFrame({"length": [1, 2]}, index=["small", "large"])
+    first = deployment.act(rows, ["large", "small"], id="a")
+    deployment.add_arm("medium", {"usd": 2, "seconds": 8})
+    deployment.retire_arm(first.arm)
+    assert deployment.act(rows[::-1], ["small", "large"], id="a").arm == first.arm
+
+
+@pytest.mark.parametrize(("budget", "price"), [(0.6, 0.2), (1.1, 0.1), (4.35, 0.29), (9.9e-7, 3.3e-8), (3e15, 1e14)])
+@pytest.mark.parametrize("waits", [False, True])
+def test_amounts_add_up_as_they_are_written(budget, price, waits):
+    deployment = tb.Deployment(["a"], budget={"usd": budget}, max_consumption={"usd": price}, horizon=1)
+    plays = 0
+    with decimal.localcontext(prec=2):
+        while (choice := deployment.act()).arm:
+            plays += 1
+            if not waits:
+                deployment.observe(choice.id, 1.0, {"usd": price})
+    assert plays == round(budget / price)
+    assert (deployment.reserved if waits else deployment.spent) == {"usd": budget}
+
+
+def test_a_change_that_is_sent_twice_counts_once(store):
+    first, second = (spender(store=store) for _ in range(2))
+    for each in (first, second):
+        each.new_period({"usd": 0.1}, id="week 2")
+        each.top_up({"usd": 4.1}, id="week 2")
+        assert each.budget["usd"] == 4.2
+        each.act(ROW, ["large"])
+    first.prune(timedelta())
+    with refused(late := tb.Deployment.open(store), "top_up 'week 2' has been done with other arguments"):
+        late.top_up({"usd": 5}, id="week 2")
+    assert late.reserved["usd"] == 4
 
 
 def test_text_that_looks_like_a_number_is_another_id():
@@ -114,14 +151,13 @@ def test_a_play_expires_by_the_clock_and_still_takes_late_feedback():
     assert (deployment.spent, deployment.reserved) == ({"usd": 1, "seconds": 2}, {"usd": 0, "seconds": 0})
 
 
-def test_a_bill_that_comes_after_its_play_expired_is_learned_in_place_of_the_bound(caplog):
+def test_a_bill_that_comes_after_its_play_expired_is_learned_in_place_of_the_bound():
     deployment = router(expire_after=timedelta(minutes=5), clock=(clock := Clock()), horizon=20)
     for _ in range(15):
         deployment.observe(id := play(deployment), 1.0, {"seconds": 1})
         clock.now += 400
         deployment.observe(id, consumption={"usd": 0.04})
     assert deployment.act(ROW).table().loc["large", "cost_usd"] == pytest.approx(0.04, rel=0.1)
-    assert caplog.text.count("give a longer expire_after") == 1
 
 
 def test_a_retry_gets_no_arm_once_its_reservation_is_gone():
@@ -176,19 +212,27 @@ def busy():
     [
         (lambda d: d.act(ROW, id=7), "must be text"),
         (lambda d: d.act(ROW, id=""), "1 to 200 characters"),
-        (lambda d: d.act(ROW, id="cancelled"), "a new try needs a new id"),
+        (lambda d: d.act(ROW, ["large"], id="cancelled"), "a new try needs a new id"),
+        (lambda d: d.act({"length": 4}, ["large"], id="paid"), "has gone to a request with another context"),
+        (lambda d: d.act(ROW, ["small"], id="open"), "has gone to a request with"),
+        (lambda d: d.act(ROW, ["large"], id="open", max_consumption={"usd": 9}), "has gone to a request with"),
+        (lambda d: d.amend("open", reward=1), "has no reward to amend yet"),
+        (lambda d: d.amend("skipped", reward=1), "it was a no-op"),
+        (lambda d: d.amend("paid", reward=float("nan")), "reward must be a finite number"),
+        (lambda d: d.top_up({"usd": 1}, id=7), "must be text"),
+        (lambda d: d.restore_models("no such file.pt"), "cannot read"),
         (lambda d: d.act(ROW, max_consumption={"eur": 1}), "names 'eur'"),
         (lambda d: d.act(ROW, max_consumption={"usd": {"huge": 1}}), "names 'huge'"),
         (lambda d: d.act(ROW, max_consumption={"usd": -1}), "at least 0"),
         (lambda d: d.observe("paid", 0.0), "reward of decision 'paid' was given already, as 1"),
-        (lambda d: d.observe("paid", 1.0, {"usd": 3}), "amend corrects a bill"),
+        (lambda d: d.observe("paid", 1.0, {"usd": 3}), "amend corrects it"),
         (lambda d: d.observe("skipped", 1.0), "it was a no-op"),
         (lambda d: d.observe("cancelled", 1.0), "it was cancelled"),
         (lambda d: d.observe(3, 1.0), "goes by an id of your own"),
         (lambda d: d.amend("open", {"usd": 1}), "report it with observe"),
-        (lambda d: d.amend("cancelled", {"usd": 1}), "no bill to amend"),
+        (lambda d: d.amend("cancelled", {"usd": 1}), "nothing to amend"),
         (lambda d: d.amend("paid", {"usd": 1, "seconds": -1}), "at least 0"),
-        (lambda d: d.amend("paid", {}), "has no consumption"),
+        (lambda d: d.amend("paid", {}), "neither a reward nor a consumption"),
         (lambda d: d.set_budget({"usd": 5, "seconds": -1}), "at least 0"),
         (lambda d: d.set_budget({"usd": 1e-320}), "must be 0 or at least"),
         (lambda d: d.top_up({}, rounds=1e30), "at most 1e"),

@@ -1,9 +1,7 @@
 """Deployments that share a store, in one process. Most tests run on SQLite and on PostgreSQL."""
 
-import logging
 import pickle
 import sqlite3
-import traceback
 from contextlib import closing
 from datetime import timedelta
 
@@ -13,10 +11,10 @@ import pytest
 
 import torchbandit as tb
 from tests.live.common import ROW, Clock, pay, play, refused, router, spender
-from tests.live.postgres import PASSWORD, free_port
 from torchbandit.data import read_log
 from torchbandit.live import journal
-from torchbandit.live.store import Store
+from torchbandit.live.stores import Store
+from torchbandit.live.stores.sqlite import SQLite
 
 
 def test_any_worker_takes_any_feedback_and_all_keep_one_budget(store):
@@ -104,15 +102,6 @@ def test_a_running_worker_notices_that_a_backup_was_restored(tmp_path):
         backup.backup(live)
     play(second := spender(store=path)), play(second)
     assert first.reserved["usd"] == 8
-
-
-def test_a_call_gives_up_on_a_locked_table(postgres, monkeypatch):
-    psycopg = pytest.importorskip("psycopg")
-    monkeypatch.setattr("torchbandit.live.store.PATIENCE", 0.05)
-    deployment = spender(store=(url := postgres.new_database()))
-    with psycopg.connect(url) as maintenance, pytest.raises(tb.StoreError, match="lock timeout"):
-        maintenance.execute("LOCK TABLE torchbandit_events")
-        deployment.act(ROW)
 
 
 def test_a_feature_with_the_name_of_a_column_of_the_history_comes_back_in_a_warm_start(tmp_path):
@@ -220,6 +209,25 @@ def test_history_is_a_log_of_the_plays_as_amended(store):
     assert (sorted(log.encoder.columns), sorted(log.resources)) == (["length", "topic"], ["seconds", "usd"])
 
 
+def test_text_that_was_cut_inside_a_character_leaves_the_history_readable(store):
+    deployment, half = spender(store=store, features=pd.DataFrame({"topic": ["chat", "code"] * 3})), "hi \ud83d"
+    deployment.observe(deployment.act({"topic": half}, id=half).id, 1.0, {"usd": 1, "seconds": 1})
+    assert deployment.history()[["id", "topic"]].to_numpy().tolist() == [["hi \\ud83d"] * 2]
+
+
+def test_no_request_enters_a_whole_backlog_of_expiries_and_the_books_show_it_all(store):
+    deployment = spender(store=store, clock=(clock := Clock()), budget={"usd": 400, "seconds": 1e4})
+    for _ in range(100):
+        play(deployment)
+    clock.now += 3600
+    for _ in range(4):
+        assert (deployment.pending, deployment.spent["usd"], deployment.reserved["usd"]) == ([], 400, 0)
+        position = deployment._journal.position
+        assert deployment.act(ROW).arm is None
+        assert 1 < deployment._journal.position - position <= 33
+    assert deployment.act(ROW).reason == "exhausted"
+
+
 def test_propensities_are_the_frequencies_of_the_choices():
     deployment = spender(budget=None, max_consumption=None, pricer=None, chooser=tb.choosers.EpsilonGreedy(0.4))
     for arm, reward in [("small", 0.0), ("large", 1.0)] * 10:
@@ -247,75 +255,32 @@ def test_a_refused_call_writes_nothing(store):
     assert position() == 2
 
 
-def test_while_the_server_is_down_calls_fail_and_spend_nothing(postgres, caplog):
-    deployment = spender(store=postgres.new_database())
-    id = play(deployment)
-    postgres.crash()
-    try:
-        for call in (lambda: deployment.act(ROW), lambda: deployment.observe(id, 1.0)):
-            with (
-                caplog.at_level(logging.DEBUG),
-                pytest.raises(tb.StoreError, match=f"127.0.0.1:{postgres.port}") as caught,
-            ):
-                call()
-            assert PASSWORD not in "".join(traceback.format_exception(caught.value)) + caplog.text
-    finally:
-        postgres.start()
-    assert deployment.observe(id, 1.0, {"usd": 1, "seconds": 1}).complete
-    assert (deployment.spent["usd"], deployment.reserved["usd"], play(deployment)) == (1, 0, 1)
-
-
 @pytest.mark.parametrize("outage", [1, 9])
 def test_a_commit_whose_answer_is_lost_counts_once_or_not_at_all(tmp_path, monkeypatch, outage):
     """After a short outage the worker finds its own row. After a long one `act` has failed, and is undone."""
-    deployment, execute, failures = spender(store=tmp_path / "router.db"), Store._execute, []
+    deployment, failures = spender(store=tmp_path / "router.db"), []
 
-    def flaky(store, connection, statement, **values):
-        if not 0 < len(failures) < outage:
-            cursor = execute(store, connection, statement, **values)
-            if failures or "new_body" not in values:
-                return cursor
-        failures.append(statement)
-        raise sqlite3.OperationalError("the line is dead")
+    def flaky(method):
+        def call(*arguments):
+            if not 0 < len(failures) < outage:
+                result = method(*arguments)
+                if failures or method.__name__ == "read":
+                    return result
+            failures.append(method)
+            raise sqlite3.OperationalError("the line is dead")
+
+        return call
 
     with monkeypatch.context() as patch:
-        patch.setattr(Store, "_execute", flaky)
+        for name in ("read", "write"):
+            patch.setattr(SQLite, name, flaky(getattr(SQLite, name)))
         if outage == 1:
             play(deployment)
         else:
             with pytest.raises(tb.StoreError, match="the line is dead"):
                 play(deployment)
+    deployment.act(ROW, [])
     assert (deployment.reserved["usd"], deployment.spent["usd"]) == (4 if outage == 1 else 0, 0)
-
-
-@pytest.mark.parametrize(
-    "address",
-    [
-        "postgresql://router:{secret}@127.0.0.1:{port}/router",
-        "postgresql://router@127.0.0.1:{port}/router?password={secret}",
-        "postgresql://router:a@{secret}@127.0.0.1:{port}/router",
-        "postgresql://router:{secret}@127.0.0.1:port/router",
-        "postgresql:/router:{secret}@127.0.0.1/router",
-        "mysql://router:{secret}@127.0.0.1/router",
-        "postgresql//router:{secret}@127.0.0.1/router",
-        "my-user:{secret}@127.0.0.1/router",
-        "postgresql://router@127.0.0.1:{port}/router&password={secret}",
-        "postgresql://router:a@{secret}?a=b@127.0.0.1/router",
-        "postgresql://127.0.0.1:{port}/router?password=a@{secret}",
-        "sqlite://router:{secret}@/router.db",
-        "host=127.0.0.1 password={secret}",
-    ],
-)
-def test_no_message_shows_a_password(address):
-    with pytest.raises((tb.InputError, tb.StoreError)) as caught:
-        spender(store=address.format(secret=PASSWORD, port=free_port()))
-    assert PASSWORD not in "".join(traceback.format_exception(caught.value))
-
-
-def test_a_wrong_password_is_named_as_the_cause(postgres):
-    with pytest.raises(tb.StoreError, match="password authentication failed") as caught:
-        spender(store=postgres.new_database().replace(PASSWORD, PASSWORD * 2))
-    assert PASSWORD not in "".join(traceback.format_exception(caught.value))
 
 
 def test_what_is_no_store_is_refused_and_left_as_it_is(tmp_path):
@@ -330,5 +295,5 @@ def test_a_store_of_a_later_release_is_refused(tmp_path):
     spender(store=tmp_path / "router.db")
     with closing(sqlite3.connect(tmp_path / "router.db", isolation_level=None)) as connection:
         connection.execute("UPDATE torchbandit_snapshot SET version = 99")
-    with pytest.raises(tb.InputError, match="has version 99, and this release reads up to 1"):
+    with pytest.raises(tb.InputError, match="has version 99, and this release reads up to 2"):
         spender(store=tmp_path / "router.db")

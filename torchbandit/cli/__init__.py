@@ -11,8 +11,8 @@ import sys
 from collections.abc import Sequence
 
 from torchbandit import __version__
-from torchbandit.cli import cluster, demo, doctor, evaluate, replay, report, run
-from torchbandit.errors import InputError
+from torchbandit.cli import cluster, demo, doctor, evaluate, replay, report, run, status
+from torchbandit.errors import InputError, StoreError
 
 _COMMANDS = {
     "demo": (demo, "run the quickstart experiment"),
@@ -21,12 +21,13 @@ _COMMANDS = {
     "evaluate": (evaluate, "estimate what a budget would earn, from a log of one played arm a row"),
     "report": (report, "draw an experiment's figures and its HTML page"),
     "cluster": (cluster, "group the arms of a log of plays"),
+    "status": (status, "show how the deployment in a store stands"),
     "doctor": (doctor, "check a GPU against the CPU, and show the speed of both"),
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Gives the exit status: 2 for bad input, 1 if a cell or a check failed, 128 plus the number of a signal."""
+    """Gives the exit status: 2 for bad input, 1 if a cell, a check or a store failed, 128 plus a signal's number."""
     parser = argparse.ArgumentParser(
         prog="torchbandit", description="Contextual bandits with hard budgets and clustered arms.", allow_abbrev=False
     )
@@ -47,9 +48,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # a name that the terminal cannot show must not end a run
     try:
         return _COMMANDS[args.command][0].run(args) or 0
-    except InputError as error:
+    except (InputError, StoreError) as error:
         print(f"torchbandit: {error}", file=sys.stderr)
-        return 2
+        return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except BrokenPipeError:  # as under `| head`; Python would complain again when it flushes on exit

@@ -106,7 +106,7 @@ class Balance(NamedTuple):
 
     def released(self) -> "Balance":
         """The same once every reservation is released."""
-        return self._replace(reserved=torch.zeros_like(self.reserved), fits=None)
+        return self._replace(reserved=torch.zeros_like(self.reserved))
 
     def narrow(self, available: Tensor | None) -> Tensor | None:
         """The `available` arms that fit. Where all have one bound, `admit` alone has the same effect."""

@@ -2,6 +2,7 @@
 
 import io
 import os
+import shutil
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -35,20 +36,27 @@ def writing(path: FilePath) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` once it is whole. A crash leaves the old file."""
+def replacing(path: FilePath, private: bool = False) -> Iterator[Path]:
+    """A scratch path that takes the place and the mode of `path` once it is whole. A crash leaves the old file.
+
+    A new file that is `private` can be read by its owner alone.
+    """
     target = Path(path)
     with writing(target), tempfile.TemporaryDirectory(dir=target.parent, prefix=f".{target.name}.") as folder:
         scratch = Path(folder, target.name)
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, scratch)
+        elif private:
+            scratch.chmod(0o600)
         scratch.replace(target)
 
 
-def write(path: FilePath, kind: str, version: int, content: dict[str, Any]) -> None:
+def write(path: FilePath, kind: str, version: int, content: dict[str, Any], private: bool = False) -> None:
     """Store `content` as a file of the format `kind`."""
-    with replacing(path) as scratch, scratch.open("wb") as file:
+    with replacing(path, private) as scratch, scratch.open("wb") as file:
         torch.save(_labelled(kind, version, content), file)
 
 

@@ -2,125 +2,145 @@
 
 import math
 from collections import OrderedDict
+from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+from torchbandit.live.accounts import EXACT, Accounts, Period, decimal, most_within
 from torchbandit.live.events import Event, enter
 from torchbandit.live.plays import Draw, Id, Play
 from torchbandit.live.terms import Terms
-from torchbandit.live.traffic import Traffic
+from torchbandit.live.traffic import Forecast, Traffic
 
 REMEMBERED = 10_000  # closed plays, for retries and amendments; a store has the older ones
-_ONE = 2**1074  # every float is a whole multiple of one over this
-_BITS = _ONE.bit_length()
+MOST_LAG = 600.0  # seconds, by which a clock may be behind the books and be taken to agree with them
+_HEAD_START = 200  # decisions that a deployment with no horizon is taken to have made already
+
+
+class Room(NamedTuple):
+    """A period as a decision finds it. Amounts are [resources], and `free` is the largest bound that still fits."""
+
+    period: Period
+    spent: list[float]
+    free: list[float]
+
+    def affordable(self, bounds: list[list[float]]) -> list[bool]:
+        """For each arm. A bound of 0 always is."""
+        return [all(map(float.__le__, row, self.free)) for row in bounds]
 
 
 class Books:
-    """What is spent, what pending plays hold, and how much of the period has gone.
+    """What is spent and what pending plays hold, in each period. A play belongs to the period of its decision.
+
+    Only `enter` changes them. Whatever is asked for a time is worked out, and not written.
 
     Attributes:
-        time: the latest at which anything was entered. Only `set_time` takes it back, whatever a clock says.
-        period: how many have ended.
-        decisions: how many there have been, of which `before` in earlier periods.
+        time: of the latest event.
+        decisions: how many there have been.
         unsettled: how many of them still wait for a cost.
         overruns: [resources], how many plays have used more than their bound.
         open, closed: plays by id, oldest first.
     """
 
     def __init__(self, terms: Terms, time: float) -> None:
-        self.terms, self.time = terms, time
-        self.period = self.decisions = self.before = self.unsettled = 0
-        self._spent, self._reserved, self.overruns = ([0] * len(terms.budget) for _ in range(3))
+        self.terms, self.time, self.accounts = terms, time, Accounts()
+        self.decisions = self.unsettled = 0
+        self.overruns = [0] * len(terms.budget)
         self.open: OrderedDict[Id, Play] = OrderedDict()
         self.closed: OrderedDict[Id, Play] = OrderedDict()
         self.traffic = Traffic(terms.calendar, terms.length) if terms.calendar else None
+        self._span = (0.0, 0.0)  # a time, and when its period ends
 
-    @property
-    def spent(self) -> list[float]:
-        return [total / _ONE for total in self._spent]
+    def time_of(self, clock: float) -> float:
+        """Workers' clocks differ a little, and that does not take time back."""
+        lag = min(MOST_LAG, self.traffic.calendar.length / 10) if self.traffic else MOST_LAG
+        return self.time if clock < self.time <= clock + lag else clock
 
-    @property
-    def reserved(self) -> list[float]:
-        return [total / _ONE for total in self._reserved]
+    def ends(self, now: float) -> float:
+        """When the period that holds `now` does, or 0 if no clock ends it."""
+        if self.traffic and not self._span[0] <= now < self._span[1]:
+            self._span = now, self.traffic.calendar.end(now, self.terms.boundary)
+        return self._span[1]
 
-    def rounded_up(self) -> list[list[float]]:
-        """`spent` and `reserved` as multiples of the budget's last digit. Floats add those exactly."""
-        spent, reserved = [], []
-        for budget, used, held in zip(self.terms.budget, self._spent, self._reserved, strict=True):
-            below_digit = _exact(math.ulp(budget)) - 1
-            spent.append((used + below_digit & ~below_digit) / _ONE)
-            reserved.append((held + below_digit & ~below_digit) / _ONE)
-        return [spent, reserved]
+    def period(self, now: float) -> Period:
+        return self.accounts.find(self.ends(now), self.terms)
 
-    def affordable(self, bounds: list[list[float]]) -> list[bool]:
-        """Which arms' `bounds` fit in what is neither spent nor held. A bound of 0 always does."""
-        totals = zip(self.terms.budget, self._spent, self._reserved, strict=True)
-        free = [_rounded_down(max(_exact(budget) - spent - held, 0)) for budget, spent, held in totals]
-        return [all(map(float.__le__, row, free)) for row in bounds]
+    def room(self, now: float, released: bool = False) -> Room:
+        """As it is, or as if every reservation were `released`."""
+        period = self.period(now)
+        spent = list(map(EXACT.add, period.spent, self.accounts.used_ahead(self.ends(now), period)))
+        taken = spent if released else map(EXACT.add, spent, period.reserved)
+        free = map(EXACT.subtract, map(decimal, period.budget), taken)
+        return Room(period, list(map(float, spent)), list(map(most_within, free)))
 
-    def to_come(self, now: float) -> int:
-        """How many decisions the rest of the budget should last, the next one included."""
-        if self.traffic is None or self.terms.ends is None or not self.terms.names.resources:
-            return self.terms.horizon - self.decisions
-        expected = self.traffic.to_come(now, self.terms.ends)
-        return 1 + round(expected + math.sqrt(expected))  # running dry costs more than leaving a little
+    def to_come(self, now: float) -> Forecast:
+        """How many decisions the rest of the period will have, the next one included."""
+        if not self.terms.names.resources:  # they matter to exploring alone, and what has run long will run longer
+            left = self.terms.horizon - self.decisions
+            left = left if left > 0 and self.terms.length and not self.traffic else self.decisions + _HEAD_START
+            return Forecast(left, left)
+        if self.traffic is None:
+            return Forecast(left := self.terms.horizon - self.decisions, left)
+        # Running dry costs more than leaving a little.
+        return Forecast(*(1 + round(count + math.sqrt(count)) for count in self.traffic.to_come(now, self.ends(now))))
 
     def find(self, id: Id) -> Play | None:
         return self.open.get(id) or self.closed.get(id)
 
-    def overdue(self, now: float) -> tuple[Play, str, float] | None:
-        """The next play to expire, its status then, and the time at which it does."""
-        terms = self.terms
-        if (oldest := next(iter(self.open.values()), None)) is None:
-            return None
-        if terms.expire_after and oldest.draw.number + terms.expire_after < self.decisions:
-            return oldest, "expired", self.time
-        if terms.lapse_after and oldest.draw.time + terms.lapse_after <= now:
-            return oldest, "lapsed", max(oldest.draw.time + terms.lapse_after, self.time)
-        return None
+    def is_overdue(self, play: Play, now: float) -> bool:
+        """One that lies as far in the future is too, or it would keep all later plays from expiring."""
+        decisions, seconds = self.terms.expire_after or math.inf, self.terms.lapse_after or math.inf
+        late = play.draw.number + decisions < self.decisions or abs(now - play.draw.time) >= seconds
+        return late and not play.closed
 
-    def renewed(self, now: float) -> Terms | None:
-        """The terms of the period that holds `now`, if the present one has ended."""
-        terms = self.terms
-        if self.traffic is None or terms.ends is None or now < terms.ends:
-            return None
-        return replace(terms, budget=terms.renewal, ends=self.traffic.calendar.end(now, terms.ends))
+    def overdue(self, now: float) -> Iterator[Play]:
+        """The plays whose expiry has not been entered yet, oldest first."""
+        for play in self.open.values():
+            if not self.is_overdue(play, now):
+                return
+            yield play
 
-    def add(self, draw: Draw) -> Play:
-        play = Play.of(draw, self.period)
-        self.decisions += 1
-        if self.traffic and self.terms.ends:
-            self.traffic.count(draw.time, self.terms.ends)
-        self._file(play)
+    def statement(self, now: float) -> Period:
+        """A copy of the period at `now`, as it will be once the overdue plays have expired."""
+        period = deepcopy(self.period(now))
+        for play in self.overdue(now):
+            if play.period == period.number:
+                lapsed = replace(play, outcomes=play.outcomes.copy(), periods=play.periods.copy())
+                lapsed.end("lapsed", play.period, self.terms.defaults(play.draw))
+                _post(play, -1, {period.number: period})
+                _post(lapsed, 1, {period.number: period})
+        return period
+
+    def pending(self, now: float) -> list[Play]:
+        return list(self.open.values())[sum(1 for _ in self.overdue(now)) :]
+
+    def enter(self, event: Event, play: Play | None = None) -> Play | None:
+        """Gives the play that it is about. A caller who has that `play` at hand may pass it."""
+        self.time = now = event["time"]
+        match event["kind"]:
+            case "draw":
+                return self._add(Draw(**event["draw"]))
+            case "report" | "end":
+                play = play or self.find(event["id"]) or Play.from_state(event["play"])
+                self._count(play, -1)
+                enter(event, play)
+                self._file(play)
+            case "terms":
+                self._revise(Terms.from_state(event["terms"]), event["budget"], event["new_period"], now)
         return play
 
-    def change(self, play: Play, event: Event) -> None:
-        """Enter a report or an end, and keep the totals in step."""
-        self._count(play, -1)
-        enter(event, play)
-        self._file(play)
-
-    def revise(self, terms: Terms, new_period: bool) -> None:
-        """Pending plays keep their reservations in a new period, and are charged to it."""
-        self.terms = terms
-        if self.traffic:
-            self.traffic.guess = terms.length
-        if new_period:
-            self.period, self.before, self._spent = self.period + 1, self.decisions, [0] * len(self._spent)
-
-    def set_time(self, now: float) -> None:
-        """Start keeping time, or go back after a clock was ahead. Pending plays count as made now."""
+    def start_clock(self, now: float) -> None:
+        """For books that have kept no time. Pending plays count as made now."""
         self.time = now
         for play in self.open.values():
             play.draw = play.draw._replace(time=now)
-        if self.traffic:
-            self.traffic.lose_track()
 
     def state(self, with_closed: bool) -> dict[str, Any]:
         return {
             **{name: getattr(self, name) for name in _PLAIN},
             "terms": self.terms.state(),
-            "spent": [_as_floats(total) for total in self._spent],
+            "accounts": self.accounts.state(),
             "open": [play.state() for play in self.open.values()],
             "closed": [play.state() for play in self.closed.values()] if with_closed else [],
             "traffic": self.traffic and self.traffic.state(),
@@ -132,10 +152,31 @@ class Books:
         for saved in (*state["closed"], *state["open"]):
             books._file(Play.from_state(saved))
         vars(books).update({name: state[name] for name in _PLAIN})
-        books._spent = [sum(map(_exact, parts)) for parts in state["spent"]]
+        books.accounts.load(state["accounts"])
         if books.traffic:
             books.traffic.load(state["traffic"])
         return books
+
+    def _add(self, draw: Draw) -> Play:
+        self.accounts.open(ends := self.ends(draw.time), period := self.period(draw.time))
+        self.decisions, period.decisions = self.decisions + 1, period.decisions + 1
+        counts, name = (period.no_ops, draw.reason) if draw.reason else (period.plays, self.terms.names.arms[draw.arm])
+        counts[name] = counts.get(name, 0) + 1
+        if self.traffic:
+            self.traffic.count(draw.time, ends)
+        self._file(play := Play.of(draw, period.number))
+        return play
+
+    def _revise(self, terms: Terms, budget: list[float], new_period: bool, now: float) -> None:
+        if terms.budget != self.terms.budget:  # a clock may yet lead to any of them
+            for period in self.accounts.periods.values():
+                period.budget = terms.budget
+        self.terms, self._span = terms, (0.0, 0.0)
+        if self.traffic:
+            self.traffic.guess = terms.length
+        period = self.accounts.blank(terms) if new_period else self.period(now)
+        period.budget = budget
+        self.accounts.open(self.ends(now), period)
 
     def _file(self, play: Play) -> None:
         self._count(play, 1)
@@ -149,31 +190,19 @@ class Books:
 
     def _count(self, play: Play, sign: int) -> None:
         self.unsettled += sign * (not play.settled)
-        for i, (period, used, bound) in enumerate(zip(play.periods, play.outcomes[1:], play.draw.bounds, strict=True)):
-            if period is None:
-                self._reserved[i] += sign * _exact(bound)
-            elif period == self.period:
-                self._spent[i] += sign * _exact(used)
+        for i, (used, bound) in enumerate(zip(play.outcomes[1:], play.draw.bounds, strict=True)):
             self.overruns[i] += sign * (used > bound)
+        _post(play, sign, self.accounts.periods)
 
 
-_PLAIN = ("time", "period", "decisions", "before", "overruns")
+_PLAIN = ("time", "decisions", "overruns")
 
 
-def _exact(amount: float) -> int:
-    numerator, denominator = amount.as_integer_ratio()
-    return numerator << (_BITS - denominator.bit_length())
-
-
-def _rounded_down(total: int) -> float:
-    nearest = total / _ONE
-    return nearest if _exact(nearest) <= total else math.nextafter(nearest, 0)
-
-
-def _as_floats(total: int) -> list[float]:
-    """A few floats whose exact sum is `total`."""
-    parts: list[float] = []
-    while total:
-        parts.append(total / _ONE)
-        total -= _exact(parts[-1])
-    return parts
+def _post(play: Play, sign: int, periods: dict[int, Period]) -> None:
+    """Add a play's costs and reservations to those of `periods` that it concerns, or take them off."""
+    if own := periods.get(play.period):
+        own.unsettled += sign * (not play.settled)
+    for i, (charged, used, bound) in enumerate(zip(play.periods, play.outcomes[1:], play.draw.bounds, strict=True)):
+        if period := own if charged is None else periods.get(charged):
+            sums, amount = (period.reserved, bound) if charged is None else (period.spent, used)
+            sums[i] = EXACT.add(sums[i], decimal(sign * amount))

@@ -1,12 +1,10 @@
 """One learner in live use."""
 
 import hashlib
-import threading
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import timedelta
 from functools import cache, wraps
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,19 +19,18 @@ from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.io import storage
 from torchbandit.learner import Learner
-from torchbandit.live import background, calls, events, history, journal
+from torchbandit.live import background, calls, events, history, joining
+from torchbandit.live.accounts import Period
 from torchbandit.live.books import Books
 from torchbandit.live.choice import Choice
 from torchbandit.live.contexts import Features
-from torchbandit.live.journal import FORMAT_VERSION, Clock, Journal, read_clock
+from torchbandit.live.journal import Clock, Journal
 from torchbandit.live.monitor import Watcher
 from torchbandit.live.plays import Id, Receipt
-from torchbandit.live.replica import Replica
+from torchbandit.live.replica import FORMAT, Replica
+from torchbandit.live.stores import Store, is_database
 from torchbandit.live.terms import Terms
 from torchbandit.roles import ROLES
-
-if TYPE_CHECKING:
-    from torchbandit.live.store import Store
 
 _PRICED_ROWS = 500  # of a log, that a pricer is shown
 Arguments = ParamSpec("Arguments")
@@ -45,7 +42,7 @@ def _locked(
 ) -> Callable[Concatenate["Deployment", Arguments], Result]:
     @wraps(method)
     def guarded(self: "Deployment", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with self._lock:
+        with self._journal:
             return method(self, *args, **kwargs)
 
     return guarded
@@ -65,12 +62,14 @@ class Deployment:
         horizon: how many decisions the budget should last. With a `period` it is optional, and a first guess.
         period: "hour", "day", "week", "month" or a timedelta, after which the budget renews.
         timezone: the one in which hours, days, weeks and months begin.
-        clock: gives the time in Unix seconds.
+        clock: gives the time in Unix seconds. Left out, it is a PostgreSQL store's, or else this machine's.
         store: an SQLite file or a postgresql:// URL. The same call in every worker joins it.
         log_dir: a folder for TensorBoard.
         expire_after: a play still pending after this many further decisions, or after this timedelta, is expired.
-            With a `period` or a `store`, it is an hour if not given.
+            With a `period`, a `store` or either default below, it is an hour if not given.
         default_reward: the reward of a play that expires without one, such as 0 for a click that never came.
+        default_consumption: what such a play used, in the form of `max_consumption`. What is left out is charged
+            at its bound, which alone keeps the budget whatever bills come later.
         background_refits: whether refits run in a thread beside the requests. If not, they run within the calls, and
             a seed always gives the same decisions. Left out, they run beside the requests if the estimator and the
             clusterer are `thread_safe`, and arms x (1 + resources) x features^2 is 250,000 or more.
@@ -94,19 +93,20 @@ class Deployment:
         horizon: int | None = None,
         period: str | timedelta | None = None,
         timezone: str = "UTC",
-        clock: Clock = time.time,
+        clock: Clock | None = None,
         store: storage.FilePath | None = None,
         log_dir: storage.FilePath | None = None,
         expire_after: int | timedelta | None = None,
         default_reward: float | None = None,
+        default_consumption: Mapping[str, Any] | None = None,
         seed: int = 0,
         background_refits: bool | None = None,
         **parts: Part,
     ) -> None:
         refuse_unknown("a keyword argument", parts, list(ROLES))
-        terms = Terms.checked(arms, budget, max_consumption, horizon, period, timezone, expire_after, default_reward)
-        replica = Replica.new(terms, Features(features), parts, seed, read_clock(clock))
-        self._start(replica, clock, store, log_dir, background_refits)
+        expiry = expire_after, default_reward, default_consumption
+        terms = Terms.checked(arms, budget, max_consumption, horizon, period, timezone, *expiry)
+        self._start(Replica.new(terms, Features(features), parts, seed), clock, store, log_dir, background_refits)
 
     @_locked
     def act(
@@ -122,7 +122,8 @@ class Deployment:
         Args:
             context: a mapping, Series or vector that all arms share, or a DataFrame or array with a row per arm.
             available: the arms that may be played this round; all if not given.
-            id: your own name for the decision. Asking again under it gives the same choice, and counts once.
+            id: your own name for the decision. The same request under it gets the same choice and counts once,
+                and another is refused.
             max_consumption: this request's bounds, for any of the resources and arms.
         """
         available = None if available is None else as_list("available", available)
@@ -135,20 +136,12 @@ class Deployment:
 
         Under an id of your own, a repeated report counts once.
         """
-        names = self._replica.books.terms.names
-        if not (values := names.outcomes(reward, consumption)):
-            raise InputError(f"the feedback for decision {id!r:.80} has neither a reward nor a consumption")
-        if 0 in values:
-            self._replica.policy.check_reward(values[0])
-        return calls.report(self._journal, id, self._watcher, lambda play: play.news_in(values, names))
+        return calls.report(self._journal, id, reward, consumption, self._watcher)
 
     @_locked
-    def amend(self, id: Id, consumption: Mapping[str, float]) -> Receipt:
-        """Correct what a play was charged, in the period to which it was charged. The play may be closed."""
-        names = self._replica.books.terms.names
-        if not (values := names.outcomes(None, consumption)):
-            raise InputError(f"the amendment of decision {id!r:.80} has no consumption")
-        return calls.report(self._journal, id, self._watcher, lambda play: play.corrections_in(values, names))
+    def amend(self, id: Id, consumption: Mapping[str, float] | None = None, *, reward: float | None = None) -> Receipt:
+        """Correct a play's costs or its reward, in the books of its period and in the models. It may be closed."""
+        return calls.report(self._journal, id, reward, consumption, self._watcher, amends=True)
 
     @_locked
     def cancel(self, id: Id) -> None:
@@ -157,10 +150,10 @@ class Deployment:
 
     @_locked
     def expire(self, id: Id) -> None:
-        """Stop waiting: charge each consumption that has not been reported at its bound.
+        """Stop waiting: charge each consumption that has not been reported at its default, or else at its bound.
 
         If the play has a reward, or there is a `default_reward`, it is learned from as charged. Otherwise only
-        what was reported is.
+        what was reported or has a default is.
         """
         calls.end(self._journal, id, "expired")
 
@@ -170,17 +163,17 @@ class Deployment:
 
         `max_consumption` may be left out for a retired arm, or if all arms have the same.
         """
-        calls.revise(self._journal, lambda books: books.terms.with_arm(name, max_consumption))
+        calls.change_arms(self._journal, lambda terms: terms.with_arm(name, max_consumption))
 
     @_locked
     def retire_arm(self, name: str) -> None:
         """Play an arm no more. Its pending plays still take feedback, and its data still informs its cluster."""
-        calls.revise(self._journal, lambda books: books.terms.without_arm(name))
+        calls.change_arms(self._journal, lambda terms: terms.without_arm(name))
 
     @_locked
-    def top_up(self, amounts: Mapping[str, float], rounds: int = 0) -> None:
-        """Add to this period's budget, and make it last `rounds` more decisions. `set_budget` cuts one."""
-        calls.revise(self._journal, lambda books: books.terms.topped_up(amounts, rounds))
+    def top_up(self, amounts: Mapping[str, float], rounds: int = 0, *, id: str | None = None) -> None:
+        """Add to this period's budget, and make it last `rounds` more decisions. Calls with one `id` count once."""
+        calls.top_up(self._journal, amounts, rounds, id)
 
     @_locked
     def set_budget(self, budget: Mapping[str, float]) -> None:
@@ -188,20 +181,28 @@ class Deployment:
 
         If it is 0, or no more than is spent, only the arms that use none of that resource are played.
         """
-        calls.revise(self._journal, lambda books: books.terms.with_budget(budget))
+        calls.set_budget(self._journal, budget)
 
     @_locked
-    def new_period(self, budget: Mapping[str, float] | None = None, horizon: int | None = None) -> None:
-        """Start spending from 0, keeping the models and prices. Pending plays are charged to the new period.
+    def new_period(
+        self, budget: Mapping[str, float] | None = None, horizon: int | None = None, *, id: str | None = None
+    ) -> None:
+        """Start spending from 0, keeping the models and prices. Calls with one `id` count once.
 
-        What is not given is as at the start of the last period, before any top-up. With a `period`, the next
-        renewal comes when it would have. If a wrong clock has left the books in the future, this brings them back.
+        What is not given is as at the start of the last period, before any top-up. Pending plays stay in the period
+        of their decision. With a `period`, the next renewal comes when it would have.
         """
-        calls.revise(
-            self._journal,
-            lambda books: books.terms.started_anew(budget, horizon, books.decisions, books.reserved),
-            new_period=True,
-        )
+        calls.new_period(self._journal, budget, horizon, id)
+
+    @_locked
+    def restore_models(self, path: storage.FilePath) -> None:
+        """Take the models from a file that `save` wrote, in every worker. Books, terms and arms stay as they are."""
+        saved = joining.read(path)
+        self._journal.level()
+        joining.check_models(saved, self._replica, path)
+        file = saved.as_bytes()
+        self._replica.with_models(file, self._replica.policy.twin(with_books=True))
+        self._journal.enter(lambda now: events.models(file, now))
 
     def warm_start(self, log: Log | Source, consumption: Mapping[str, Any] | None = None, **reading: Any) -> None:
         """Learn from a log with one played arm a row. It costs no budget. A store takes the same log only once.
@@ -212,7 +213,7 @@ class Deployment:
                 of `max_consumption`.
             reading: `columns`, `ignore` or `options`, as for `read_log`.
         """
-        with self._lock:
+        with self._journal:
             names, encoder = self._books().terms.names, self._replica.features.encoder
         # Reading takes seconds, and decisions need not wait for it. Arms added meanwhile move no position.
         log = as_log(history.with_own_names(log, encoder.columns), reading, encoder=encoder)
@@ -222,7 +223,7 @@ class Deployment:
         def event(now: float) -> events.Event | None:
             return None if self._journal.store and digest in self._replica.logs else events.log(digest, samples, now)
 
-        with self._lock:
+        with self._journal:
             self._replica.policy.estimator.check_rewards(torch.from_numpy(samples[2][None, :, 0]))
             if self._journal.store and digest not in self._replica.logs:
                 self._replica.policy.twin().take_log(samples)
@@ -237,10 +238,12 @@ class Deployment:
         Args:
             everything: also give no-ops and the plays that lack an outcome, with a `status` column.
         """
-        with self._lock:
-            store, names = self._store("history"), self._books().terms.names
-            last, columns = self._journal.position or 0, self._replica.features.encoder.columns
-        return history.history(store, last, names, columns, everything)
+        with self._journal:
+            store, now = self._store("history"), self._journal.level()
+            books, columns = self._replica.books, self._replica.features.encoder.columns
+            last, terms = self._journal.position or 0, books.terms
+            overdue = [events.end(play, "lapsed", terms, now) for play in books.overdue(now)]
+        return history.history(store, last, overdue, terms, columns, everything)
 
     @_locked
     def prune(self, older_than: timedelta) -> int:
@@ -270,25 +273,26 @@ class Deployment:
     @_locked
     def pending(self) -> list[Id]:
         """The ids of the plays that wait for feedback, oldest first."""
-        return list(self._books().open)
+        now = self._journal.level()
+        return [play.draw.id for play in self._replica.books.pending(now)]
 
     @property
     @_locked
     def budget(self) -> dict[str, float]:
         """This period's, top-ups included."""
-        return self._named(self._books().terms.budget)
+        return self._named(self._period().budget)
 
     @property
     @_locked
     def spent(self) -> dict[str, float]:
-        """What has been charged in this period: each cost as it was reported, or its bound when it expired."""
-        return self._named(self._books().spent)
+        """What this period's plays have been charged: each cost as it was reported, or as it expired."""
+        return self._named(map(float, self._period().spent))
 
     @property
     @_locked
     def reserved(self) -> dict[str, float]:
-        """What pending plays hold: the bound of each cost that has not been reported."""
-        return self._named(self._books().reserved)
+        """What this period's pending plays hold: the bound of each cost that has not been reported."""
+        return self._named(map(float, self._period().reserved))
 
     @property
     @_locked
@@ -307,26 +311,41 @@ class Deployment:
     def save(self, path: storage.FilePath) -> None:
         """Write everything to one file, pending plays and feature preparation included. It does not name a store."""
         self._journal.level()
-        storage.write(path, "deployment", FORMAT_VERSION, self._replica.state())
+        if is_database(path):
+            raise InputError(f"{path} is a store or another database, which save would destroy")
+        storage.write(path, *FORMAT, self._replica.state(), private=True)
 
     @classmethod
     def load(
         cls,
         path: storage.FilePath,
         *,
-        clock: Clock = time.time,
+        clock: Clock | None = None,
         store: storage.FilePath | None = None,
         log_dir: storage.FilePath | None = None,
         background_refits: bool | None = None,
     ) -> "Deployment":
         """Read what `save` wrote. Parts of your own must be imported first: the file runs no code.
 
-        A new `store` starts from the file. One that exists is joined, and keeps its own books and models.
+        A new `store` starts from the file, and later calls with that file join it. A store that began otherwise is
+        refused: `open` joins one, and `restore_models` gives it a file's models.
         """
-        read_clock(clock)
         deployment = cls.__new__(cls)
-        replica = Replica.from_state(storage.read(path, "deployment", FORMAT_VERSION))
-        deployment._start(replica, clock, store, log_dir, background_refits)
+        deployment._start(joining.read(path), clock, store, log_dir, background_refits)
+        return deployment
+
+    @classmethod
+    def open(
+        cls,
+        store: storage.FilePath,
+        *,
+        clock: Clock | None = None,
+        log_dir: storage.FilePath | None = None,
+        background_refits: bool | None = None,
+    ) -> "Deployment":
+        """Join a store that exists, on its own terms. Parts of your own must be imported first."""
+        deployment = cls.__new__(cls)
+        deployment._start(None, clock, store, log_dir, background_refits)
         return deployment
 
     @_locked
@@ -334,18 +353,13 @@ class Deployment:
         if self._journal.store:
             raise InputError("a deployment with a store cannot be pickled or copied: make the same call in each worker")
         self._replica.policy.finish_refit()
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
+        return vars(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock())
-
-    def _start(self, replica: Replica, clock: Clock, store: Any, log_dir: Any, background_refits: Any) -> None:
-        self._journal = Journal(replica, clock, background.checked_choice(background_refits))
-        shared, self._watcher = None if store is None else journal.store_at(store), Watcher(log_dir)
+    def _start(self, own: Replica | None, clock: Any, store: Any, log_dir: Any, background_refits: Any) -> None:
+        self._journal = Journal(clock, background.checked_choice(background_refits))
+        self._watcher = Watcher(log_dir)
         warm_up()
-        self._lock = threading.RLock()
-        if shared:
-            journal.join(self._journal, shared)
+        joining.begin(self._journal, own, store)
 
     def _start_from(self, log: Log, prices: Mapping[str, float]) -> None:
         """Learn from a log, and take the prices that were solved on it."""
@@ -362,10 +376,14 @@ class Deployment:
         self._journal.level()
         return self._replica.books
 
+    def _period(self) -> Period:
+        now = self._journal.level()
+        return self._replica.books.statement(now)
+
     def _named(self, amounts: Iterable[Any]) -> dict[str, Any]:
         return self._replica.books.terms.names.named(amounts)
 
-    def _store(self, method: str) -> "Store":
+    def _store(self, method: str) -> Store:
         if self._journal.store is None:
             raise InputError(f"{method} needs a store, as in Deployment(..., store='router.db')")
         return self._journal.store
@@ -375,7 +393,10 @@ class Deployment:
 def warm_up() -> None:
     """A kernel is compiled for dtypes and not for sizes, so a tiny learner meets all that the default needs."""
     policy = Learner(Problem(arms=2, features=2, horizon=100, budget=50.0))
-    for round in range(10):
+    for round in range(12):
         contexts = torch.tensor([[[[1.0, round]]]], dtype=torch.float64)
         decision = policy.act(contexts, [[[True, True]]] if round % 2 else None)
-        policy.observe(decision, decision.propensities, contexts[..., 0] / 2)
+        policy.observe(decision, decision.propensities)
+        if round == 10:  # outcomes that come apart
+            policy.refit()
+        policy.observe(decision, consumption=contexts[..., 0] / 2)

@@ -6,9 +6,11 @@ Every event has a `kind` and a `time`.
 |---|---|
 | draw | `draw`, the fields of a `Draw`; `prices` [resources]; `period` |
 | report | `id`; `period`; `values`, pairs of an outcome and its value; `play`, as it stood, if it was closed |
-| end | `id`; `period`; `status`; `default_reward`; `play` likewise |
-| terms | `terms`; `new_period` |
+| end | the same, with the defaults as its `values`; `status` |
+| terms | `terms`; `budget`, of its period; `new_period`; `change`, the caller's id for it and a digest, or null |
 | log | `digest`; `samples`, the arms, contexts and outcomes of a warm start |
+| models | `file`, a saved deployment whose models replace the present ones |
+| start | none: it stands for a store's first snapshot |
 """
 
 import base64
@@ -20,31 +22,40 @@ from typing import Any
 
 import numpy as np
 
+from torchbandit.io import migrations
 from torchbandit.live.plays import Draw, Id, Play
+from torchbandit.live.stores import Row
 from torchbandit.live.terms import Terms
 
 Event = dict[str, Any]
+VERSION = migrations.newest("event")
 
 
 def draw(drawn: Draw, prices: list[float], period: int) -> Event:
     return {"kind": "draw", "time": drawn.time, "draw": drawn._asdict(), "prices": prices, "period": period}
 
 
-def report(play: Play, values: dict[int, float], time: float, period: int) -> Event:
-    return {"kind": "report", "time": time, "period": period, "values": list(values.items())} | _naming(play)
+def report(play: Play, values: dict[int, float], time: float) -> Event:
+    event = {"kind": "report", "time": time, "id": play.draw.id, "period": play.period, "values": list(values.items())}
+    return event | {"play": play.state()} if play.closed else event  # which other workers may have forgotten
 
 
-def end(play: Play, status: str, time: float, period: int, default_reward: float | None = None) -> Event:
-    event = {"kind": "end", "time": time, "period": period, "status": status, "default_reward": default_reward}
-    return event | _naming(play)
+def end(play: Play, status: str, terms: Terms, time: float) -> Event:
+    defaults = {} if status == "cancelled" else terms.defaults(play.draw)
+    return report(play, defaults, time) | {"kind": "end", "status": status}
 
 
-def terms(new: Terms, time: float, new_period: bool = False) -> Event:
-    return {"kind": "terms", "time": time, "terms": new.state(), "new_period": new_period}
+def terms(new: Terms, budget: list[float], new_period: bool, change: tuple[str, str] | None, time: float) -> Event:
+    event = {"kind": "terms", "time": time, "terms": new.state(), "budget": budget}
+    return event | {"new_period": new_period, "change": change}
 
 
 def log(digest: str, samples: Iterable[np.ndarray], time: float) -> Event:
     return {"kind": "log", "time": time, "digest": digest, "samples": list(samples)}
+
+
+def models(file: bytes, time: float) -> Event:
+    return {"kind": "models", "time": time, "file": base64.b64encode(file).decode()}
 
 
 def enter(event: Event, play: Play) -> None:
@@ -52,7 +63,7 @@ def enter(event: Event, play: Play) -> None:
     if event["kind"] == "report":
         play.take(dict(event["values"]), event["period"])
     else:
-        play.end(event["status"], event["period"], event["default_reward"])
+        play.end(event["status"], event["period"], dict(event["values"]))
 
 
 def plays_of(events: Iterable[Event]) -> dict[Id, Play]:
@@ -71,28 +82,21 @@ def key(id: Id) -> str:
     return json.dumps(id)
 
 
-def subject(event: Event) -> str | None:
+def encoded(event: Event) -> Row:
+    """Its body is JSON with a random mark, by which its writer knows it."""
     id = event.get("draw", event).get("id")
-    return None if id is None else key(id)
-
-
-def encoded(event: Event) -> str:
-    """JSON with a random mark, by which its writer knows it."""
-    return _encoder.encode(event | {"mark": secrets.token_hex(6)})
+    body = _encoder.encode(event | {"version": VERSION, "mark": secrets.token_hex(6)})
+    return Row(event["time"], None if id is None else key(id), body)
 
 
 def decoded(body: str) -> Event:
     event = json.loads(body)
+    event = migrations.upgrade("event", event, event.get("version", 1))
     if event["kind"] == "log":
         event["samples"] = [
             np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False) for text in event["samples"]
         ]
     return event
-
-
-def _naming(play: Play) -> dict[str, Any]:
-    """Other workers may have forgotten a closed play."""
-    return {"id": play.draw.id} | ({"play": play.state()} if play.closed else {})
 
 
 def _as_text(array: np.ndarray) -> str:

@@ -1,29 +1,30 @@
 """A store's plays as a log."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from itertools import chain
+from typing import Any
 
 import pandas as pd
 
-from torchbandit.data.names import Names
 from torchbandit.live import events
 from torchbandit.live.plays import Play
-
-if TYPE_CHECKING:
-    from torchbandit.live.store import Store
+from torchbandit.live.stores import Store
+from torchbandit.live.terms import Terms
 
 _PAGE = 10_000  # events; other calls get their turn between two
 
 
-def history(store: "Store", last: int, names: Names, features: list[str], everything: bool) -> pd.DataFrame:
+def history(
+    store: Store, last: int, overdue: list[events.Event], terms: Terms, features: list[str], everything: bool
+) -> pd.DataFrame:
     """The plays up to the event at `last`. `features` names the columns that a context is sure to have."""
-    plays = list(events.plays_of(_events(store, last)).values())
+    plays, names = list(events.plays_of(chain(_events(store, last), overdue)).values()), terms.names
     if not everything:
         plays = [play for play in plays if play.draw.arm >= 0 and play.complete]
     draws = [play.draw for play in plays]
 
     def column(values: Any, dtype: Any = float) -> pd.Series:
-        return pd.Series(list(values), dtype=dtype)
+        return pd.Series(list(map(_readable, values) if dtype is None else values), dtype=dtype)
 
     own = {
         "round": column((draw.number for draw in draws), int),
@@ -37,7 +38,8 @@ def history(store: "Store", last: int, names: Names, features: list[str], everyt
         own[f"cost_{name}"] = column(None if play.periods[i] is None else play.outcomes[1 + i] for play in plays)
     if everything:
         own["status"] = column(map(_status, plays), None)
-    contexts = pd.DataFrame([draw.context for draw in draws] or None, columns=None if draws else features)
+    rows = [{name: _readable(value) for name, value in (draw.context or {}).items()} for draw in draws]
+    contexts = pd.DataFrame(rows or None, columns=None if draws else features)
     clashing = [name for name in contexts if name in own or name.partition("_")[0] == "cost"]
     return pd.concat(
         [pd.DataFrame(own), contexts.rename(columns={name: f"feature_{name}" for name in clashing})], axis=1
@@ -53,11 +55,16 @@ def with_own_names(log: Any, features: list[str]) -> Any:
     return log.drop(columns=list(moved.values()), errors="ignore").rename(columns=moved) if moved else log
 
 
+def _readable(value: Any) -> Any:
+    """Text that was cut inside a character has a half that pandas cannot hold."""
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+
+
 def _status(play: Play) -> str:
     return play.draw.reason or play.status.replace("lapsed", "expired")
 
 
-def _events(store: "Store", last: int) -> Iterator[events.Event]:
+def _events(store: Store, last: int) -> Iterator[events.Event]:
     for first in range(store.oldest(), last + 1, _PAGE):
         for _, body in store.read(first, min(first + _PAGE - 1, last)):
             yield events.decoded(body)

@@ -1,21 +1,12 @@
 """What is watched while decisions are made, and what is cause for a warning."""
 
 import logging
-import os
-import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
-from torch.utils.tensorboard.summary import custom_scalars
-
-from torchbandit.errors import InputError
-from torchbandit.io import event_files
 from torchbandit.live.choice import REASONS
+from torchbandit.live.reports import Reports
 
 _FEWEST, _MOST, _GROWTH = 10, 1000, 40  # a point covers a 40th of the decisions so far, within these bounds
 _LONGEST = 900  # seconds
@@ -74,8 +65,12 @@ class Reading(NamedTuple):
 
     @property
     def pace(self) -> float:
-        """The share of the period's decisions that has been made."""
-        return self.gone / max(self.gone + max(self.to_come, 0), 1)
+        return pace_of(self.gone, self.to_come)
+
+
+def pace_of(gone: int, to_come: int) -> float:
+    """The share of a period's decisions that has been made."""
+    return gone / max(gone + max(to_come, 0), 1)
 
 
 class Watcher:
@@ -83,9 +78,9 @@ class Watcher:
 
     def __init__(self, log_dir: Any) -> None:
         self.charts, self.warned = None, dict[str, int]()
-        self.losing_rounds = self.late_reports = 0
+        self.losing_rounds, self.has_missed_failures = 0, False
         if log_dir is not None:
-            from torchbandit.live.monitor import Charts  # TensorBoard is slow to import
+            from torchbandit.live.charts import Charts  # TensorBoard is slow to import
 
             self.charts = Charts(log_dir)
 
@@ -102,14 +97,20 @@ class Watcher:
         self.losing_rounds += 1
         if self.losing_rounds == _LOSING_ROUNDS:
             _logger.warning(
-                "every arm's expected reward is below 0, so decisions are no-ops. To play the least bad arm, add "
-                "a constant to the rewards, or pass explorer=tb.explorers.LightStart(no_op=False)"
+                "every arm's expected reward is below 0, which is what a no-op earns under a budget. To play the "
+                "least bad arm, pass explorer=tb.explorers.LightStart(no_op=False)"
             )
 
-    def note_late_report(self, id: object) -> None:
-        self.late_reports += 1
-        if self.late_reports == 1:
-            _logger.warning("decision %r had expired before its feedback came; give a longer expire_after", id)
+    def check_failures(self, reports: Reports, decisions: int) -> None:
+        """For a deployment with no `default_reward`."""
+        if not self.has_missed_failures and reports.only_successes(decisions):
+            self.has_missed_failures = True
+            _logger.warning(
+                "all %d rewards so far are above 0, and %d plays have had none. If only successes are reported, "
+                "set default_reward=0, or every arm will seem always to succeed",
+                reports.rewards,
+                reports.missing(decisions),
+            )
 
     def _warn(self, name: str, used: float, reading: Reading) -> None:
         """Once a period."""
@@ -142,47 +143,3 @@ def scalars(tally: Activity, reading: Reading) -> dict[str, float]:
     sizes = sorted(Counter(label for label in reading.labels.values() if label >= 0).values(), reverse=True)
     charts["clusters/count"] = len(sizes)
     return charts | {f"clusters/size_{rank}": size for rank, size in enumerate(sizes, 1)}
-
-
-class Charts:
-    """With a file for each worker, TensorBoard would take their interleaved steps for restarts, and drop points.
-
-    So all append to one file, each point in a single write.
-    """
-
-    def __init__(self, folder: Any) -> None:
-        if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
-            raise InputError(f"log_dir must be a folder's path, got {folder!r:.80}")
-        self.path, self._failing = Path(folder).expanduser().absolute() / "events.out.tfevents.torchbandit", False
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self.path.touch()
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot write to log_dir {folder}: {getattr(error, 'strerror', error)}") from None
-
-    def add(self, step: int, time: float, scalars: Mapping[str, float], resources: Iterable[str]) -> None:
-        """A failure is logged, and stops no decision."""
-        values = [Summary.Value(tag=_valid(tag), simple_value=value) for tag, value in scalars.items()]
-        point = Event(wall_time=time, step=step, summary=Summary(value=values))
-        layout = Event(wall_time=time, summary=custom_scalars(_layout(resources)))
-        try:
-            event_files.append(self.path, [point], opening=[layout])
-            self._failing = False
-        except OSError as error:
-            if not self._failing:
-                _logger.warning("cannot write %s: %s", self.path, error.strerror)
-            self._failing = True
-
-
-def _layout(resources: Iterable[str]) -> dict[str, Any]:
-    """Of the Custom Scalars page, which alone draws several tags in one chart."""
-    pairs = {name: [f"budget/used_{re.escape(name)}$", "budget/pace$"] for name in map(_valid, resources)}
-    groups = {"arm shares": "arms/", "no-ops by reason": "no_ops/", "cluster sizes": "clusters/size_"}
-    return {
-        "budgets against their pace": {name: ["Multiline", tags] for name, tags in pairs.items()},
-        "decisions": {title: ["Multiline", [f"{prefix}.*"]] for title, prefix in groups.items()},
-    }
-
-
-def _valid(text: str) -> str:
-    return text.encode(errors="replace").decode()

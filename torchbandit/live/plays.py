@@ -1,5 +1,6 @@
 """One decision of a deployment, and all that has been reported of it."""
 
+from copy import copy
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -41,6 +42,7 @@ class Draw(NamedTuple):
         bounds: [resources], what was reserved.
         context: the values of the features as the caller gave them, if there is a store.
         account: what answers a repeated `act`, if the id is the caller's.
+        request: a digest of what was asked, by which a repeat is told from another request.
     """
 
     id: Id
@@ -53,6 +55,16 @@ class Draw(NamedTuple):
     bounds: list[float]
     context: dict[str, Any] | None = None
     account: dict[str, Any] | None = None
+    request: str | None = None
+
+
+class Standing(NamedTuple):
+    """A play before a change."""
+
+    outcomes: list[float]
+    known: tuple[int, ...]
+    settled: bool
+    finished: bool
 
 
 @dataclass(slots=True)
@@ -60,23 +72,27 @@ class Play(Progress):
     """Outcome 0 is the reward, and outcome 1 + i is the use of resource i.
 
     Attributes:
-        outcomes: as reported or as charged, and else 0.
+        period: the number of the one in which it was decided.
+        outcomes: as reported, charged or presumed, and else 0.
         reported: the outcomes that the caller gave. Those that a model may learn are `known`, which adds any that
-            expiry filled in, and those that it has learned are `taught`.
+            are presumed, and those that it has learned are `taught`.
         periods: [resources], the period to which each cost was charged, or None while it is reserved.
-        status: pending, complete, no-op, cancelled, expired, or lapsed if it expired by the clock.
+        status: pending, complete, no-op, cancelled, expired by the caller, or lapsed if it waited too long.
+        superseded: the outcomes as the parts have them, while a correction waits.
     """
 
     draw: Draw
+    period: int
     outcomes: list[float]
     reported: tuple[int, ...]
     periods: list[int | None]
     status: str
+    superseded: list[float] | None = None
 
     @classmethod
     def of(cls, draw: Draw, period: int) -> "Play":
         resources = len(draw.bounds)
-        play = cls(draw, [0.0] * (1 + resources), (), [None] * resources, "pending")
+        play = cls(draw, period, [0.0] * (1 + resources), (), [None] * resources, "pending")
         if draw.arm < 0:  # its outcome is known, and prices must fall while nothing is spent
             play.take(dict.fromkeys(range(play.outputs), 0.0), period)
             play.status = "no-op"
@@ -90,6 +106,9 @@ class Play(Progress):
     def outputs(self) -> int:
         return len(self.outcomes)
 
+    def standing(self) -> Standing:
+        return Standing(self.outcomes.copy(), self.known, self.settled, self.finished)
+
     def take(self, values: dict[int, float], period: int) -> None:
         """Note reported outcomes. One that was charged before is corrected in the period to which it went."""
         for outcome, value in values.items():
@@ -101,16 +120,21 @@ class Play(Progress):
         if len(self.reported) == self.outputs:
             self.closed, self.status = True, "complete"
 
-    def end(self, status: str, period: int, default_reward: float | None = None) -> None:
-        """Stop waiting. Unless it is cancelled, each cost that is not reported is charged at its bound."""
+    def presume(self, defaults: dict[int, float]) -> None:
+        """Take these for the outcomes that have not been reported."""
+        for outcome in defaults.keys() - self.reported:
+            self.outcomes[outcome] = defaults[outcome]
+        self.known = tuple(sorted({*self.known, *defaults}))
+
+    def end(self, status: str, period: int, defaults: dict[int, float]) -> None:
+        """Stop waiting. Unless it is cancelled, a cost with no report and no default is charged at its bound."""
         for resource, bound in enumerate(self.draw.bounds):
             if self.periods[resource] is None:
                 self.periods[resource], self.outcomes[1 + resource] = period, bound
+        self.presume(defaults)
         if status == "cancelled":  # it may have lapsed before
             self.outcomes, self.known = [0.0] * self.outputs, ()
-        if 0 not in self.known and default_reward is not None:
-            self.outcomes[0], self.known = default_reward, (0, *self.known)
-        if 0 in self.known and status != "lapsed":  # whose bill may yet come
+        elif 0 in self.known:
             self.known = tuple(range(self.outputs))
         self.status, self.settled, self.closed = status, True, True
 
@@ -122,20 +146,17 @@ class Play(Progress):
         if values and self.status != "lapsed" and not (isinstance(id, str) and self.status == "complete"):
             self._must_be_pending()
         if twice := values.keys() & self.reported:
-            outcome = min(twice)
-            what = f"the {names.resources[outcome - 1]!r}" if outcome else "the reward"
-            remedy = "; amend corrects a bill" * bool(outcome)
-            raise InputError(f"{what} of decision {id!r} was given already, as {self.outcomes[outcome]:g}{remedy}")
+            what, value = _called(min(twice), names), self.outcomes[min(twice)]
+            raise InputError(f"the {what} of decision {id!r} was given already, as {value:g}; amend corrects it")
         return values
 
-    def corrections_in(self, values: dict[int, float], names: Names) -> dict[int, float]:
+    def corrections_in(self, values: dict[int, float], names: Names, is_overdue: bool) -> dict[int, float]:
         """What an amendment changes."""
         if self.status in ("no-op", "cancelled"):
-            raise InputError(f"decision {self.draw.id!r} has no bill to amend: {_ENDINGS[self.status]}")
-        for outcome in values:
-            if self.periods[outcome - 1] is None:
-                name = names.resources[outcome - 1]
-                raise InputError(f"decision {self.draw.id!r} has no {name!r} to amend yet; report it with observe")
+            raise InputError(f"decision {self.draw.id!r} has nothing to amend: {_ENDINGS[self.status]}")
+        if not (self.closed or is_overdue) and (early := values.keys() - self.reported):
+            what = _called(min(early), names)
+            raise InputError(f"decision {self.draw.id!r} has no {what} to amend yet; report it with observe")
         return self._unlike_reported(values)
 
     def can_end(self, status: str) -> bool:
@@ -159,7 +180,7 @@ class Play(Progress):
         )
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _FIELDS} | {"draw": self.draw._asdict()}
+        return {name: copy(getattr(self, name)) for name in _FIELDS} | {"draw": self.draw._asdict()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Play":
@@ -174,12 +195,16 @@ class Play(Progress):
             raise InputError(f"decision {self.draw.id!r} is closed: {_ENDINGS[self.status]}")
 
 
+def _called(outcome: int, names: Names) -> str:
+    return repr(names.resources[outcome - 1]) if outcome else "reward"
+
+
 def not_found(id: Id, decisions: int) -> InputError:
     if isinstance(id, str):
         hint = f" An id that act made is an integer, got {id!r}." * id.isdigit()
         return InputError(f"unknown id {id!r:.220}: no decision has it, or its decision is too old to be kept.{hint}")
     if 0 <= id < decisions:
-        return InputError(f"decision {id} is closed and no longer kept, or it goes by an id of your own")
+        return InputError(f"decision {id} is closed and too old to be kept, or it goes by an id of your own")
     return InputError(f"unknown id {id}: {decisions} decisions have been made, numbered from 0")
 
 
@@ -188,6 +213,6 @@ _ENDINGS = {
     "complete": "it has had its feedback already",
     "no-op": "it was a no-op",
     "cancelled": "it was cancelled",
-    "expired": "it has expired, and only amend can correct its bill",
-    "lapsed": "it has expired by the clock",
+    "expired": "it has expired, and only amend can correct it",
+    "lapsed": "it has expired",
 }

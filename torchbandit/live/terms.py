@@ -3,20 +3,23 @@
 import hashlib
 import json
 import sys
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from torchbandit import limits
 from torchbandit.core import checks
 from torchbandit.data.names import Names, amount, as_dict, distinct, per_arm, refuse_unknown
 from torchbandit.errors import InputError
 from torchbandit.live import periods
+from torchbandit.live.plays import Draw
 
-ENDLESS = 10**9  # decisions
 _USUAL_PATIENCE = 3600.0  # seconds
-_FIRST_GUESS = 1000  # decisions in a period
 
 
 @dataclass(frozen=True)
@@ -25,26 +28,26 @@ class Terms:
 
     Attributes:
         bounds: [arms][resources], the most that a play can use.
-        budget: this period's, top-ups included.
-        renewal: each later period's.
-        length: how many decisions a period has. With a `period` it is a first guess.
+        budget: each period's, before any top-up.
+        length: how many decisions a period has, if that was given. With a `period` it is a first guess.
         horizon: with no `period`, the count of all decisions at which this one ends.
-        ends: with one, the time at which it does.
+        boundary: a time from which periods of a fixed length are counted.
         expire_after, lapse_after: how long a play may be pending, in decisions and in seconds.
+        default_consumption: as given, by resource and then perhaps by arm.
     """
 
     names: Names
     bounds: list[list[float]]
     budget: list[float]
-    renewal: list[float]
-    length: int
+    length: int | None
     horizon: int
     period: str | float | None = None
     timezone: str = "UTC"
-    ends: float | None = None
+    boundary: float = 0.0
     expire_after: int | None = None
     lapse_after: float | None = None
     default_reward: float | None = None
+    default_consumption: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def checked(
@@ -57,6 +60,7 @@ class Terms:
         timezone: Any,
         expire_after: Any,
         default_reward: Any,
+        default_consumption: Any,
     ) -> "Terms":
         """From the arguments of a `Deployment`."""
         resources = distinct("budget", list(as_dict("budget", budget)))
@@ -68,20 +72,20 @@ class Terms:
             raise InputError("a budget needs a horizon, the number of decisions that it should last, or a period")
         bounds = per_arm("max_consumption", max_consumption, names.arms, resources)
         amounts = list(names.amounts("budget", budget).values())
-        length = (_FIRST_GUESS if resources else ENDLESS) if horizon is None else checks.whole("horizon", horizon)
+        length = None if horizon is None else checks.whole("horizon", horizon)
         by_clock = isinstance(expire_after, timedelta)
         return cls(
             names,
             bounds.tolist(),
             budget=amounts,
-            renewal=amounts,
             length=length,
-            horizon=length,
+            horizon=length or 0,
             period=period,
             timezone=periods.checked_timezone(timezone),
             expire_after=None if by_clock or expire_after is None else checks.whole("expire_after", expire_after),
             lapse_after=periods.seconds("expire_after", expire_after) if by_clock else None,
             default_reward=None if default_reward is None else amount("default_reward", default_reward, signed=True),
+            default_consumption=_checked_defaults(default_consumption, names, bounds),
         )
 
     @property
@@ -91,6 +95,15 @@ class Terms:
     @property
     def is_timed(self) -> bool:
         return self.period is not None or self.lapse_after is not None
+
+    def defaults(self, draw: Draw) -> dict[int, float]:
+        """The outcomes that a play is taken to have had if they are never reported."""
+        values = {} if self.default_reward is None else {0: self.default_reward}
+        for name, given in self.default_consumption.items():
+            resource = self.names.resources.index(name)
+            if (used := given.get(self.names.arms[draw.arm]) if isinstance(given, dict) else given) is not None:
+                values[1 + resource] = min(used, draw.bounds[resource])
+        return values
 
     @cached_property
     def caps(self) -> list[list[float]]:
@@ -111,13 +124,14 @@ class Terms:
         bounds = dict(zip(names.arms, map(names.named, self.bounds), strict=True))
         return {
             "arms": names.active,
-            "budget": names.named(self.renewal),
+            "budget": names.named(self.budget),
             "max_consumption": {name: {arm: bounds[arm][name] for arm in names.active} for name in names.resources},
             "horizon": self.length if self.period is None and names.resources else None,
             "period": f"{self.period:.12g} seconds" if isinstance(self.period, float) else self.period,
             "timezone": self.timezone,
             "expire_after": f"{self.lapse_after:.12g} seconds" if self.lapse_after else self.expire_after,
             "default_reward": self.default_reward,
+            "default_consumption": self.default_consumption,
         }
 
     def bounds_for(self, given: Any) -> list[list[float]]:
@@ -135,34 +149,32 @@ class Terms:
         refuse_unknown("retire_arm", [name], self.names.active)
         return replace(self, names=replace(self.names, retired=[*self.names.retired, str(name)]))
 
-    def topped_up(self, amounts: Any, rounds: Any) -> "Terms":
-        more = self._overlaid([0.0] * len(self.budget), "amounts", amounts)
-        budget = [old + added for old, added in zip(self.budget, more, strict=True)]
+    def lengthened(self, rounds: Any) -> "Terms":
         if (rounds := _count("rounds", rounds, least=0)) and self.period:
             raise InputError("rounds has no effect with a period, which ends by the clock")
-        return replace(self, budget=budget, horizon=self.horizon + rounds)
+        return replace(self, horizon=self.horizon + rounds)
 
     def with_budget(self, budget: Any) -> "Terms":
-        now, later = (self._overlaid(amounts, "budget", budget) for amounts in (self.budget, self.renewal))
-        return replace(self, budget=now, renewal=later)
+        return replace(self, budget=self.overlaid(self.budget, "budget", budget))
 
-    def started_anew(self, budget: Any, horizon: Any, decisions: int, reserved: list[float]) -> "Terms":
+    def started_anew(self, budget: Any, horizon: Any, decisions: int) -> "Terms":
         """Those of a period that starts after so many `decisions`."""
-        budget = self._overlaid(self.renewal, "budget", budget)
         length = self.length if horizon is None else _count("horizon", horizon)
-        if any(0 < new < held for new, held in zip(budget, reserved, strict=True)):
-            raise InputError(
-                f"budget {budget} is less than the {reserved} already spent or reserved; set_budget cuts one regardless"
-            )
-        return replace(self, budget=budget, renewal=budget, length=length, horizon=decisions + length)
+        return replace(self.with_budget(budget), length=length, horizon=decisions + (length or 0))
 
-    def at(self, now: float) -> "Terms":
-        """In the period that holds `now`, as if it were the first."""
-        return replace(self, ends=self.calendar.end(now, now)) if self.calendar else self
+    def patient(self, shared: bool) -> "Terms":
+        """With a time after which plays expire, if the terms rest on that or other workers' plays may be lost."""
+        needed = shared or self.period or self.default_reward is not None or self.default_consumption
+        return (
+            replace(self, lapse_after=self.lapse_after or _USUAL_PATIENCE) if needed and not self.expire_after else self
+        )
 
-    def patient(self) -> "Terms":
-        """For use where a lost play would hold its reservation for ever."""
-        return self if self.expire_after or self.lapse_after else replace(self, lapse_after=_USUAL_PATIENCE)
+    def overlaid(self, amounts: list[float], argument: str, given: Any) -> list[float]:
+        """`amounts`, but for the resources that are `given`."""
+        numbered = self.names.numbered(self.names.amounts(argument, given))
+        if tiny := [value for value in numbered.values() if 0 < value < 1 / checks.LARGEST]:
+            raise InputError(f"{argument} must be 0 or at least {1 / checks.LARGEST:g}, got {tiny[0]!r}")
+        return [numbered.get(resource, old) for resource, old in enumerate(amounts)]
 
     def _bounds_of_added(self, name: str, given: Any) -> list[float]:
         names = self.names
@@ -174,17 +186,24 @@ class Terms:
             raise InputError(f"arm {name!r} needs a max_consumption, since the other arms' differ")
         return self.bounds[0]
 
-    def _overlaid(self, amounts: list[float], argument: str, given: Any) -> list[float]:
-        """`amounts`, but for the resources that are `given`."""
-        numbered = self.names.numbered(self.names.amounts(argument, given))
-        if tiny := [value for value in numbered.values() if 0 < value < 1 / checks.LARGEST]:
-            raise InputError(f"{argument} must be 0 or at least {1 / checks.LARGEST:g}, got {tiny[0]!r}")
-        return [numbered.get(resource, old) for resource, old in enumerate(amounts)]
-
 
 def digest(*values: Any) -> str:
     """Of plain data. The order of a mapping does not count."""
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def _checked_defaults(given: Any, names: Names, bounds: np.ndarray) -> dict[str, Any]:
+    table = per_arm("default_consumption", given, names.arms, names.resources, np.full_like(bounds, np.nan).tolist())
+    defaults: dict[str, Any] = {}
+    for name, value in as_dict("default_consumption", given).items():
+        used, most = (each[:, names.resources.index(name)] for each in (table, bounds))
+        if by_arm := isinstance(value, Mapping | pd.Series):
+            defaults[str(name)] = {arm: each for arm, each in zip(names.arms, used.tolist(), strict=True) if each >= 0}
+        else:
+            defaults[str(name)] = used.item(0)
+        if (used > (most if by_arm else most.max())).any():
+            raise InputError(f"default_consumption[{name!r}] is above max_consumption, the most that a play can use")
+    return defaults
 
 
 def _count(argument: str, value: Any, least: int = 1) -> int:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,29 @@ _SPANS = (2.0, 0.25)  # the memories of the usual level and of the present one, 
 _TRUST = 0.05  # in periods: how much traffic it takes to outweigh what a level is expected to be
 _FEW = 20  # requests, below which a count is mostly luck
 _ABRUPT = 0.2  # a period ends abruptly if this share of its requests, and a few more, were forecast after its last
+FIRST_GUESS = 1000  # requests in a period, if none is given
+_SURGE = 2.0  # times the forecast rate
+_PROOF = 1 / 1920  # in cycles, how long a surge must last for each such multiple: 45 seconds of a day
+_LONGEST_PROOF = 1 / 48
+_IF_BRIEF, _IF_LONG = 1 / 3, 20  # times a surge so far, the least and the most that is taken to be left of it
+_SILENCE = 1 / 96  # in cycles: a gap that changes the forecast
+_LARGER = 0.1  # the share by which a batch may outgrow the largest before it
+
+
+class Forecast(NamedTuple):
+    """The requests still to come. The two counts differ where the traffic may be a burst or a batch, and soon over."""
+
+    sure: Any
+    likely: Any
+
+
+class Surge(NamedTuple):
+    """So many `requests` have come since `start`. The `rate`, and the requests `ahead`, are as forecast before them."""
+
+    start: float
+    requests: int
+    rate: float
+    ahead: float
 
 
 class Traffic:
@@ -23,8 +47,10 @@ class Traffic:
     A period with no request is taken for an outage. Batches have no rate: after two periods that ended abruptly, a
     period is expected to have as many requests as they had.
 
+    A surge is likely to go on, but only time makes that sure: the further it is above the forecast, the more time.
+
     Args:
-        guess: how many requests a period is thought to have.
+        guess: how many requests a period is thought to have, if the user has said.
 
     Attributes:
         counts, watched: [168], fading sums of the requests in each hour of the week, and of the seconds watched.
@@ -34,48 +60,93 @@ class Traffic:
         batches: the requests of the latest periods, as far back as all ended abruptly.
     """
 
-    def __init__(self, calendar: Calendar, guess: float) -> None:
+    def __init__(self, calendar: Calendar, guess: int | None) -> None:
         self.calendar, self.guess = calendar, guess
         self.counts, self.watched, self.shape = np.zeros(_WEEK), np.zeros(_WEEK), np.ones(_WEEK)
         self.levels = [[0.0, 0.0] for _ in _SPANS]
         self.latest: float | None = None
         self.seen, self.hour, self.hour_ends = 0.0, 0, 0.0
         self.requests, self.ends, self.batches = 0, 0.0, list[int]()
+        self.surge: Surge | None = None
+        self._cycle = min(calendar.length, DAY)
+        self._waited: Traffic | None = None  # a copy that has sat through the silence since the latest request
         self._later = (0.0, 0.0, 0.0)  # from an hour's end, to a period's end, the seconds times their shape
 
     def count(self, now: float, end: float) -> None:
         """A request has come, in the period with this `end`."""
+        self._wait(now, end)
+        surge, _ = self._surge(now, end)
+        self.surge, self.requests, self._waited = surge._replace(requests=surge.requests + 1), self.requests + 1, None
+        self.counts[self.hour] += 1
+        for level in self.levels:
+            level[0] += 1
+
+    def to_come(self, now: float, end: float) -> Forecast:
+        """How many requests to expect from `now` to `end`."""
+        traffic = self
+        if self.latest is not None and (end != self.ends or now > self.latest + _SILENCE * self._cycle):
+            if not (self._waited and self._waited.ends == end and 0 <= now - (self._waited.latest or 0) < 60):
+                self._waited = None
+                self._waited = deepcopy(self, {id(self.calendar): self.calendar})
+                self._waited._wait(now, end)
+            traffic = self._waited
+        return traffic._forecast(now, end)
+
+    def state(self) -> dict[str, Any]:
+        kept = {
+            name: value for name, value in vars(self).items() if name not in ("calendar", "guess") and name[0] != "_"
+        }
+        return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in kept.items()}
+
+    def load(self, state: dict[str, Any]) -> None:
+        vars(self).update(state | {name: np.array(state[name]) for name in ("counts", "watched", "shape")})
+        self.surge = state["surge"] and Surge(*state["surge"])
+
+    def _wait(self, now: float, end: float) -> None:
+        """No request has come since the latest."""
+        if self.latest is not None and now < self.latest:  # the clock has been set back
+            self.latest, self.hour_ends, self.requests, self.surge = None, 0.0, 0, None
         since = now if self.latest is None else self.latest
         if self.latest is not None and end != self.ends:
             abrupt = self._at_the_rate(since, self.ends) > _ABRUPT * self.requests + 3
             self.batches, self.requests = [*self.batches[-2:], self.requests] if abrupt else [], 0
             self._pass(since, self.ends)
-            since = min(max(self.ends, self.calendar.start(end)), now)
+            since, self.surge = min(max(self.ends, self.calendar.start(end)), now), None
         self._pass(since, now)
-        self.latest, self.ends, self.requests = now, end, self.requests + 1
-        self.counts[self.hour] += 1
-        for level in self.levels:
-            level[0] += 1
+        self.latest, self.ends = now, end
 
-    def to_come(self, now: float, end: float) -> float:
-        """How many requests to expect from `now` to `end`."""
-        if len(self.batches) < 2:
-            return self._at_the_rate(now, end)
-        return max(sum(self.batches) / len(self.batches) - self.requests * (end == self.ends), 0.0)
+    def _forecast(self, now: float, end: float) -> Forecast:
+        if len(self.batches) >= 2:
+            usual, most = sum(self.batches) / len(self.batches), (1 + _LARGER) * max(self.batches)
+            return Forecast(max(usual - self.requests, 0.0), max(most - self.requests, _LARGER * self.requests))
+        likely, (surge, proven) = self._at_the_rate(now, end), self._surge(now, end)
+        if_brief = min(max(surge.ahead - surge.requests, _IF_BRIEF * surge.requests), likely)
+        span = now - surge.start
+        excess = surge.requests - _SURGE * surge.rate * span - _FEW / 2
+        if_long = excess * min((end - now) / max(span, 1e-9), _IF_LONG)
+        return Forecast(if_brief + proven**4 * (likely - if_brief), max(likely, if_long))
 
-    def lose_track(self) -> None:
-        """The clock has been set to another time."""
-        self.latest, self.hour_ends, self.requests = None, 0.0, 0
+    def _surge(self, now: float, end: float) -> tuple[Surge, float]:
+        """The one that is under way, or else one that starts now, and how far it has gone to prove that it lasts."""
+        cycle, surge = self._cycle, self.surge
+        if surge and (span := now - surge.start) >= 0:
+            expected = surge.rate * span
+            proven = span / cycle * max(expected / surge.requests / _PROOF, 1 / _LONGEST_PROOF)
+            if surge.requests > _SURGE * expected and proven < 1:
+                return surge, proven
+        hour, _ = self._hour(now)
+        level, (requests, seconds) = self._level(), self.levels[0]
+        # A guess that nobody made is no reason to refuse anyone.
+        seen = (
+            level if self.guess or self.seen >= cycle else min(requests / (seconds + cycle * _LONGEST_PROOF / 2), level)
+        )
+        return Surge(now, 0, level * self.shape.item(hour), self._at_the_rate(now, end) * seen / level), 0.0
 
-    def state(self) -> dict[str, Any]:
-        kept = {name: value for name, value in vars(self).items() if name not in ("calendar", "_later")}
-        return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in kept.items()}
-
-    def load(self, state: dict[str, Any]) -> None:
-        vars(self).update(state | {name: np.array(state[name]) for name in ("counts", "watched", "shape")})
+    def _hour(self, now: float) -> tuple[int, float]:
+        return (self.hour, self.hour_ends) if self.hour_ends - HOUR <= now < self.hour_ends else self.calendar.hour(now)
 
     def _at_the_rate(self, now: float, end: float) -> float:
-        hour, hour_ends = (self.hour, self.hour_ends) if now < self.hour_ends else self.calendar.hour(now)
+        hour, hour_ends = self._hour(now)
         if self._later[:2] != (hour_ends, end):
             self._later = hour_ends, end, sum(self.shape.item(h) * span for h, span in self._hours(hour_ends, end))
         return self._level() * (self.shape.item(hour) * (min(hour_ends, end) - now) + self._later[2])
@@ -83,9 +154,8 @@ class Traffic:
     def _level(self) -> float:
         """Requests a second, at a shape of 1."""
         length, (usual, present) = self.calendar.length, self.levels
-        cycle = min(length, DAY)
-        weight = max(2 * _TRUST * (cycle - self.seen), 0.0)
-        level = (usual[0] + weight * self.guess / length) / (usual[1] + weight)
+        weight = max(2 * _TRUST * (self._cycle - self.seen), 0.0)
+        level = (usual[0] + weight * (self.guess or FIRST_GUESS) / length) / (usual[1] + weight)
         weight = _TRUST * length + _FEW / level
         return (present[0] + weight * level) / (present[1] + weight)
 

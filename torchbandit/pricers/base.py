@@ -42,8 +42,14 @@ class Outlook(NamedTuple):
 
 
 class Pricer(Part):
-    """Keeps `prices` [runs, resources]: the reward that a unit of each resource is worth. They start at 0."""
+    """Keeps `prices` [runs, resources]: the reward that a unit of each resource is worth. They start at 0.
 
+    Attributes:
+        can_serve_all: whether its prices keep the pace when `outlook.no_op_score` forbids skipping a round. Only
+            then does a `Deployment` with a period move to cheaper arms before it refuses a request.
+    """
+
+    can_serve_all = False
     prices: Tensor
 
     def setup(self) -> None:

@@ -33,7 +33,7 @@ class Solved(Pricer):
         step: how fast the resources' shares of the bill move to those that are used most.
     """
 
-    capturable, stochastic = True, False
+    capturable, stochastic, can_serve_all = True, False, True
     price_scale: Tensor  # [runs, 1], the share of the prices that the oracle is told
     held_back: Tensor  # [runs, 1], the share of the rounds
     shares: Tensor  # [runs, resources], as are the next three

@@ -8,14 +8,15 @@ from collections.abc import Callable
 from typing import Any
 
 from torchbandit.errors import InputError
-from torchbandit.io.migrations import version_2, version_3, version_4
+from torchbandit.io.migrations import live_4, version_2, version_3, version_4
 
 Step = Callable[[dict[str, Any]], dict[str, Any]]
 
 _STEPS: dict[str, list[Step]] = {
     "learner": [version_2.learner],
     "learner state": [version_2.learner_state, version_3.learner_state, version_4.learner_state],
-    "deployment": [version_2.deployment, version_3.deployment, version_4.deployment],
+    "deployment": [version_2.deployment, version_3.deployment, live_4.deployment],
+    "event": [live_4.event],
     "config": [version_2.config, version_3.config, version_4.config],
     "experiment": [version_2.experiment, version_3.experiment, version_4.experiment],
 }

@@ -1,11 +1,8 @@
 """To version 4, in which the oracle counts the pending plays, and the clusterer has a hierarchy of its own."""
 
-import re
-
 import torch
 from torch.nn.functional import pad
 
-from torchbandit.io.migrations import version_3
 from torchbandit.io.migrations.version_2 import Data
 
 _SLOTS = ("arms", "contexts", "outcomes", "known", "times", "lots")
@@ -28,14 +25,6 @@ def learner_state(state: Data) -> Data:
     if "max_clusters" in (clusterer := state["clusterer._extra_state"]) and "steps" in clusterer:
         _mixture(state)
     return state
-
-
-def deployment(content: Data) -> Data:
-    """Its policy keeps no copy of the books."""
-    state = content["learner"]["state"]
-    state = state if state["_extra_state"].get("version") == 3 else version_3.learner_state(state)
-    state = {key: value for key, value in learner_state(state).items() if not re.match(r"ledger\.|pending\.", key)}
-    return content | {"learner": content["learner"] | {"state": state}}
 
 
 def config(saved: Data) -> Data:

@@ -1,0 +1,6 @@
+"""The durable part of a deployment, on SQLite or PostgreSQL."""
+
+from torchbandit.live.stores.sqlite import is_database
+from torchbandit.live.stores.store import Row, Store
+
+__all__ = ["Row", "Store", "is_database"]
