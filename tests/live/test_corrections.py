@@ -116,6 +116,8 @@ def test_after_any_calls_the_sums_are_those_of_the_history(tmp_path, monkeypatch
     """Two workers, of which one keeps restarting, and which forget a play soon after it closes."""
     monkeypatch.setattr("torchbandit.live.books.REMEMBERED", 3)
     monkeypatch.setattr("torchbandit.live.journal.SNAPSHOT_EVERY", 37)
+    # Defaults and bills differ enough to pass for a change of level, after which older plays would be dropped.
+    monkeypatch.setattr("torchbandit.estimators.hierarchical.changes.ChangeDetector.update", lambda *_: None)
     random, clock, path, ids = np.random.default_rng(seed), Clock(), tmp_path / "router.db", []
     defaults = {"default_reward": 0.25 if seed % 3 else None, "default_consumption": {"usd": 0.5} if seed % 2 else None}
     workers = [router(store=path, clock=clock, **defaults, **ENDLESS) for _ in range(2)]

@@ -11,6 +11,11 @@ from tests.live.common import ROW, pay, play, refused, router, spender
 ROOMY = {"budget": {"usd": 1000, "seconds": 1000}}
 
 
+def graded(**changes):
+    """It plays an arm that earns nothing, if that is the only one."""
+    return router(explorer=tb.explorers.LightStart(no_op=False), **ROOMY | changes)
+
+
 def grade(deployment, good, plays=30):
     ids = []
     for arm in ("small", "large") * (plays // 2):
@@ -38,7 +43,7 @@ def test_open_makes_no_store(store, tmp_path):
 
 
 def test_restored_models_reach_every_worker_and_the_books_stay(store, tmp_path):
-    first, second = (router(store=store, **ROOMY) for _ in range(2))
+    first, second = (graded(store=store) for _ in range(2))
     grade(first, "large")
     first.save(tmp_path / "good.pt")
     first.add_arm("medium", {"usd": 2, "seconds": 8})
@@ -56,7 +61,7 @@ def test_restored_models_reach_every_worker_and_the_books_stay(store, tmp_path):
 
 
 def test_with_no_store_one_file_restores_the_models_any_number_of_times(tmp_path):
-    grade(deployment := router(**ROOMY), "large")
+    grade(deployment := graded(), "large")
     deployment.save(tmp_path / "good.pt")
     for _ in range(2):
         grade(deployment, "small", 60)

@@ -49,14 +49,22 @@ def test_a_burst_does_not_buy_an_arm_that_loses():
 @pytest.mark.parametrize("requests", [400, 4000])
 def test_a_tight_budget_lasts_through_a_first_day_of_steady_traffic(requests):
     times = np.sort(np.random.default_rng(1).uniform(0, DAY, requests))
-    costs = spending(times, budget := requests / 4, max_consumption={"usd": COST})
-    quarters = pd.Series(costs).groupby(times // (6 * HOUR)).sum() / budget
-    assert quarters.min() > 0.1 and quarters.sum() > 0.9
+    paced, told = (
+        pd.Series(spending(times, requests / 4, **terms)).groupby(times // (6 * HOUR)).sum() / (requests / 4)
+        for terms in ({}, {"period": None, "horizon": requests})
+    )
+    assert paced.tolist() == pytest.approx(told.tolist(), abs=0.1) and paced.sum() > 0.95
 
 
 def test_a_batch_whose_size_is_given_is_paced_from_its_first_request():
+    """Unpaced, the first half would take all 200."""
     costs = spending(np.arange(600.0), 200, horizon=600)
-    assert costs[:300].sum() < 160 and costs.sum() > 170
+    assert costs[:300].sum() < 130 and costs[-100:].sum() > 10
+
+
+def test_a_long_batch_is_served_whole_on_its_second_night():
+    times = (2 * HOUR + DAY * np.arange(2)[:, None] + np.arange(800) * 1.5).ravel()
+    assert spending(times, 1600)[800:].all()
 
 
 def test_with_no_horizon_exploring_follows_the_rounds_so_far():

@@ -80,13 +80,14 @@ class LivePolicy(Policy):
         Money is kept for requests that are only likely, but no request is refused for their sake.
         """
         (sure, likely), period = self.books.to_come(self.call.time), room.period
+        can_serve_all = self.pricer.can_serve_all and self.explorer.no_op_score == 0
         if not (self.books.traffic and period.budget):
-            return sure, False
+            return sure, sure <= 1 and can_serve_all  # after a horizon there is nothing to save for
         amounts = zip(period.budget, room.spent, self.cheapest, strict=False)
         covered = min(
             [(budget - spent) / cost - period.unsettled for budget, spent, cost in amounts if cost] + [likely]
         )
-        return max(sure, int(covered)), covered >= sure and self.pricer.can_serve_all and self.explorer.no_op_score == 0
+        return max(sure, int(covered)), covered >= sure and can_serve_all
 
     def _note_cheapest(self, proposal: Proposal, available: list[bool], bounds: list[list[float]]) -> None:
         """A round in which no arm may earn anything counts as free."""

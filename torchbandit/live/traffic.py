@@ -132,6 +132,8 @@ class Traffic:
         if surge and (span := now - surge.start) >= 0:
             expected = surge.rate * span
             proven = span / cycle * max(expected / surge.requests / _PROOF, 1 / _LONGEST_PROOF)
+            if self.batches and self.requests <= (1 + _LARGER) * self.batches[-1]:  # the last one got as far, and ended
+                proven = 0.0
             if surge.requests > _SURGE * expected and proven < 1:
                 return surge, proven
         hour, _ = self._hour(now)

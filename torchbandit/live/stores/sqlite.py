@@ -112,10 +112,10 @@ class SQLite(Database):
             guard.execute("BEGIN IMMEDIATE")
             file, wal_size = self._look()
             if file.st_mtime_ns != self._file.st_mtime_ns:
-                connection.execute("PRAGMA shrink_memory")  # drops the pages that it has read
                 if file.st_mtime_ns % _SECOND or file.st_size < self._file.st_size:
-                    self._is_gone = not _is_sound(guard)
+                    self._is_gone = not _is_sound(guard, connection)
                     self._look()
+                connection.execute("PRAGMA shrink_memory")  # drops the pages that it has read
             if wal_size > LONGEST_WAL:
                 connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
             with suppress(PermissionError):  # only its owner may, so others check it each time
@@ -156,9 +156,11 @@ def _status(path: Path | str) -> os.stat_result | None:
         return None
 
 
-def _is_sound(connection: sqlite3.Connection) -> bool:
+def _is_sound(new: sqlite3.Connection, old: sqlite3.Connection) -> bool:
+    """The `old` connection still has the pages from before any change that SQLite did not make."""
     try:
-        return connection.execute("PRAGMA quick_check(1)").fetchall() == [("ok",)]
+        before, after = (each.execute("PRAGMA page_count").fetchall() for each in (old, new))
+        return before == after and new.execute("PRAGMA quick_check(1)").fetchall() == [("ok",)]
     except sqlite3.DatabaseError:
         return False
 
