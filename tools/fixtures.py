@@ -85,6 +85,22 @@ def served(router, requests=60):
     return router
 
 
+def across_midnight(folder):
+    """Of a day's 10 and a top-up of 2, the second day has spent 0.3 and holds 1. Each day has a play pending."""
+    now = NOON
+    terms = {"budget": {"usd": 10}, "max_consumption": {"usd": 1}, "period": "day", "expire_after": timedelta(days=2)}
+    with TemporaryDirectory() as scratch:
+        router = tb.Deployment(["a"], **terms, horizon=5, clock=lambda: now, store=f"{scratch}/store.db")
+        for day in ("first", "second"):
+            for number in range(3):
+                router.observe(router.act(id=f"{day} {number}").id, 1, {"usd": 0.1})
+            router.act(id=f"{day} pending")
+            now = NOON + 86_400
+        router.top_up({"usd": 2})
+        router.save(folder / "two_days.pt")
+        sqlite3.connect(f"{scratch}/store.db").execute("vacuum into ?", [str(folder / "two_days.db")])
+
+
 class Interrupt:
     def __init__(self, learner):
         self.learner = learner
@@ -122,6 +138,7 @@ def write(folder):
         router.observe(router.act({"x": 0.9}, id="last").id, 0.9, {"usd": 0.125})
         held["store.db"] = of_deployment(router)
         sqlite3.connect(shared["store"]).execute("vacuum into ?", [str(folder / "store.db")])
+    across_midnight(folder)
 
     for name in EXPERIMENT["learners"]:
         with suppress(KeyboardInterrupt):

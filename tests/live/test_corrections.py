@@ -136,7 +136,7 @@ def test_after_any_calls_the_sums_are_those_of_the_history(tmp_path, monkeypatch
             calls[random.integers(len(calls))]()
         if random.random() < 0.02:
             workers[1] = tb.Deployment.open(path, clock=clock)
-    for id in [play.draw.id for play in tb.Deployment.open(path, clock=clock)._replica.books.open.values()]:
+    for id in tb.Deployment.open(path, clock=clock)._replica.books.open:
         workers[0].expire(id)
 
     log, everything = workers[0].history(), workers[0].history(everything=True)

@@ -16,7 +16,8 @@ def spending(times, budget, rates=RATE, **settings):
     random, clock, costs = np.random.default_rng(0), Clock(), []
     terms = {"budget": {"usd": budget}, "max_consumption": {"usd": COST}, "period": "day", "clock": clock}
     deployment = tb.Deployment(list(COST), **terms | settings)
-    for clock.now in (clock.now + times).tolist():
+    for now in (clock.now + times).tolist():
+        clock.now = now
         costs.append(COST.get((choice := deployment.act()).arm, 0))
         if choice.arm:
             deployment.observe(choice.id, rates[choice.arm] + random.normal(0, 0.1), {"usd": costs[-1]})

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchbandit as tb
+from tests.live.common import Clock
 from tests.parts import EVERY_PART
 from tools.fixtures import NOON, of_deployment, of_learner, world
 
@@ -75,6 +76,22 @@ def test_a_deployment(files, tmp_path, name):
     choices = [router.act({"x": x}) for x in (0.97, 0.03)]
     assert [choice.arm for choice in choices] == ["a", "b"]
     assert [choice.expected_reward for choice in choices] == pytest.approx([0.97, 0.97], abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["two_days.db", "two_days.pt"])
+def test_spending_stays_in_its_period(files, tmp_path, name):
+    clock, read = Clock("2026-06-02T13:00Z"), tb.Deployment.open if name.endswith(".db") else tb.Deployment.load
+    router = read(shutil.copy(files / name, tmp_path), clock=clock)
+    assert router.pending == ["first pending", "second pending"]
+    assert (router.budget, router.spent, router.reserved) == ({"usd": 12}, {"usd": pytest.approx(0.3)}, {"usd": 1})
+    router.observe("first pending", 1, {"usd": 0.9})
+    router.amend("first 0", {"usd": 0.8})
+    router.observe("second pending", 1, {"usd": 0.5})
+    router.amend("second 0", {"usd": 0.2})
+    assert (router.spent, router.reserved) == ({"usd": pytest.approx(0.9)}, {"usd": 0})
+    assert router.act(id="second 1").repeated
+    clock.now += 86_400
+    assert (router.budget, router.spent) == ({"usd": 10}, {"usd": 0})
 
 
 def test_an_evaluations_deployment_starts_at_its_prices(files):
