@@ -30,6 +30,15 @@ def test_the_page_on_serving_runs(tmp_path, monkeypatch):
     assert names["log"][["id", "reward", "cost_usd", "tokens"]].to_numpy().tolist() == [["request-17", 1, 0.001, 700]]
 
 
+def test_the_page_for_the_engineer_on_call_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in [blocks("python", "serving.md")[0], *blocks("python", "on-call.md")]:
+        exec(code, names)
+    for router in (names["moved"], names["tb"].Deployment.open("backup.db")):
+        assert (router.budget, router.spent) == ({"usd": 60}, {"usd": 0.001})
+
+
 def test_the_example_keeps_both_budgets_and_beats_every_single_model(capsys):
     runpy.run_path(str(ROOT / "examples" / "route_prompts.py"))["main"](2000)
     printed = capsys.readouterr().out

@@ -1,12 +1,14 @@
 """Joining a store, going back to a good model, and starting again from a backup."""
 
 import shutil
+import subprocess
 
 import pandas as pd
 import pytest
 
 import torchbandit as tb
 from tests.live.common import ROW, pay, play, refused, router, spender
+from tests.live.postgres import programs
 
 ROOMY = {"budget": {"usd": 1000, "seconds": 1000}}
 
@@ -83,6 +85,16 @@ def test_models_for_another_deployment_are_refused(tmp_path, changes, message):
     router(**changes).save(tmp_path / "other.pt")
     with refused(deployment := router(), f"not for this deployment: {message}"):
         deployment.restore_models(tmp_path / "other.pt")
+
+
+def test_a_running_worker_follows_the_manuals_restore_of_postgresql(postgres, tmp_path):
+    pay(deployment := spender(store=(url := postgres.new_database())))
+    subprocess.run([programs() / "pg_dump", "--format=custom", "--file=backup.dump", url], cwd=tmp_path, check=True)
+    pay(deployment, 1)
+    options = "--clean", "--if-exists", "--single-transaction", f"--dbname={url}"
+    subprocess.run([programs() / "pg_restore", *options, "backup.dump"], cwd=tmp_path, check=True)
+    pay(deployment, 2)
+    assert deployment.spent["usd"] == tb.Deployment.open(url).spent["usd"] == 6
 
 
 def test_load_joins_only_a_store_that_began_from_its_file(store, tmp_path):

@@ -15,7 +15,7 @@ from torchbandit.live.traffic import Forecast, Traffic
 
 REMEMBERED = 10_000  # closed plays, for retries and amendments; a store has the older ones
 MOST_LAG = 600.0  # seconds, by which a clock may be behind the books and be taken to agree with them
-_HEAD_START = 200  # decisions that a deployment with no horizon is taken to have made already
+_LEAST_AHEAD, _AHEAD = 200, 0.25  # with no horizon, it explores for so many decisions and this share of those so far
 
 
 class Room(NamedTuple):
@@ -78,7 +78,8 @@ class Books:
         """How many decisions the rest of the period will have, the next one included."""
         if not self.terms.names.resources:  # they matter to exploring alone, and what has run long will run longer
             left = self.terms.horizon - self.decisions
-            left = left if left > 0 and self.terms.length and not self.traffic else self.decisions + _HEAD_START
+            if left <= 0 or not self.terms.length or self.traffic:
+                left = _LEAST_AHEAD + round(_AHEAD * self.decisions)
             return Forecast(left, left)
         if self.traffic is None:
             return Forecast(left := self.terms.horizon - self.decisions, left)
