@@ -96,7 +96,7 @@ class Learner(Policy):
             self.learn_if_due(self.ledger.rounds_left)
         if len(self.pending.open) >= self.timetable.next_count:
             self.count_pending()
-        decision, features, *_ = self.decide(contexts, available, bounds, self.balance(), check)
+        decision, features, _, _ = self.decide(contexts, available, bounds, self.balance(), check)
         self.ledger.reserve(decision.reserved, contexts.shape[1])
         self.pending.open[decision.round] = Ticket(decision, features)
         return decision

@@ -52,7 +52,6 @@ class Proposal(NamedTuple):
     decision: Decision
     features: Tensor  # [runs, rounds, features], of the arms played, after the feature map
     outcomes: Tensor  # [runs, rounds, arms, outputs], as the oracle expected them
-    bonus: Tensor  # [runs, rounds, arms], the oracle's
     balance: Balance  # with the block's own bounds
 
 
@@ -85,13 +84,13 @@ class Policy(Stateful):
         bounds: Tensor | None,
         ledger: Balance,
         check: bool,
-        serve_all: bool = False,
+        serve_from: float | None = None,
     ) -> Proposal:
         """Choose arms for a block. The arguments are those of `Learner.act`, checked, and the books as they stand.
 
-        With `serve_all`, prices choose among the arms that may earn something, and never skip a round.
+        With `serve_from`, prices skip no round in which an arm is expected to earn that much. They only choose.
         """
-        round, no_op_score = ledger.round, -math.inf if serve_all else self.explorer.no_op_score
+        round, no_op_score = ledger.round, self.explorer.no_op_score if serve_from is None else -math.inf
         in_graph = isinstance(round, Tensor)  # where no one reads a propensity, and no draw could be seen
         detector = DrawDetector(() if in_graph else _deciding(self))
         features, for_block, is_new = self.feature_map(contexts), ledger.under(bounds), self.weights is None
@@ -104,8 +103,8 @@ class Policy(Stateful):
             checks.shape("a pricer's quote", quotes, runs=self.runs, rounds=None, resources=self.problem.resources)
         scores = _priced(bonus, outcomes.mT, for_block.per_play.caps_in(bonus.dtype), quotes)
         steered = self.explorer(scores, prices, round)  # 1-4: the subset, and its forced plays
-        if serve_all:
-            steered = steered.masked_fill((outcomes[..., 0] + bonus < 0) & (steered < 0), -math.inf)
+        if serve_from is not None:
+            steered = steered.masked_fill((outcomes[..., 0] < serve_from) & (steered < 0), -math.inf)
         if check and diagnosis.has_nan(steered):
             raise diagnosis.nan_score(self.parts(), outlook, quotes, steered)
         wanted, chances = self.chooser.choose(steered, for_block.narrow(available), no_op_score, round, check)  # 9
@@ -117,7 +116,7 @@ class Policy(Stateful):
         lottery, played = None if is_random else Lottery(chances, wanted, for_block), of_arms(contexts, arms)
         decision = Decision(round, arms, played, scores, prices, reserved, lottery)  # type: ignore[arg-type]
         mapped = played if features is contexts else of_arms(features, arms)
-        return Proposal(decision, mapped, outcomes, bonus, for_block)
+        return Proposal(decision, mapped, outcomes, for_block)
 
     def update(self, feedback: Feedback, ledger: Balance, observed: Count) -> None:
         """Give the parts some feedback, which brings the rounds that they have had to `observed`."""
@@ -222,7 +221,7 @@ class Policy(Stateful):
         self.memory.correct(correction)
         self.estimator.correct(self.statistics, correction)
         self.pricer.correct(correction)
-        self.timetable.note_correction(len(correction.known))
+        self.timetable.note_correction(len(correction.known), self.statistics)
         self.note_news()
 
     # Putting it together, and keeping it so.

@@ -99,7 +99,7 @@ class Replayer:
         if isinstance(round, Tensor):
             learner._scorer = None  # one that was made outside this graph holds tensors that the graph cannot follow
         ledger = learner.balance()._replace(round=round)
-        decision, features, *_ = learner.decide(held.pop("shown"), held.pop("available"), None, ledger, False)
+        decision, features, _, _ = learner.decide(held.pop("shown"), held.pop("available"), None, ledger, False)
         held.update(arms=decision.arms, played=decision.contexts, contexts=features, prices=decision.prices)
         if isinstance(round, Tensor):
             learner._scorer = None

@@ -128,9 +128,10 @@ class Timetable(Stateful):
         self.closed += rounds
         self.observed = self.reported
 
-    def note_correction(self, rounds: int) -> None:
-        """A corrected round is as much news as a new one."""
-        self.next_refit -= rounds
+    def note_correction(self, rounds: int, statistics: Statistics) -> None:
+        """To correct a share of the plays is as much news as that share of the rounds, no-ops included."""
+        plays = checks.magnitude("plays", statistics.by_outcome().count.sum(-1))
+        self.next_refit -= rounds * max(self.observed / max(plays, 1), 1)
 
     def note_pending(self, decisions: int) -> None:
         self.next_count = decisions + decisions // 4 + 1

@@ -29,6 +29,14 @@ def test_amended_rewards_and_bills_are_believed_at_the_next_decision(estimator):
     assert belief(deployment) == pytest.approx((0.25, 2.5), rel=0.05)
 
 
+def test_a_bill_that_shut_the_budget_is_unlearned_however_many_no_ops_followed():
+    deployment = router(horizon=1000)
+    pay(deployment, 2000)
+    assert {deployment.act(ROW).reason for _ in range(200)} == {"exhausted"}
+    deployment.amend(0, {"usd": 2})
+    assert deployment.act(ROW).table().loc["large", "cost_usd"] == pytest.approx(2, rel=0.1)
+
+
 def test_a_few_amendments_need_no_refit():
     deployment = router(**ENDLESS)
     for n in range(300):

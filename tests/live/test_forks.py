@@ -62,6 +62,18 @@ def test_a_childs_writes_outlive_its_parents_connection(tmp_path, fork):
     assert (wait(), tb.Deployment.open(tmp_path / "router.db").spent["usd"]) == (0, 41)
 
 
+def test_a_child_that_wakes_late_keeps_the_writes_of_one_that_was_killed(tmp_path, fork):
+    held, signals = [spender(store=tmp_path / "router.db", **ROOMY)], [os.pipe(), os.pipe()]
+    pay(held[0], 1)
+    killed = started(fork, lambda: (os.read(signals[0][0], 1), serve(held[0]), os.kill(os.getpid(), signal.SIGKILL)))
+    late = started(fork, lambda: (os.read(signals[1][0], 1), held[0].spent))
+    held.pop()._journal.store.disconnect()
+    for (_, pipe), wait, code in zip(signals, (killed, late), (-signal.SIGKILL, 0), strict=True):
+        os.write(pipe, b".")
+        assert wait() == code
+    assert tb.Deployment.open(tmp_path / "router.db").spent["usd"] == 21
+
+
 def test_with_no_store_a_budget_is_not_handed_to_each_child(fork):
     deployment, unlimited = spender(), tb.Deployment(["a"])
     assert started(fork, lambda: deployment.act(ROW))() == 3

@@ -76,6 +76,14 @@ def test_charts_go_on_after_a_write_that_was_torn(tmp_path, lost, restarts):
     assert list(charts(tmp_path / "charts")["plays/pending"]) == [10] * (lost < 10_000) + [30, 40]
 
 
+def test_a_replay_and_a_rival_neither_lose_the_charts_nor_breed_files(tmp_path):
+    rivals = [spender(log_dir=tmp_path, period="day", clock=Clock()) for _ in range(2)]
+    for deployment in [rivals[0]] * 20 + [rivals[1]] * 20 + rivals * 50:
+        pay(deployment, 1)
+    assert list(charts(tmp_path)["plays/pending"])[:4] == [10, 20, 30, 40]
+    assert len(list(tmp_path.iterdir())) <= 3
+
+
 def test_a_deployment_that_starts_again_draws_on_after_the_earlier_points(tmp_path):
     for usd in (1, 2, 3):
         deployment = spender(log_dir=tmp_path)

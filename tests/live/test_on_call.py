@@ -62,6 +62,22 @@ def test_restored_models_reach_every_worker_and_the_books_stay(store, tmp_path):
     assert rewards(second)["small"] > 0.7
 
 
+def test_plays_that_are_pending_at_a_restore_are_learned_from_and_corrected(tmp_path):
+    grade(deployment := graded(store=tmp_path / "router.db"), "large")
+    deployment.save(tmp_path / "good.pt")
+    deployment.add_arm("medium", {"usd": 2, "seconds": 8})
+    ids = [play(deployment, "medium") for _ in range(20)]
+    for id in ids:
+        deployment.observe(id, consumption={"usd": 1})
+    deployment.restore_models(tmp_path / "good.pt")
+    for id in ids:
+        deployment.observe(id, 1, {"seconds": 1})
+    assert rewards(deployment)["medium"] == pytest.approx(1, abs=0.1)
+    for id in ids:
+        deployment.amend(id, reward=0)
+    assert rewards(deployment)["medium"] == pytest.approx(0, abs=0.1)
+
+
 def test_with_no_store_one_file_restores_the_models_any_number_of_times(tmp_path):
     grade(deployment := graded(), "large")
     deployment.save(tmp_path / "good.pt")

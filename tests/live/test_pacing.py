@@ -60,12 +60,41 @@ def test_a_tight_budget_lasts_through_a_first_day_of_steady_traffic(requests):
 def test_a_batch_whose_size_is_given_is_paced_from_its_first_request():
     """Unpaced, the first half would take all 200."""
     costs = spending(np.arange(600.0), 200, horizon=600)
-    assert costs[:300].sum() < 130 and costs[-100:].sum() > 10
+    assert costs[:300].sum() < 130 and costs[300:].sum() > 50 and costs[-50:].any()
 
 
 def test_a_long_batch_is_served_whole_on_its_second_night():
     times = (2 * HOUR + DAY * np.arange(2)[:, None] + np.arange(800) * 1.5).ravel()
     assert spending(times, 1600)[800:].all()
+
+
+def evenly(day, requests, start=0, end=24):
+    return day * DAY + HOUR * np.linspace(start, end, requests, endpoint=False)
+
+
+@pytest.mark.parametrize(
+    "before",
+    [[evenly(1, 20, 10, 10.1)], [evenly(day, 20, 10, 10.1) for day in (0, 1)], [evenly(1, 60)]],
+    ids=["a smoke test", "two", "a quiet day"],
+)
+def test_a_launch_is_served_to_the_end_of_its_day(before):
+    assert (spending(np.concatenate([*before, evenly(2, 1000)]), 2000)[-1000:] > 0).mean() > 0.97
+
+
+def test_a_quiet_weekend_does_not_starve_monday():
+    days = [evenly(day, 8, 10, 10.2) if day in (5, 6) else evenly(day, 300, 9, 17) for day in range(2, 8)]
+    assert (spending(np.concatenate(days), 600)[-300:] > 0).mean() > 0.97
+
+
+def test_a_slow_smoke_test_within_a_quarter_of_the_budget_is_served():
+    assert spending(9 * HOUR + 8.0 * np.arange(150), 1000).all()
+
+
+@pytest.mark.parametrize("skew", [0.25, -1])
+def test_two_clocks_that_disagree_keep_the_pace(skew):
+    times = np.concatenate([evenly(day, 400) for day in (1, 2)])
+    costs = spending(times + skew * HOUR * (np.arange(800) % 2), 200)[400:]
+    assert costs[200:].sum() == pytest.approx(100, abs=20)
 
 
 def test_with_no_horizon_exploring_follows_the_rounds_so_far():

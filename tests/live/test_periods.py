@@ -199,6 +199,32 @@ def test_a_clock_that_is_reset_brings_no_fresh_budget(wrong):
     assert drain(deployment) == 20
 
 
+def daily(moment="2026-06-01T12:00Z"):
+    return spender(period="day", clock=(clock := Clock(moment)), budget={"usd": 20, "seconds": 99}), clock
+
+
+def test_a_clock_that_goes_back_to_an_idle_day_brings_no_fresh_budget():
+    deployment, clock = daily()
+    for days, spent in ((0, 20), (2, 20), (-1, 0), (1, 0), (1, 20)):
+        clock.now += days * DAY
+        assert drain(deployment) == spent
+
+
+def test_a_day_that_a_clock_far_ahead_has_drained_takes_nothing_from_tomorrow():
+    deployment, clock = daily()
+    for days in (0, 30, -29, 1):
+        clock.now += days * DAY
+        assert drain(deployment) == 20
+
+
+def test_a_founders_clock_that_is_ahead_costs_later_days_no_more_than_it_spent():
+    deployment, clock = daily("2026-06-03T12:00Z")
+    pay(deployment)
+    for days, spent in ((-2, 16), (1, 20), (1, 16), (1, 20)):
+        clock.now += days * DAY
+        assert drain(deployment) == spent
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_whatever_a_clock_does_no_period_has_more_than_its_budget(seed):
     random, spent = np.random.default_rng(seed), Counter()

@@ -3,6 +3,8 @@
 import logging
 import os
 import signal
+import sys
+import threading
 import time
 import traceback
 from urllib.parse import quote
@@ -112,6 +114,46 @@ def test_each_schema_has_a_ledger_of_its_own(postgres):
     assert (public.spent["usd"], staging.spent["usd"]) == (4, 1)
     with pytest.raises(tb.StoreError, match="no schema on its search_path exists"):
         spender(store=url + "?options=" + quote("-csearch_path=absent"))
+
+
+@pytest.mark.parametrize("options", ["-csearch_path=own", "-c+search_path%3Down"])
+def test_a_schema_may_be_picked_as_people_write_it(postgres, options):
+    sql(url := postgres.new_database(), "CREATE SCHEMA own")
+    pay(spender(store=f"{url}?options={options}"))
+    assert sql(url, "SELECT count(*) FROM own.torchbandit_events") == [(3,)]
+
+
+def test_a_schema_that_is_later_named_after_the_role_does_not_hide_its_ledger(postgres):
+    pay(spender(store=(url := postgres.new_database())))
+    sql(url, "CREATE SCHEMA router")
+    assert spender(store=url).spent["usd"] == 4
+
+
+def test_threads_that_wait_behind_a_failing_call_fail_with_it(tmp_path):
+    calls, release, errors = [], threading.Event(), []
+
+    def clock():
+        if threading.current_thread() is not threading.main_thread():
+            calls.append(release.wait(60))
+            raise tb.StoreError("no answer")
+        return 0.0
+
+    def request():
+        with pytest.raises(tb.StoreError, match="no answer") as caught:
+            deployment.act(ROW)
+        errors.append(caught.value)
+
+    deployment, threads = spender(store=tmp_path / "router.db", clock=clock), []
+    for _ in range(4):
+        threads.append(threading.Thread(target=request))
+        threads[-1].start()
+    while not all(sys._current_frames()[each.ident].f_code.co_name in ("wait", "__enter__") for each in threads):
+        time.sleep(0.01)
+    time.sleep(0.05)
+    release.set()
+    for thread in threads:
+        thread.join()
+    assert (len(calls), len(errors), play(deployment)) == (1, 4, 0)
 
 
 def test_a_url_may_list_several_hosts(postgres):

@@ -5,8 +5,10 @@ import decimal
 import pickle
 from datetime import timedelta
 
+import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchbandit as tb
 from tests.live.common import ROW, Clock, pay, play, refused, router, saved_state, spender
@@ -70,6 +72,22 @@ def test_a_change_that_is_sent_twice_counts_once(store):
     with refused(late := tb.Deployment.open(store), "top_up 'week 2' has been done with other arguments"):
         late.top_up({"usd": 5}, id="week 2")
     assert late.reserved["usd"] == 4
+
+
+def test_categories_that_the_encoder_has_not_seen_are_still_different_requests():
+    deployment = spender(features=pd.DataFrame({"page": ["home", "cart"] * 5}))
+    assert not deployment.act({"page": "new"}, id="visitor").repeated
+    assert deployment.act({"page": "new", "sent": "again"}, id="visitor").repeated
+    with refused(deployment, "has gone to a request with another context"):
+        deployment.act({"page": "newer"}, id="visitor")
+
+
+@pytest.mark.parametrize("tenth", [np.float32(0.1), torch.tensor(0.1)])
+def test_a_single_precision_tenth_is_a_tenth(tenth):
+    deployment = tb.Deployment(["a"], budget={"usd": 0.3}, max_consumption={"usd": 0.1}, horizon=1)
+    for _ in range(3):
+        assert not deployment.observe(deployment.act().id, 1, {"usd": tenth}).over_bound
+    assert deployment.spent == {"usd": 0.3}
 
 
 def test_text_that_looks_like_a_number_is_another_id():

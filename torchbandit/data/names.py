@@ -92,6 +92,8 @@ def amount(argument: str, value: Any, *, signed: bool = False) -> float:
         return float(value)
     try:
         number = value if isinstance(value, str | bytes) else float(value)
+        if str(getattr(value, "dtype", "")).endswith("float32"):  # its 0.1 is meant as a tenth, not as 0.10000000149
+            number = float(str(np.float32(number)))
     except (TypeError, ValueError, OverflowError):
         number = value
     return checks.number(argument, number, -checks.LARGEST if signed else 0.0, checks.LARGEST)

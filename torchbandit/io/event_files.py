@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -34,9 +35,9 @@ class Tail:
         self.path, self.last, self._whole = path, Event(), 0
 
     def read_on(self) -> bool:
-        """Whether the file is torn. Of the new records only the last is read, since checksums are slow in Python."""
+        """Whether the file is torn. Of the new records the last two are read, since checksums are slow in Python."""
         with suppress(FileNotFoundError), self.path.open("rb") as file:
-            size, stepped = os.fstat(file.fileno()).st_size, None
+            size, stepped = os.fstat(file.fileno()).st_size, deque[tuple[int, int]](maxlen=2)
             if size < self._whole:
                 self.last, self._whole = Event(), 0
             while file.seek(self._whole) < size:
@@ -44,8 +45,10 @@ class Tail:
                 end = self._whole + 16 + int.from_bytes(header[:8], "little")
                 if end > size or not _is_intact(header):
                     break
-                self._whole, stepped = end, (self._whole + 12, end) if file.read(10).endswith(_STEP) else stepped
-            if stepped and not self._take(file, *stepped):
+                if file.read(10).endswith(_STEP):
+                    stepped.append((self._whole + 12, end))
+                self._whole = end
+            if not all([self._take(file, *place) for place in stepped]):  # noqa: C419
                 return True
             return self._whole < size
         return False

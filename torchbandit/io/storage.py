@@ -37,7 +37,7 @@ def writing(path: FilePath) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: FilePath, private: bool = False) -> Iterator[Path]:
-    """A scratch path that takes the place and the mode of `path` once it is whole. A crash leaves the old file.
+    """A scratch path that takes the place, mode and owner of `path` once it is whole. A crash leaves the old file.
 
     A new file that is `private` can be read by its owner alone.
     """
@@ -49,6 +49,8 @@ def replacing(path: FilePath, private: bool = False) -> Iterator[Path]:
             os.fsync(file.fileno())
         if target.is_file():
             shutil.copymode(target, scratch)
+            with suppress(PermissionError, AttributeError):  # root may, and Windows has no owners
+                os.chown(scratch, (old := target.stat()).st_uid, old.st_gid)
         elif private:
             scratch.chmod(0o600)
         scratch.replace(target)

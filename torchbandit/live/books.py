@@ -3,7 +3,6 @@
 import math
 from collections import OrderedDict
 from collections.abc import Iterator
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -69,10 +68,11 @@ class Books:
     def room(self, now: float, released: bool = False) -> Room:
         """As it is, or as if every reservation were `released`."""
         period = self.period(now)
-        spent = list(map(EXACT.add, period.spent, self.accounts.used_ahead(self.ends(now), period)))
-        taken = spent if released else map(EXACT.add, spent, period.reserved)
+        if others := self.accounts.twins(period) | self.accounts.ahead(self.ends(now), period):
+            period = self.accounts.joined(period, others)
+        taken = period.spent if released else map(EXACT.add, period.spent, period.reserved)
         free = map(EXACT.subtract, map(decimal, period.budget), taken)
-        return Room(period, list(map(float, spent)), list(map(most_within, free)))
+        return Room(period, list(map(float, period.spent)), list(map(most_within, free)))
 
     def to_come(self, now: float) -> Forecast:
         """How many decisions the rest of the period will have, the next one included."""
@@ -104,13 +104,14 @@ class Books:
 
     def statement(self, now: float) -> Period:
         """A copy of the period at `now`, as it will be once the overdue plays have expired."""
-        period = deepcopy(self.period(now))
+        twins = self.accounts.twins(period := self.period(now))
+        periods = dict.fromkeys([period.number, *twins], period := self.accounts.joined(period, twins))
         for play in self.overdue(now):
-            if play.period == period.number:
+            if play.period in periods:
                 lapsed = replace(play, outcomes=play.outcomes.copy(), periods=play.periods.copy())
                 lapsed.end("lapsed", play.period, self.terms.defaults(play.draw))
-                _post(play, -1, {period.number: period})
-                _post(lapsed, 1, {period.number: period})
+                _post(play, -1, periods)
+                _post(lapsed, 1, periods)
         return period
 
     def pending(self, now: float) -> list[Play]:

@@ -70,7 +70,7 @@ def decide(journal: Journal, request: Request, watcher: Watcher) -> Choice:
         draw = Draw(books.decisions if request.id is None else request.id, books.decisions, now, *draft[3:])
         if journal.commit(events.draw(draw, account.prices, books.period(now).number), *expiries):
             if replica.finished:  # by this decision, so each point has one writer
-                watcher.show(replica.finished, replica.reading(), now or time.time())
+                watcher.show(replica.finished, replica.reading(), now or time.time(), journal.decisions)
             if draw.reason == "unprofitable" and max(account.expected[0]) < 0 and replica.reports.lowest < 0:
                 watcher.note_losing_round()
             return choice_of(draw, account)
@@ -90,7 +90,7 @@ def _checked(replica: Replica, request: Request) -> _Checked:
     own = None if request.max_consumption is None else terms.bounds_for(request.max_consumption)
     if request.id is not None:  # an arm that is added or retired between two tries makes no other request
         features = hashlib.sha256((contexts[contexts.any(1)] + 0.0).tobytes()).hexdigest()
-        asked = digest(features, request.available and sorted(set(request.available)))
+        asked = digest(features, replica.features.words(rows), request.available and sorted(set(request.available)))
     return _Checked(terms, playable, contexts, rows, own if terms.names.resources else None, asked)
 
 
@@ -98,7 +98,7 @@ def _draft(
     replica: Replica, request: Request, checked: _Checked, now: float, keep_context: bool
 ) -> tuple[Draw, Account]:
     (terms, playable, contexts, rows, own, asked), policy = checked, replica.policy
-    proposal = policy.propose(contexts, playable, own, now)
+    proposal = policy.propose(contexts, playable, own, now, replica.reports.lowest < 0)
 
     decision, bounds, reason = proposal.decision, own or terms.bounds, None
     if (arm := int(decision.arms.item())) < 0:

@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,18 +31,25 @@ class Charts:
             raise InputError(f"log_dir must be a folder's path, got {folder!r:.80}")
         self.folder, self._failing = Path(folder).expanduser().absolute(), False
         self._tail: event_files.Tail | None = None
-        self._decisions = 0  # at its own latest point
+        self._began_anew = 0  # the decisions at which it last did
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             (self.folder / self._last_name()).touch()
         except (OSError, ValueError) as error:
             raise InputError(f"cannot write to log_dir {folder}: {getattr(error, 'strerror', error)}") from None
 
-    def add(self, decisions: int, time: float, scalars: Mapping[str, float], resources: Iterable[str]) -> None:
+    def add(
+        self,
+        decisions: int,
+        time: float,
+        scalars: Mapping[str, float],
+        resources: Iterable[str],
+        count: Callable[[], int],
+    ) -> None:
         """A failure is logged, and stops no decision."""
         values = [Summary.Value(tag=_valid(tag), simple_value=value) for tag, value in scalars.items()]
         try:
-            if place := self._place(decisions, time):
+            if place := self._place(decisions, count):
                 point = Event(wall_time=time, step=place[1], summary=Summary(value=values))
                 layout = Event(wall_time=time, summary=custom_scalars(_layout(resources)))
                 event_files.append(place[0], [point], [Event(wall_time=time, file_version="brain.Event:2"), layout])
@@ -51,9 +58,8 @@ class Charts:
             if not self._failing:
                 _logger.warning("cannot write to %s: %s", self.folder, error.strerror)
             self._failing = True
-        self._decisions = decisions
 
-    def _place(self, decisions: int, time: float) -> tuple[Path, int] | None:
+    def _place(self, decisions: int, count: Callable[[], int]) -> tuple[Path, int] | None:
         """A point's file and its step, or None if another worker has just drawn a later one."""
         path = self.folder / self._last_name()
         number, offset = map(int, _NUMBERED.findall(path.name)[0][:2]) if path.name != _NAME else (0, 0)
@@ -61,9 +67,12 @@ class Charts:
             self._tail = event_files.Tail(path)
         is_torn, last = self._tail.read_on(), self._tail.last
         if is_anew := offset + decisions <= last.step:
-            if decisions > self._decisions and (self._decisions or time < last.wall_time):
+            is_rivalled = (
+                0 < self._began_anew < decisions
+            )  # another deployment draws here, and would take turns with it
+            if is_rivalled or offset + decisions < last.step <= offset + count():
                 return None
-            offset = last.step
+            offset, self._began_anew = last.step, decisions
         if is_torn or is_anew:
             path = self.folder / f"{_NAME}.{number + 1:06}.{offset}"
         return path, offset + decisions

@@ -90,6 +90,12 @@ class Features:
         values = {column_name(key): value for key, value in given.items()}
         return {name: self._plain_value(name, values.get(name)) for name in self.encoder.columns}
 
+    def words(self, given: list[Any]) -> list[str]:
+        """The text in the rows that `encode` gave. It tells apart the categories that an encoder has not seen."""
+        columns = () if self.plain else self.encoder.columns
+        pairs = (pair for row in given if row is not None for pair in row.items())
+        return sorted({label(v) for key, v in pairs if isinstance(v, str) and column_name(key) in columns})
+
     def _plain_value(self, name: str, value: Any) -> Any:
         if value is None or pd.isna(value) is True:
             return None

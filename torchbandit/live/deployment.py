@@ -198,11 +198,17 @@ class Deployment:
     def restore_models(self, path: storage.FilePath) -> None:
         """Take the models from a file that `save` wrote, in every worker. Books, terms and arms stay as they are."""
         saved = joining.read(path)
-        self._journal.level()
-        joining.check_models(saved, self._replica, path)
         file = saved.as_bytes()
-        self._replica.with_models(file, self._replica.policy.twin(with_books=True))
-        self._journal.enter(lambda now: events.models(file, now))
+        rehearsed = []
+
+        def event(now: float) -> events.Event:
+            if (terms := self._replica.books.terms) not in rehearsed:  # other workers may force many attempts
+                joining.check_models(saved, self._replica, path)
+                self._replica.with_models(file, self._replica.policy.twin(with_books=True))
+                rehearsed.append(terms)
+            return events.models(file, now)
+
+        self._journal.enter(event)
 
     def warm_start(self, log: Log | Source, consumption: Mapping[str, Any] | None = None, **reading: Any) -> None:
         """Learn from a log with one played arm a row. It costs no budget. A store takes the same log only once.

@@ -22,13 +22,13 @@ from typing import Any
 
 import numpy as np
 
+from torchbandit.errors import InputError
 from torchbandit.io import migrations
 from torchbandit.live.plays import Draw, Id, Play
-from torchbandit.live.stores import Row
+from torchbandit.live.stores import VERSION, Row
 from torchbandit.live.terms import Terms
 
 Event = dict[str, Any]
-VERSION = migrations.newest("event")
 
 
 def draw(drawn: Draw, prices: list[float], period: int) -> Event:
@@ -90,7 +90,10 @@ def encoded(event: Event) -> Row:
 
 
 def decoded(body: str) -> Event:
-    event = json.loads(body)
+    try:
+        event = json.loads(body)
+    except ValueError as error:
+        raise InputError(f"the store is damaged: one of its events is not JSON ({error})") from None
     event = migrations.upgrade("event", event, event.get("version", 1))
     if event["kind"] == "log":
         event["samples"] = [

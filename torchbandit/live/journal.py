@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -17,7 +18,7 @@ from torchbandit.live.books import MOST_LAG
 from torchbandit.live.events import Event
 from torchbandit.live.plays import Id, Play
 from torchbandit.live.replica import FORMAT, Replica
-from torchbandit.live.stores import Store
+from torchbandit.live.stores import VERSION, Store
 
 SNAPSHOT_EVERY = 5000  # events
 _PATIENCE = 30.0  # seconds, for which a call may keep losing to other workers
@@ -50,21 +51,29 @@ class Journal:
         self._absent: Id | None = None  # an id that the store did not have, and that the replica would have heard of
         self._doubtful: set[str] = set()  # decisions whose commit failed, and may yet have gone through
         self._unheard: list[Id] = []  # those that did
-        self.__setstate__({})
+        self._failure: list[str] = []  # the store's latest, in a new list each time
+        self._belong_here()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_locks"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A copy belongs to the process that has it."""
         vars(self).update(state)
+        self._belong_here()
+
+    def _belong_here(self) -> None:
+        """A copy belongs to the process that has it."""
         self._locks: dict[int, threading.RLock] = {}  # by process, since a fork may copy one that is held
         self._owner, self._calls = os.getpid(), 0
         self._pid = self._owner
 
     def __enter__(self) -> None:
         # A fork from C, as uWSGI's, runs no hook. Only the process id tells.
-        (lock := self._locks.get(pid := os.getpid()) or self._locks.setdefault(pid, threading.RLock())).acquire()
+        failure, pid = self._failure, os.getpid()
+        (lock := self._locks.get(pid) or self._locks.setdefault(pid, threading.RLock())).acquire()
+        if self._failure is not failure:  # or every thread in the queue would sit through a deadline in turn
+            lock.release()
+            raise StoreError(*self._failure)
         if pid != self._pid:
             if not self.store and (self._calls or self.replica.policy.is_stuck):
                 lock.release()
@@ -73,7 +82,9 @@ class Journal:
             self._pid, self._calls, self.position = pid, 0, None if self.store else 0
         self._calls += 1
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, StoreError):
+            self._failure = [str(error)]
         self._calls -= 1
         self._locks[self._pid].release()
 
@@ -151,6 +162,12 @@ class Journal:
         self._absent = self._absent if rows else id
         return events.plays_of(events.decoded(body) for _, body in rows).get(id)
 
+    def decisions(self) -> int:
+        """How many all workers have made, as far as can be found out."""
+        with suppress(StoreError):
+            self.level()
+        return self.replica.books.decisions
+
     def prune(self, store: Store, age: float) -> int:
         now = self.level()
         assert self.position is not None
@@ -175,10 +192,13 @@ class Journal:
         # The last known event is read again. If it is gone, the store was pruned past it or restored from a backup.
         rows = [] if self.position is None else store.read(self.position, self.position + 2 * SNAPSHOT_EVERY)
         if not rows or rows[0] != (self.position, self._last_body) or len(rows) > 2 * SNAPSHOT_EVERY:
-            snapshot, version, rows = store.latest()
+            try:
+                snapshot, version, rows = store.latest()
+            except InputError as error:  # for a running worker it is an outage, such as a restore that is under way
+                raise (StoreError(str(error)) if self._last_body else error) from None
             self.hold(Replica.from_state(storage.parse(snapshot, f"the snapshot in {store}", *FORMAT)))
             (self.position, self._last_body), self._absent = rows[0], None
-            self._snapshot_is_due = version < events.VERSION  # which tells an earlier release to keep out
+            self._snapshot_is_due = version < VERSION  # which tells an earlier release to keep out
         for _, body in rows[1:]:
             self._apply(event := events.decoded(body), body)
             if self._doubtful and body in self._doubtful:

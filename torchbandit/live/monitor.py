@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -84,9 +85,10 @@ class Watcher:
 
             self.charts = Charts(log_dir)
 
-    def show(self, tally: Activity, reading: Reading, time: float) -> None:
+    def show(self, tally: Activity, reading: Reading, time: float, count: Callable[[], int] = int) -> None:
+        """`count` gives the decisions that all workers have made by now."""
         if self.charts:
-            self.charts.add(reading.decisions, time, scalars(tally, reading), reading.budget)
+            self.charts.add(reading.decisions, time, scalars(tally, reading), reading.budget, count)
         for name, budget in reading.budget.items():
             # The last play must fit at its bound, and the first may be lucky: neither says anything of the rate.
             sure, pace = reading.spent[name] - reading.largest[name], reading.pace

@@ -202,12 +202,13 @@ def _called(outcome: int, names: Names) -> str:
 def not_found(id: Id, decisions: int) -> InputError:
     if isinstance(id, str):
         hint = f" An id that act made is an integer, got {id!r}." * id.isdigit()
-        return InputError(f"unknown id {id!r:.220}: no decision has it, or its decision is too old to be kept.{hint}")
+        return InputError(f"unknown id {id!r:.220}: no decision has it, or {_TOO_OLD}.{hint}")
     if 0 <= id < decisions:
-        return InputError(f"decision {id} is closed and too old to be kept, or it goes by an id of your own")
+        return InputError(f"decision {id} goes by an id of your own, or {_TOO_OLD}")
     return InputError(f"unknown id {id}: {decisions} decisions have been made, numbered from 0")
 
 
+_TOO_OLD = "it is closed and too old to be kept (a store keeps each until it is pruned)"
 _FIELDS = [each.name for each in fields(Play)]
 _ENDINGS = {
     "complete": "it has had its feedback already",

@@ -1,11 +1,11 @@
 """The policy inside a deployment."""
 
 import logging
+import math
 from collections import OrderedDict
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
-from itertools import repeat
 from types import SimpleNamespace
 from typing import Any
 
@@ -31,6 +31,8 @@ from torchbandit.policy import Policy, Proposal
 
 _MOST_OVERRUN = 3  # times a play's bound. A larger bill is charged in full, and is more likely a slip than a lesson.
 _MEMORY = 16  # requests
+_MARGIN = 1.1  # times the cheapest arm's cost. At a pace of no more than that cost, no price is high enough.
+_TRIAL = 0.25  # the share of a budget that may go before the traffic is known
 _ENDLESS = 10**9  # decisions
 
 _logger = logging.getLogger("torchbandit")
@@ -82,20 +84,21 @@ class LivePolicy(Policy):
         (sure, likely), period = self.books.to_come(self.call.time), room.period
         can_serve_all = self.pricer.can_serve_all and self.explorer.no_op_score == 0
         if not (self.books.traffic and period.budget):
-            return sure, sure <= 1 and can_serve_all  # after a horizon there is nothing to save for
+            return sure, sure <= 1 and can_serve_all  # from a horizon's last round on, there is none to save for
+        if self.books.traffic.is_young and np.all(room.spent <= np.multiply(_TRIAL, period.budget)):
+            sure = 1
         amounts = zip(period.budget, room.spent, self.cheapest, strict=False)
         covered = min(
-            [(budget - spent) / cost - period.unsettled for budget, spent, cost in amounts if cost] + [likely]
+            [(budget - spent) / cost - period.unsettled for budget, spent, cost in amounts if cost] + [_ENDLESS]
         )
-        return max(sure, int(covered)), covered >= sure and can_serve_all
+        return max(sure, min(likely, int(covered / _MARGIN))), covered >= sure and can_serve_all
 
     def _note_cheapest(self, proposal: Proposal, available: list[bool], bounds: list[list[float]]) -> None:
-        """A round in which no arm may earn anything counts as free."""
-        outcomes, bonus = (each.numpy(force=True)[0, 0] for each in (proposal.outcomes, proposal.bonus))
-        costs = outcomes[:, 1:].clip(0, bounds)[(outcomes[:, 0] + bonus >= 0) & available]
-        least = costs[(costs / proposal.balance.budget.numpy()).max(1).argmin()].tolist() if len(costs) else repeat(0.0)
-        means = zip(self.cheapest or [0.0] * costs.shape[1], least, strict=False)
-        vars(self)["cheapest"] = [mean + (cost - mean) / _MEMORY for mean, cost in means]
+        costs = proposal.outcomes.numpy(force=True)[0, 0, :, 1:].clip(0, bounds)[available]
+        if len(costs):
+            least = costs[(costs / proposal.balance.budget.numpy()).max(1).argmin()].tolist()
+            means = zip(self.cheapest or [0.0] * len(least), least, strict=True)
+            self.cheapest = [mean + (cost - mean) / _MEMORY for mean, cost in means]
 
     def awaited(self) -> tuple[Tensor | None, int]:
         played = [play.draw.arm for play in self.books.open.values() if 0 not in play.known]
@@ -113,8 +116,11 @@ class LivePolicy(Policy):
         outcomes[:, 1:] = np.minimum(outcomes[:, 1:], _MOST_OVERRUN * scale)
         return Plays(*(torch.from_numpy(values)[None] for values in (arms, features, outcomes)))
 
-    def propose(self, contexts: np.ndarray, available: list[bool], own: Any, now: float) -> Proposal:
-        """Decide for checked `contexts` [arms or 1, features], `available` [arms] and any `own` bounds."""
+    def propose(self, contexts: np.ndarray, available: list[bool], own: Any, now: float, can_lose: bool) -> Proposal:
+        """Decide for checked `contexts` [arms or 1, features], `available` [arms] and any `own` bounds.
+
+        Unless a play `can_lose`, an expected reward below 0 is the model's error, and no reason to skip a round.
+        """
         self.learn_or_refit(now, correct=True)
         if len(self.books.open) >= self.timetable.next_count and not self._refitting:
             self.count_pending()
@@ -126,7 +132,8 @@ class LivePolicy(Policy):
         shown, mask = torch.from_numpy(contexts[None, None]), None if all(available) else torch.tensor([[available]])
         ledger = self._balance(room, to_come, torch.from_numpy(np.array([[room.affordable(bounds)]])))
         own = None if own is None else torch.tensor([[own]], dtype=torch.float64)
-        proposal = self.decide(shown, mask, own, ledger, check=True, serve_all=serve_all)
+        serve_from = (0.0 if can_lose else -math.inf) if serve_all else None
+        proposal = self.decide(shown, mask, own, ledger, check=True, serve_from=serve_from)
         if self.books.traffic and self.books.terms.names.resources:
             self._note_cheapest(proposal, available, bounds)
         return proposal
@@ -179,9 +186,9 @@ class LivePolicy(Policy):
             return
         if error := self._collect_refit():
             raise error
-        if correct := correct and bool(self.amended):
+        if correct and self.amended:
             self.learn()
-        if not (self.timetable.queue or correct):
+        if not (self.timetable.queue or (self.timetable.observed and self.timetable.refit_is_due())):
             return
         fitted = self.problem, self.estimator, self.clusterer
         if self.timetable.refit_is_due() and background.is_wanted(self.call.background_refits, *fitted):
@@ -254,11 +261,11 @@ class LivePolicy(Policy):
         self.follow(books)
         self.call, self.opening, self.cheapest = present.call, present.opening, present.cheapest
         self.pricer, self.timetable.pieces = present.pricer, 0
+        self.adopt(books.terms.bounds, books.period(books.time).budget)
         for play in books.open.values():
             play.taught, play.superseded = (), None
             if play.known:
                 self.timetable.enqueue(play.draw.id, play, 0)
-        self.adopt(books.terms.bounds, books.period(books.time).budget)
         self.count_pending()
 
 

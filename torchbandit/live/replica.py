@@ -37,7 +37,8 @@ class Replica:
         earlier: a digest of each argument that the terms had before a change.
         changes: a digest of each change of the terms that came with an id, by that id.
         origin: a digest of the file that it was loaded from, empty if there was none, or None if that is not known.
-        restored: how many decisions there had been when its models were last restored. Those know nothing of them.
+        restored: how many decisions there had been when its models were last restored, and the numbers of those that
+            were pending. The models know nothing of the others.
         finished: the tally that the last decision filled, if it did.
         unanswered: with a `default_reward`, the plays whose reward is neither known nor presumed, oldest first.
     """
@@ -53,7 +54,7 @@ class Replica:
     earlier: list[str] = field(default_factory=list)
     changes: dict[str, str] = field(default_factory=dict)
     origin: str | None = ""
-    restored: int = 0
+    restored: tuple[int, Sequence[int]] = (0, ())
     finished: Activity | None = None
     unanswered: deque[Play] = field(init=False)
 
@@ -103,7 +104,7 @@ class Replica:
                 self.logs.append(event["digest"])
             case "models":
                 self.policy = self.with_models(base64.b64decode(event["file"]), self.policy)
-                self.restored = self.books.decisions
+                self.restored = self.books.decisions, [play.draw.number for play in self.books.open.values()]
 
     def with_models(self, file: bytes, present: LivePolicy) -> LivePolicy:
         """A policy to follow `present`, from a saved deployment."""
@@ -211,7 +212,8 @@ class Replica:
         self.reports.plays -= play.status == "cancelled"
         if 0 in play.reported and not had_reward:
             self.reports.count(play.outcomes[0], play.draw.number, self.books.decisions)
-        self._pass_on(play, was, is_learned=not was_closed or play.draw.number >= self.restored)
+        (first, pending), number = self.restored, play.draw.number
+        self._pass_on(play, was, is_learned=number >= first or number in pending)
         if was_closed:  # the budget that is left has changed
             self.policy.note_news()
 

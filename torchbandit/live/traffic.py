@@ -12,6 +12,7 @@ from torchbandit.live.periods import DAY, HOUR, Calendar
 _WEEK = 168  # hours
 _SHAPE_MEMORY = 28 * DAY
 _SPANS = (2.0, 0.25)  # the memories of the usual level and of the present one, in periods
+_MOMENT = 1 / 64  # and of the latest requests, in cycles
 _TRUST = 0.05  # in periods: how much traffic it takes to outweigh what a level is expected to be
 _FEW = 20  # requests, below which a count is mostly luck
 _ABRUPT = 0.2  # a period ends abruptly if this share of its requests, and a few more, were forecast after its last
@@ -19,8 +20,9 @@ FIRST_GUESS = 1000  # requests in a period, if none is given
 _SURGE = 2.0  # times the forecast rate
 _PROOF = 1 / 1920  # in cycles, how long a surge must last for each such multiple: 45 seconds of a day
 _LONGEST_PROOF = 1 / 48
-_IF_BRIEF, _IF_LONG = 1 / 3, 20  # times a surge so far, the least and the most that is taken to be left of it
+_IF_BRIEF, _IF_LONG = 1 / 3, 20  # times a surge so far, what is sure and what is likely to be left of it
 _SILENCE = 1 / 96  # in cycles: a gap that changes the forecast
+_OUTGROWN = 1.5  # times the largest of the latest periods
 _LARGER = 0.1  # the share by which a batch may outgrow the largest before it
 
 
@@ -48,29 +50,37 @@ class Traffic:
     period is expected to have as many requests as they had.
 
     A surge is likely to go on, but only time makes that sure: the further it is above the forecast, the more time.
+    A cycle is a day, or the period if that is shorter.
 
     Args:
         guess: how many requests a period is thought to have, if the user has said.
 
     Attributes:
         counts, watched: [168], fading sums of the requests in each hour of the week, and of the seconds watched.
-        levels: for each of the two memories, fading sums of the requests and of the seconds times their shape.
-        seen: all the seconds watched.
+        levels: for each of the three memories, fading sums of the requests and of the seconds times their shape.
+        seen, faded: all the seconds watched, and those when the hours' sums last faded.
+        skew: how far the clock went back, until it jumps forward again.
         requests, ends: of the period of the `latest` request.
-        batches: the requests of the latest periods, as far back as all ended abruptly.
+        sizes: the requests of the last seven periods, of which the last `batches` ended abruptly.
     """
 
     def __init__(self, calendar: Calendar, guess: int | None) -> None:
         self.calendar, self.guess = calendar, guess
         self.counts, self.watched, self.shape = np.zeros(_WEEK), np.zeros(_WEEK), np.ones(_WEEK)
-        self.levels = [[0.0, 0.0] for _ in _SPANS]
+        self.levels = [[0.0, 0.0] for _ in range(3)]
         self.latest: float | None = None
-        self.seen, self.hour, self.hour_ends = 0.0, 0, 0.0
-        self.requests, self.ends, self.batches = 0, 0.0, list[int]()
+        self.seen = self.faded = self.skew = self.hour_ends = self.ends = 0.0
+        self.hour, self.requests, self.sizes, self.batches = 0, 0, list[int](), 0
         self.surge: Surge | None = None
         self._cycle = min(calendar.length, DAY)
+        self._memories = [*(span * calendar.length for span in _SPANS), _MOMENT * self._cycle]
         self._waited: Traffic | None = None  # a copy that has sat through the silence since the latest request
         self._later = (0.0, 0.0, 0.0)  # from an hour's end, to a period's end, the seconds times their shape
+
+    @property
+    def is_young(self) -> bool:
+        """Whether it knows too little to say that a budget will not last."""
+        return not self.guess and self.seen < _LONGEST_PROOF * self._cycle
 
     def count(self, now: float, end: float) -> None:
         """A request has come, in the period with this `end`."""
@@ -104,27 +114,33 @@ class Traffic:
 
     def _wait(self, now: float, end: float) -> None:
         """No request has come since the latest."""
-        if self.latest is not None and now < self.latest:  # the clock has been set back
-            self.latest, self.hour_ends, self.requests, self.surge = None, 0.0, 0, None
         since = now if self.latest is None else self.latest
-        if self.latest is not None and end != self.ends:
+        if now < since or 0 < self.skew <= now - since:  # the clock was set back, or forward again: no time has passed
+            since, self.skew = (now, since - now) if now < since else (since + self.skew, 0.0)
+            self.hour_ends, self.surge, self.requests = 0.0, None, self.requests * (end == self.ends)
+        elif self.latest is not None and end != self.ends:
             abrupt = self._at_the_rate(since, self.ends) > _ABRUPT * self.requests + 3
-            self.batches, self.requests = [*self.batches[-2:], self.requests] if abrupt else [], 0
+            self.sizes, self.batches = [*self.sizes[-6:], self.requests], min(self.batches + 1, 3) * abrupt
             self._pass(since, self.ends)
-            since, self.surge = min(max(self.ends, self.calendar.start(end)), now), None
+            since, self.surge, self.requests = min(max(self.ends, self.calendar.start(end)), now), None, 0
         self._pass(since, now)
         self.latest, self.ends = now, end
 
     def _forecast(self, now: float, end: float) -> Forecast:
-        if len(self.batches) >= 2:
-            usual, most = sum(self.batches) / len(self.batches), (1 + _LARGER) * max(self.batches)
-            return Forecast(max(usual - self.requests, 0.0), max(most - self.requests, _LARGER * self.requests))
-        likely, (surge, proven) = self._at_the_rate(now, end), self._surge(now, end)
-        if_brief = min(max(surge.ahead - surge.requests, _IF_BRIEF * surge.requests), likely)
-        span = now - surge.start
-        excess = surge.requests - _SURGE * surge.rate * span - _FEW / 2
-        if_long = excess * min((end - now) / max(span, 1e-9), _IF_LONG)
-        return Forecast(if_brief + proven**4 * (likely - if_brief), max(likely, if_long))
+        as_before = (1 + _LARGER) * max(self.sizes) - self.requests if self._is_like_a_batch() else None
+        if as_before is not None and self.batches >= 2:
+            usual = sum(self.sizes[-self.batches :]) / self.batches
+            return Forecast(max(usual - self.requests, 0.0), max(as_before, _LARGER * self.requests))
+        ahead, (surge, proven) = self._at_the_rate(now, end), self._surge(now, end)
+        if_brief = min(max(surge.ahead - surge.requests, _IF_BRIEF * surge.requests), ahead)
+        requests, expected = self.levels[2][0], self.levels[2][1] * self._level()
+        excess = max(requests - expected - 3 * math.sqrt(expected) - 2, 0.0)
+        times = max((end - now) / self._memories[2], min((end - now) / max(now - surge.start, 1e-9), _IF_LONG))
+        return Forecast(if_brief + proven**4 * (ahead - if_brief), max(ahead + excess * times, as_before or 0.0))
+
+    def _is_like_a_batch(self) -> bool:
+        """Whether the latest batches got as far as this period has."""
+        return self.batches > 0 and self.requests <= (1 + _LARGER) * max(self.sizes[-self.batches :])
 
     def _surge(self, now: float, end: float) -> tuple[Surge, float]:
         """The one that is under way, or else one that starts now, and how far it has gone to prove that it lasts."""
@@ -132,8 +148,7 @@ class Traffic:
         if surge and (span := now - surge.start) >= 0:
             expected = surge.rate * span
             proven = span / cycle * max(expected / surge.requests / _PROOF, 1 / _LONGEST_PROOF)
-            if self.batches and self.requests <= (1 + _LARGER) * self.batches[-1]:  # the last one got as far, and ended
-                proven = 0.0
+            proven *= not self._is_like_a_batch()
             if surge.requests > _SURGE * expected and proven < 1:
                 return surge, proven
         hour, _ = self._hour(now)
@@ -142,7 +157,9 @@ class Traffic:
         seen = (
             level if self.guess or self.seen >= cycle else min(requests / (seconds + cycle * _LONGEST_PROOF / 2), level)
         )
-        return Surge(now, 0, level * self.shape.item(hour), self._at_the_rate(now, end) * seen / level), 0.0
+        least = self._least_rate(now, end)
+        ahead = max(self._at_the_rate(now, end) * seen / level, least * (end - now))
+        return Surge(now, 0, max(level * self.shape.item(hour), least), ahead), 0.0
 
     def _hour(self, now: float) -> tuple[int, float]:
         return (self.hour, self.hour_ends) if self.hour_ends - HOUR <= now < self.hour_ends else self.calendar.hour(now)
@@ -151,11 +168,18 @@ class Traffic:
         hour, hour_ends = self._hour(now)
         if self._later[:2] != (hour_ends, end):
             self._later = hour_ends, end, sum(self.shape.item(h) * span for h, span in self._hours(hour_ends, end))
-        return self._level() * (self.shape.item(hour) * (min(hour_ends, end) - now) + self._later[2])
+        shaped = self._level() * (self.shape.item(hour) * (min(hour_ends, end) - now) + self._later[2])
+        return max(shaped, self._least_rate(now, end) * (end - now))
+
+    def _least_rate(self, now: float, end: float) -> float:
+        """A period that has outgrown all before it goes on at its own mean. The shape would see only busy hours."""
+        if not self.sizes or self.requests <= _OUTGROWN * max(self.sizes):
+            return 0.0
+        return self.requests / (now - self.calendar.start(end) + self._memories[2])
 
     def _level(self) -> float:
         """Requests a second, at a shape of 1."""
-        length, (usual, present) = self.calendar.length, self.levels
+        length, (usual, present, _) = self.calendar.length, self.levels
         weight = max(2 * _TRUST * (self._cycle - self.seen), 0.0)
         level = (usual[0] + weight * (self.guess or FIRST_GUESS) / length) / (usual[1] + weight)
         weight = _TRUST * length + _FEW / level
@@ -173,13 +197,14 @@ class Traffic:
     def _watch(self, span: float) -> None:
         self.seen += span
         self.watched[self.hour] += span
-        for level, memory in zip(self.levels, _SPANS, strict=True):
-            fade = math.exp(-span / (memory * self.calendar.length))
-            level[:] = level[0] * fade, (level[1] + span * self.shape.item(self.hour)) * fade
+        for level, memory in zip(self.levels, self._memories, strict=True):
+            fade = math.exp(-span / memory)
+            level[:] = level[0] * fade, level[1] * fade + memory * (1 - fade) * self.shape.item(self.hour)
 
     def _start_hour(self, now: float) -> None:
         for sums in (self.counts, self.watched):
-            sums *= math.exp(-HOUR / _SHAPE_MEMORY)
+            sums *= math.exp((self.faded - self.seen) / _SHAPE_MEMORY)
+        self.faded = self.seen
         if self.seen >= HOUR:
             self.shape = _shape(self.counts.reshape(7, 24), self.watched.reshape(7, 24)).ravel()
         self.hour, self.hour_ends = self.calendar.hour(now)

@@ -19,7 +19,7 @@ def deployment(content: Data) -> Data:
     if not books["terms"]["names"]["resources"] and parts is not None and "explorer" not in parts:
         state["explorer._extra_state"] |= {"no_op_score": -math.inf}  # the default no longer skips such rounds
     records |= {"books": _books(books), "waiting": [_play(play, books) for play in records["waiting"]]}
-    records |= {"amended": [], "reports": {}, "changes": {}, "origin": None, "restored": 0}
+    records |= {"amended": [], "reports": {}, "changes": {}, "origin": None, "restored": [0, []]}
     return content | {"learner": content["learner"] | {"state": state}, "records": json.dumps(records)}
 
 
@@ -49,10 +49,18 @@ def _books(old: Data) -> Data:
         "decisions": old["decisions"] - min(old["before"], old["decisions"]),
         "unsettled": sum(not play["settled"] for play in own),
     }
-    traffic = old["traffic"] and {name: v for name, v in old["traffic"].items() if name != "guess"} | {"surge": None}
-    accounts = {"periods": [period], "numbers": [[terms.get("ends") or 0.0, old["period"]]]}
+    ends = terms.get("ends") or 0.0
+    accounts = {"periods": [period], "numbers": [[ends, old["period"]]], "latest": ends}
     kept = {name: old[name] for name in ("time", "decisions", "overruns")}
-    return kept | plays | {"terms": _terms(terms), "accounts": accounts, "traffic": traffic}
+    return kept | plays | {"terms": _terms(terms), "accounts": accounts, "traffic": _traffic(old["traffic"])}
+
+
+def _traffic(old: Data | None) -> Data | None:
+    if old is None:
+        return None
+    kept = {name: value for name, value in old.items() if name not in ("guess", "batches")}
+    batches = {"sizes": old["batches"], "batches": len(old["batches"])}
+    return kept | batches | {"levels": [*old["levels"], [0.0, 0.0]], "faded": old["seen"], "surge": None}
 
 
 def _terms(old: Data) -> Data:

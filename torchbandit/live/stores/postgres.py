@@ -4,11 +4,11 @@ import os
 import re
 import time
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import parse_qsl, unquote
 
 import psycopg
-from psycopg.conninfo import conninfo_to_dict
-from psycopg.sql import Identifier
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from psycopg.sql import Identifier, Literal
 
 from torchbandit.errors import InputError, StoreError
 from torchbandit.live.stores.database import FORMS, Database, Statement
@@ -20,6 +20,14 @@ _URL = re.compile(r"[^:]*://(?:(?P<user>[^:/@?]*)(?::(?P<password>[^@]*))?@)?(?P
 # A pool hands each transaction another session, so settings last for a transaction, and nothing is prepared.
 _SET_UP = "SET LOCAL lock_timeout = {}"
 _DURABLE = "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'"
+
+# Under the default path, a schema that is later named after the role must not hide that role's store in public.
+_SCHEMA = """SELECT coalesce((
+    SELECT schemaname FROM pg_catalog.pg_tables
+    WHERE tablename = 'torchbandit_snapshot' AND tableowner = current_user AND schemaname = ANY(current_schemas(false))
+        AND current_setting('search_path') = '"$user", public'
+    ORDER BY schemaname = 'public' LIMIT 1
+), current_schema())"""
 
 
 class _Connection(psycopg.Connection):
@@ -36,15 +44,15 @@ class _Connection(psycopg.Connection):
 
 
 class PostgreSQL(Database):
-    """Its tables are in the first schema of the search path, and never in a later one."""
+    """Its tables are in the first schema of the search path."""
 
     errors, conflict = psycopg.Error, psycopg.errors.UniqueViolation
     clock, integer, blob = "extract(epoch FROM clock_timestamp())::float8", "BIGINT", "BYTEA"
-    tables = "SELECT tablename AS name FROM pg_catalog.pg_tables WHERE schemaname = current_schema()"
+    tables = "SELECT tablename AS name FROM pg_catalog.pg_tables WHERE schemaname = {name}"
 
     def __init__(self, url: str) -> None:
         self._connection: psycopg.Connection | None = None
-        self._pid, self._schema = os.getpid(), ""
+        self._pid, self._schema = os.getpid(), dict[str, str]()
         self._settings = settings = _parsed(url)
         if "," in settings.get("host", ""):
             settings.setdefault("target_session_attrs", "read-write")
@@ -79,7 +87,7 @@ class PostgreSQL(Database):
         cursor = psycopg.ClientCursor(self._connected())
         sql = ";".join([_SET_UP.format(round(1000 * PATIENCE)), *(sql for sql, _ in statements)])
         values = [value for _, some in statements for value in some]
-        return cursor.execute(sql.replace("?", "%s").format(schema=self._schema), values).set_result(-1)
+        return cursor.execute(sql.replace("?", "%s").format(**self._schema), values).set_result(-1)
 
     def _connected(self) -> psycopg.Connection:
         if self._connection is None or self._pid != os.getpid():
@@ -88,10 +96,13 @@ class PostgreSQL(Database):
             self._connection = _Connection.connect(autocommit=True, prepare_threshold=None, **settings)
             self._pid = os.getpid()
         if not self._schema:
-            ((schema,),) = self._connection.execute("SELECT current_schema()").fetchall()
+            ((schema,),) = self._connection.execute(_SCHEMA).fetchall()
             if schema is None:
                 raise StoreError(f"the store {self} cannot be used: no schema on its search_path exists")
-            self._schema = Identifier(schema).as_string(self._connection).replace("%", "%%") + "."
+            prefix, name = (
+                kind(schema).as_string(self._connection).replace("%", "%%") for kind in (Identifier, Literal)
+            )
+            self._schema = {"schema": f"{prefix}.", "name": name}
         return self._connection
 
 
@@ -101,7 +112,9 @@ def _parsed(url: str) -> dict[str, Any]:
     if not parts or re.search(r"(@|password\s*=).*@|^[^?]*password\s*=", url, re.IGNORECASE | re.DOTALL):
         raise fault
     try:
-        settings: dict[str, Any] = conninfo_to_dict(f"postgresql://{parts['rest']}")
+        place, _, query = parts["rest"].partition("?")
+        options: dict[str, Any] = dict(parse_qsl(query, strict_parsing=True))
+        settings: dict[str, Any] = conninfo_to_dict(make_conninfo(f"postgresql://{place}", **options))
     except (psycopg.Error, ValueError):
         raise fault from None
     if not re.fullmatch(r"[\d,]*", settings.get("port", "")):

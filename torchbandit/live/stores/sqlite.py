@@ -2,9 +2,12 @@
 
 import os
 import sqlite3
+import struct
+import sys
 import threading
 import weakref
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +60,8 @@ class SQLite(Database):
     def disconnect(self) -> None:
         connection, self._connection, self._wal_number = self._connection, None, None
         if connection is not None:
-            connection.close()
+            with nullcontext() if _pid == os.getpid() else _as_if_in_use(self.path):
+                connection.close()
 
     __del__ = disconnect
 
@@ -73,8 +77,8 @@ class SQLite(Database):
         return self._connection
 
     def _connect(self) -> sqlite3.Connection:
-        # A writer that closes last folds the WAL into the file, and a reader that finds no WAL leaves one behind.
-        mode = "ro" if self._read_only and Path(self._wal).exists() else "rw"
+        # With no WAL nobody is writing, and any other reader would make one.
+        mode = "rw" if not self._read_only else "ro" if Path(self._wal).exists() else "ro&immutable=1"
         uri = f"{self.path.as_uri()}?mode={mode}"
         return sqlite3.connect(uri, PATIENCE, isolation_level=None, check_same_thread=False, uri=True)
 
@@ -99,7 +103,8 @@ class SQLite(Database):
         self._is_gone |= self._wal_number not in (None, wal and wal.st_ino)
         if self._is_gone:
             raise StoreError(
-                f"the store {self} was removed or replaced while in use: see to it, and restart the workers"
+                f"the store {self} was removed or replaced while in use. Stop the workers, move it away with its -wal "
+                "and -shm files, and put a sound copy in its place"
             )
         return file, wal.st_size if wal else 0
 
@@ -137,15 +142,17 @@ def _checked(name: str, create: bool) -> Path:
     if not name.strip() or name == ":memory:" or "\0" in name:
         raise InputError(f"{FORMS}; leave it out to keep everything in memory")
     path = Path(name).expanduser().resolve()
-    if path.is_dir() or not path.parent.is_dir():
-        raise InputError(f"cannot keep a store at {path}: {'it is a folder' if path.is_dir() else 'no such folder'}")
-    if not create and not path.exists():
-        raise InputError(f"there is no store at {path}")
     try:
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(
+                f"cannot keep a store at {path}: {'it is a folder' if path.is_dir() else 'no such folder'}"
+            )
+        if not create and not path.exists():
+            raise InputError(f"there is no store at {path}")
         with suppress(FileExistsError):  # it will hold every request's features, and its WAL takes its mode
             os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o600))
     except OSError as error:
-        raise StoreError(f"the store {path} cannot be made: {error.strerror}") from None
+        raise StoreError(f"the store {path} cannot be used: {error.strerror}") from None
     return path
 
 
@@ -179,6 +186,19 @@ def _leave_the_parent() -> None:
             database.disconnect()
             database._lock = threading.Lock()
         _pid = os.getpid()
+
+
+@contextmanager
+def _as_if_in_use(path: Path) -> Iterator[None]:
+    """The last connection to close deletes the WAL by its name. An inherited one may know only an older WAL."""
+    with ExitStack() as stack:
+        with suppress(OSError):
+            if sys.platform == "linux":  # which has locks that count against their own process
+                import fcntl
+
+                readers_lock = struct.pack("hhqqi0q", fcntl.F_RDLCK, os.SEEK_SET, 2**30 + 2, 510, 0)
+                fcntl.fcntl(stack.enter_context(path.open("rb")), fcntl.F_OFD_SETLKW, readers_lock)
+        yield
 
 
 def _before_fork() -> None:
