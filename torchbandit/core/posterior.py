@@ -99,7 +99,7 @@ class Projection:
     def __call__(self, contexts: Tensor) -> tuple[Tensor, Tensor]:
         if contexts.dtype not in self.cast:
             grams, factors, mean = self.terms
-            metric = _metric(contexts.new_empty(len(grams)), grams.flatten(3), factors).unflatten(2, grams.shape[3:])
+            metric = _metric(contexts.new_zeros(len(grams)), grams.flatten(3), factors).unflatten(2, grams.shape[3:])
             self.cast[contexts.dtype] = metric, contexts.new_empty(mean.shape).copy_(mean)
         project = _in_tiles if contexts.shape[1] >= LANES else _one_by_one
         metric, mean = self.cast[contexts.dtype]

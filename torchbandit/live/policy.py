@@ -186,9 +186,9 @@ class LivePolicy(Policy):
             return
         if error := self._collect_refit():
             raise error
-        if correct and self.amended:
+        if correct := bool(self.amended and (correct or self.timetable.queue)):  # first, since it may call for a refit
             self.learn()
-        if not (self.timetable.queue or (self.timetable.observed and self.timetable.refit_is_due())):
+        if not (self.timetable.queue or correct):
             return
         fitted = self.problem, self.estimator, self.clusterer
         if self.timetable.refit_is_due() and background.is_wanted(self.call.background_refits, *fitted):
