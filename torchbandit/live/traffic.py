@@ -22,7 +22,7 @@ _PROOF = 1 / 1920  # in cycles, how long a surge must last for each such multipl
 _LONGEST_PROOF = 1 / 48
 _IF_BRIEF, _IF_LONG = 1 / 3, 20  # times a surge so far, what is sure and what is likely to be left of it
 _SILENCE = 1 / 96  # in cycles: a gap that changes the forecast
-_OUTGROWN = 1.5  # times the largest of the latest periods
+_OUTGROWN = 1.5  # times what was expected, beyond which a count is no mere error of the forecast
 _LARGER = 0.1  # the share by which a batch may outgrow the largest before it
 
 
@@ -134,7 +134,7 @@ class Traffic:
         ahead, (surge, proven) = self._at_the_rate(now, end), self._surge(now, end)
         if_brief = min(max(surge.ahead - surge.requests, _IF_BRIEF * surge.requests), ahead)
         requests, expected = self.levels[2][0], self.levels[2][1] * self._level()
-        excess = max(requests - expected - 3 * math.sqrt(expected) - 2, 0.0)
+        excess = max(requests - _OUTGROWN * expected - 3 * math.sqrt(expected) - 2, 0.0)
         times = max((end - now) / self._memories[2], min((end - now) / max(now - surge.start, 1e-9), _IF_LONG))
         return Forecast(if_brief + proven**4 * (ahead - if_brief), max(ahead + excess * times, as_before or 0.0))
 
