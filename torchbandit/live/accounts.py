@@ -3,7 +3,7 @@
 import math
 from dataclasses import asdict, dataclass, field, replace
 from decimal import MAX_PREC, Context, Decimal
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import attrgetter
 from typing import Any
 
@@ -14,6 +14,7 @@ EXACT = Context(prec=MAX_PREC)  # and not the thread's own, which a caller may h
 _ZERO = Decimal()
 
 
+@lru_cache(1024)  # bounds and budgets come again and again
 def decimal(amount: float) -> Decimal:
     """The shortest that gives this float, so 0.1 is a tenth."""
     return Decimal(repr(amount))

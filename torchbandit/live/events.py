@@ -94,7 +94,8 @@ def decoded(body: str) -> Event:
         event = json.loads(body)
     except ValueError as error:
         raise InputError(f"the store is damaged: one of its events is not JSON ({error})") from None
-    event = migrations.upgrade("event", event, event.get("version", 1))
+    if (version := event.get("version", 1)) != VERSION:
+        event = migrations.upgrade("event", event, version)
     if event["kind"] == "log":
         event["samples"] = [
             np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False) for text in event["samples"]

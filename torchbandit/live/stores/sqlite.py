@@ -29,7 +29,7 @@ class SQLite(Database):
         self._connection: sqlite3.Connection | None = None
         self._lock = threading.Lock()
         self.path, self._read_only = _checked(name, create), read_only
-        self._wal = f"{self.path}-wal"
+        self._name, self._wal = str(self.path), f"{self.path}-wal"
         self._file = self.path.stat()  # as last seen
         self._wal_number: int | None = None  # its inode, while we are connected to write
         self._is_gone = False
@@ -52,7 +52,8 @@ class SQLite(Database):
             if wal_size > LONGEST_WAL or file.st_mtime_ns != self._file.st_mtime_ns:
                 self._tend(connection)
             with connection:
-                connection.execute("BEGIN IMMEDIATE")
+                if len(statements) > 1:  # one alone is atomic, and holds the lock for less time
+                    connection.execute("BEGIN IMMEDIATE")
                 changed = [connection.execute(sql.format(schema=""), values).rowcount for sql, values in statements]
             self._look()
             return changed[-1]
@@ -98,7 +99,7 @@ class SQLite(Database):
 
     def _look(self) -> tuple[Any, int]:
         """The file's status and the size of its WAL, if they are still the files that we opened."""
-        file, wal = _status(self.path), _status(self._wal)
+        file, wal = _status(self._name), _status(self._wal)
         self._is_gone |= not (file and os.path.samestat(file, self._file))
         self._is_gone |= self._wal_number not in (None, wal and wal.st_ino)
         if self._is_gone:
@@ -156,7 +157,7 @@ def _checked(name: str, create: bool) -> Path:
     return path
 
 
-def _status(path: Path | str) -> os.stat_result | None:
+def _status(path: str) -> os.stat_result | None:
     try:
         return os.stat(path)  # noqa: PTH116
     except OSError:
