@@ -127,6 +127,7 @@ class Traffic:
         self.latest, self.ends = now, end
 
     def _forecast(self, now: float, end: float) -> Forecast:
+        """An unproven surge lowers what is sure. An excess among the latest requests raises what is likely."""
         as_before = (1 + _LARGER) * max(self.sizes) - self.requests if self._is_like_a_batch() else None
         if as_before is not None and self.batches >= 2:
             usual = sum(self.sizes[-self.batches :]) / self.batches
