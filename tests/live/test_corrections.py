@@ -99,6 +99,18 @@ def test_what_an_expired_play_is_taken_to_have_used(given, charged):
     assert deployment.spent["usd"] == 19 * charged + 3
 
 
+@pytest.mark.parametrize(("given", "costs"), [(None, []), ({"usd": 0.5}, [0.5])])
+def test_a_bound_that_stands_in_for_a_bill_is_not_logged_as_a_cost(tmp_path, given, costs):
+    deployment = spender(store=tmp_path / "router.db", default_consumption=given, clock=(clock := Clock()))
+    deployment.observe(id := play(deployment), 1, {"seconds": 1})
+    clock.now += 3600
+    for _ in range(2):  # before its expiry is entered, and after
+        assert deployment.history()["cost_usd"].tolist() == costs
+        deployment.act(ROW, [])
+    deployment.observe(id, consumption={"usd": 2})
+    assert deployment.history()["cost_usd"].tolist() == [2]
+
+
 def test_expiry_at_no_cost_makes_room_for_the_request_that_finds_it():
     terms = {"budget": {"usd": 4, "seconds": 99}, "default_consumption": {"usd": 0}}
     play(deployment := spender(clock=(clock := Clock()), **terms))
@@ -147,6 +159,7 @@ def test_after_any_calls_the_sums_are_those_of_the_history(tmp_path, monkeypatch
     for id in tb.Deployment.open(path, clock=clock)._replica.books.open:
         workers[0].expire(id)
 
+    monkeypatch.setattr("torchbandit.live.history._lacks_a_bill", lambda *_: False)  # the models have its bound
     log, everything = workers[0].history(), workers[0].history(everything=True)
     for worker in workers:
         assert worker.pending == []

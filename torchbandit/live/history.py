@@ -20,7 +20,7 @@ def history(
     """The plays up to the event at `last`. `features` names the columns that a context is sure to have."""
     plays, names = list(events.plays_of(chain(_events(store, last), overdue)).values()), terms.names
     if not everything:
-        plays = [play for play in plays if play.draw.arm >= 0 and play.complete]
+        plays = [play for play in plays if play.draw.arm >= 0 and play.complete and not _lacks_a_bill(play, terms)]
     draws = [play.draw for play in plays]
 
     def column(values: Any, dtype: Any = float) -> pd.Series:
@@ -53,6 +53,11 @@ def with_own_names(log: Any, features: list[str]) -> Any:
     moved = {f"feature_{name}": name for name in features if name in ("id", "timestamp", "propensity", "status")}
     moved = {new: name for new, name in moved.items() if new in log and new not in features}
     return log.drop(columns=list(moved.values()), errors="ignore").rename(columns=moved) if moved else log
+
+
+def _lacks_a_bill(play: Play, terms: Terms) -> bool:
+    """Whether it was charged a bound that nobody has said it used."""
+    return play.status == "lapsed" and len({0, *play.reported, *terms.defaults(play.draw)}) < play.outputs
 
 
 def _readable(value: Any) -> Any:
