@@ -12,6 +12,7 @@ from typing import Any
 
 from torchbandit.errors import InputError
 from torchbandit.garbage import uncollected
+from torchbandit.terminal import aligned
 
 _SHORTHANDS = {
     "runs": ("N", "how many independent runs each learner plays"),
@@ -59,7 +60,7 @@ def conduct(config: Path | Mapping[str, Any], args: argparse.Namespace) -> int:
     if not results.empty:
         fixed = hindsight.read(args.out)
         for setting, table in overview(results, hindsight=fixed).items():
-            print(f"\n{setting}".rstrip("\n") + "\n" + _aligned([list(table), *table.to_numpy().tolist()]))
+            print(f"\n{setting}".rstrip("\n") + "\n" + aligned([list(table), *table.to_numpy().tolist()]))
             for note in hindsight_notes(fixed, setting):
                 print(note)
         out = shlex.quote(str(args.out))
@@ -96,9 +97,3 @@ def _overrides(words: Sequence[str]) -> dict[str, Any]:
             raise InputError(f"--{key} is given twice")
         overrides[key] = notation.parse(text, f"--{key}")
     return overrides
-
-
-def _aligned(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
-    return "\n".join(map(str.rstrip, lines))

@@ -5,6 +5,8 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from torchbandit.terminal import aligned, printable
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="an SQLite file or a postgresql:// URL; it is only read")
@@ -45,7 +47,4 @@ def _share(value: float | None) -> str:
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """A name that would move the cursor or colour the terminal is shown escaped."""
-    cells = [headings, *([name if name.isprintable() else ascii(name), *rest] for name, *rest in rows)]
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    return "\n".join("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells)
+    return aligned([headings, *([printable(name), *rest] for name, *rest in rows)])

@@ -337,7 +337,7 @@ class Deployment:
         refused: `open` joins one, and `restore_models` gives it a file's models.
         """
         deployment = cls.__new__(cls)
-        deployment._start(joining.read(path), clock, store, log_dir, background_refits)
+        deployment._start(joining.read(path, for_store=store is not None), clock, store, log_dir, background_refits)
         return deployment
 
     @classmethod

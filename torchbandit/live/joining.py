@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from pathlib import Path
 from typing import Any
 
 from torchbandit.errors import InputError
@@ -24,13 +25,12 @@ _INSTEAD = (
 _logger = logging.getLogger("torchbandit")
 
 
-def read(path: Any) -> Replica:
-    """What `Deployment.save` wrote."""
+def read(path: Any, for_store: bool = False) -> Replica:
+    """What `Deployment.save` wrote. Only a store asks which file that was."""
     if is_database(path):
         raise InputError(f"{path} is a store or another database, and not a file that save wrote: use Deployment.open")
     replica = Replica.from_state(storage.read(path, *FORMAT))
-    with open(path, "rb") as file:  # noqa: PTH123
-        replica.origin = hashlib.file_digest(file, "sha256").hexdigest()
+    replica.origin = hashlib.sha256(Path(path).read_bytes()).hexdigest() if for_store else ""
     return replica
 
 
@@ -38,7 +38,6 @@ def begin(journal: Journal, own: Replica | None, address: Any) -> None:
     """Give `journal` its replica. `own` founds the store if that is new, and must agree with it if not."""
     now = journal.clock(None)  # before a store is made, in case it is broken
     if own and address is None:
-        own.origin = ""  # only a store asks
         own.start(now, shared=False)
         journal.hold(own)
         return

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.offline.differences import LEVEL
+from torchbandit.terminal import printable
 
 _SURE = 0.9  # below this, an arm is printed with the probability of its cluster
 
@@ -44,7 +45,7 @@ class ClusterReport:
         sections = [f"{heading}\n{_wrap(self._verdict())}".rstrip()]
         for cluster, rows in self.coefficients.groupby("cluster"):
             sections.append(f"{_members(f'Cluster {cluster}', arms[arms.cluster == cluster], arms)}\n\n{_table(rows)}")
-            if uneven := ", ".join(map(_printable, self.uneven[cluster])):
+            if uneven := ", ".join(map(printable, self.uneven[cluster])):
                 caveat = f"These arms still differ in {uneven} (p < {LEVEL}), so the table is only their average."
                 sections.append(_wrap(caveat, "  "))
         if (arms.cluster < 0).any():
@@ -82,13 +83,13 @@ class ClusterReport:
             legend += " Each arm has a level of its own, so arms with different mean rewards can share a cluster."
         if self.baselines:
             why = "baselines, duplicates or constants of an arm" if self.fixed_effects else "baselines or duplicates"
-            legend += f" Held at 0, as {why}: {', '.join(map(_printable, self.baselines))}."
+            legend += f" Held at 0, as {why}: {', '.join(map(printable, self.baselines))}."
         return legend
 
 
 def _members(title: str, arms: pd.DataFrame, everyone: pd.DataFrame) -> str:
     names = [
-        _printable(name) + (f" ({probability:.0%})" if 0 < probability < _SURE else "")
+        printable(name) + (f" ({probability:.0%})" if 0 < probability < _SURE else "")
         for name, probability in arms.probability.items()
     ]
     mean = _number(np.average(arms.mean_reward, weights=arms.plays), everyone.mean_reward.std() / 10, 3)
@@ -101,9 +102,9 @@ def _table(rows: pd.DataFrame) -> str:
         "?" if np.isnan(estimate) else f"{_number(estimate, error, 4)} +/- {'?' if np.isnan(error) else f'{error:.2g}'}"
         for estimate, error in zip(rows.estimate, rows.standard_error, strict=True)
     ]
-    outcomes = list(map(_printable, rows.outcome.unique()))
+    outcomes = list(map(printable, rows.outcome.unique()))
     table = pd.DataFrame(np.reshape(cells, (len(outcomes), -1)).T, columns=outcomes)
-    table.index = list(map(_printable, rows.feature[: len(table)]))
+    table.index = list(map(printable, rows.feature[: len(table)]))
     return textwrap.indent(table.to_string(), "  ")
 
 
@@ -114,10 +115,6 @@ def _number(value: float, precision: float, digits: int) -> str:
     if abs(value) > precision > 0:
         digits = max(digits, min(math.floor(math.log10(abs(value))) - math.floor(math.log10(precision)) + 1, 12))
     return f"{value:.{digits}g}"
-
-
-def _printable(name: str) -> str:
-    return name if name.isprintable() else repr(name)
 
 
 def _count(count: int, thing: str) -> str:
