@@ -14,11 +14,14 @@ from torchbandit.data.rounds import looks_like_dates
 from torchbandit.errors import InputError
 
 _THINGS = "item|user|customer|session|request|row|record"
-PROPENSITY = r"(.*_)?(propensity(_score)?|pscore)|(action|arm|logging)_prob(ability)?"
+_DRAWN = "action|arm|label|logging|logged|log|behaviou?r|policy|selection|assignment|treatment|treat|treated"
+_CHANCE = "prob|proba|probability|propensity(_score)?"
+PROPENSITY = rf"(({_DRAWN})_)*({_CHANCE})|({_CHANCE}|p)(_of)?_({_DRAWN})|(.*_)?pscore"
+ID = rf"(.*_)?(id|uuid|guid)|({_THINGS})(id|_no|_number|_key)?|index|idx|key|#|unnamed:?_\d+(\.\d+)?"
 _LEFT_OUT_BY_NAME = {
-    "an id": rf"(.*_)?(id|uuid|guid)|({_THINGS})(id|_no|_number|_key)?|index|idx|key|#|unnamed:?_\d+(\.\d+)?",
+    "an id": ID,
     "a date or time": r"(.*_)?(date|datetime|timestamp)|(created|updated)_at",
-    "a logged propensity": PROPENSITY,
+    "a logged propensity": rf"{PROPENSITY}|.*_propensity(_score)?",
 }
 _KNOTS = 129
 _FEW = 32  # a column with no more distinct values than this keeps them all
@@ -54,7 +57,7 @@ def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | 
             values = to_numbers(column)
         except InputError as error:
             raise InputError(f"{error}; if it is no column of numbers, list it under categories or ignore") from None
-        if _are_serial_numbers(values):
+        if are_serial_numbers(values):
             return None, "left out, an id (whole numbers that never repeat)"
         return _number(name, column, values, scaling)
     if looks_like_dates(column):
@@ -74,7 +77,7 @@ def _text(name: str, column: Column) -> tuple[Category | None, str]:
     return _category(name, column, keep_all=False)
 
 
-def _are_serial_numbers(values: np.ndarray) -> bool:
+def are_serial_numbers(values: np.ndarray) -> bool:
     """Whole, never repeated, and either nearly consecutive or long and of one length."""
     if len(values) <= _FEW or (values != np.floor(values)).any():
         return False

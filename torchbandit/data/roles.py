@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow.compute as pc
@@ -29,6 +29,7 @@ class Roles:
     columns: dict[str, Column]
     notes: list[str]  # on the file, and on the columns set aside
     first: Column | None = None  # the leftmost
+    ignored: dict[str, Column] = field(default_factory=dict)
 
     @property
     def costs(self) -> dict[str, str]:
@@ -159,7 +160,8 @@ class Reader:
                 notes.append(f"{name}: left out, since {self._renamed[name]} takes its place")
             else:
                 kept.append((name, column))
-        return Roles(sheet.name, sheet.rows, by_name(kept), sheet.notes + sorted(notes), sheet.columns[0][1])
+        ignored = {name: column for name, column in sheet.columns if name in self._ignored}
+        return Roles(sheet.name, sheet.rows, by_name(kept), sheet.notes + sorted(notes), sheet.columns[0][1], ignored)
 
     def require(self, roles: Roles, required: Sequence[str], hint: str = "") -> Roles:
         """Refuses the sheet that was last looked at if it lacks a column. The `hint` ends the message."""

@@ -9,9 +9,9 @@ import pandas as pd
 from torchbandit.core import checks
 from torchbandit.data.column import label
 from torchbandit.data.names import listing
-from torchbandit.data.trial import Trial
 from torchbandit.errors import InputError
 from torchbandit.evaluation.estimates import Choices
+from torchbandit.evaluation.trial import Trial
 from torchbandit.kernels.prices import GOLDEN, dithered
 
 

@@ -16,13 +16,13 @@ from torchbandit.data import Log, ReadOptions
 from torchbandit.data.column import column_name, label
 from torchbandit.data.names import as_dict, as_list, listing, per_arm, refuse_unknown
 from torchbandit.data.sheet import Source
-from torchbandit.data.trial import Trial, read_trial
 from torchbandit.errors import InputError
 from torchbandit.evaluation import frontier, propensities
 from torchbandit.evaluation.crossfit import cross_fit, split, well_tried
 from torchbandit.evaluation.estimates import Observations
 from torchbandit.evaluation.policies import Given
 from torchbandit.evaluation.result import Evaluation
+from torchbandit.evaluation.trial import Trial, read_trial
 from torchbandit.evaluation.wording import of_the_estimates, of_the_log
 from torchbandit.roles import ROLES
 
