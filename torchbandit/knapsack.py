@@ -9,6 +9,7 @@ so far gives a lower bound and new prices. The mixture is a linear program of d 
 simplex that is batched over runs, which no library's is.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -33,19 +34,35 @@ def solve(outcomes: Tensor, pace: Tensor, tolerance: float = 1e-4, iterations: i
         outcomes: [runs, rounds, arms, 1 + resources]; all zeros for an unavailable arm.
         pace: [resources] or [runs, resources].
     """
-    runs, rounds, _, outputs = outcomes.shape
     planes = outcomes.permute(0, 3, 1, 2).flatten(2).contiguous()
+
+    def greedy(weights: Tensor) -> Tensor:
+        return in_cache(partial(_greedy_outcomes, outcomes.shape[1]), planes, weights)[0]
+
+    return generate(greedy, planes[:, 0].amax(-1, keepdim=True), pace, tolerance, iterations)[0]
+
+
+def generate(
+    greedy: Callable[[Tensor], Tensor], largest: Tensor, pace: Tensor, tolerance: float, iterations: int
+) -> tuple[Solution, "Mixture"]:
+    """Column generation. The mixture is of the policies that `greedy` was asked for, in that order.
+
+    Args:
+        greedy: from weights on the outcomes to the mean outcomes of playing by their sum, both [runs, 1 + resources].
+        largest: [runs, 1], the largest reward.
+    """
     # In these units every right-hand side is 1 and every gain is of order 1.
-    reward_unit = planes[:, 0].amax(-1, keepdim=True).double().clamp(min=1e-300)
-    units = torch.cat([reward_unit, pace.to(reward_unit).expand(runs, outputs - 1)], -1)
-    mixture = _Mixture(runs, outputs, outcomes.device)
+    reward_unit = largest.double().clamp(min=1e-300)
+    units = torch.cat([reward_unit, pace.to(reward_unit).expand(len(largest), -1)], -1)
+    runs, outputs = units.shape
+    mixture = Mixture(runs, outputs, units.device)
     lower, upper = units.new_zeros(runs), units.new_full((runs,), torch.inf)
     best = prices = units.new_zeros(runs, outputs - 1)
     active = torch.ones_like(lower, dtype=torch.bool)
 
     for _ in range(iterations):
         weights = torch.cat([torch.ones_like(reward_unit), -prices * reward_unit / units[:, 1:]], -1)
-        policy = in_cache(partial(_greedy_outcomes, rounds), planes, weights)[0] / units
+        policy = greedy(weights) / units
         dual = policy[:, 0] + (prices * (1 - policy[:, 1:])).sum(-1)
         better = active & (dual < upper)
         upper, best = torch.where(better, dual, upper), torch.where(better[:, None], prices, best)
@@ -57,7 +74,8 @@ def solve(outcomes: Tensor, pace: Tensor, tolerance: float = 1e-4, iterations: i
         prices = (best + proposal) / 2  # unsmoothed prices swing between extremes
 
     reward_unit = reward_unit.squeeze(-1)
-    return Solution(upper * reward_unit, (upper - lower).clamp(min=0) * reward_unit, best * units[:, :1] / units[:, 1:])
+    gap = (upper - lower).clamp(min=0) * reward_unit
+    return Solution(upper * reward_unit, gap, best * units[:, :1] / units[:, 1:]), mixture
 
 
 def _greedy_outcomes(rounds: int, planes: Tensor, weights: Tensor) -> tuple[Tensor]:
@@ -69,13 +87,18 @@ def _greedy_outcomes(rounds: int, planes: Tensor, weights: Tensor) -> tuple[Tens
     return ((played.double() * (score > 0).unsqueeze(1)).mean(-1),)
 
 
-class _Mixture:
+class Mixture:
     """max gains'w over w >= 0, with every resource's use and the sum of w at most 1. Slack columns come first."""
 
     def __init__(self, runs: int, rows: int, device: torch.device) -> None:
         self.columns = torch.eye(rows, dtype=torch.float64, device=device).expand(runs, -1, -1)
         self.gains = self.columns.new_zeros(runs, rows)
         self.basis = torch.arange(rows, device=device).repeat(runs, 1)
+
+    def shares(self) -> Tensor:
+        """w, [runs, policies]. What they leave of 1 goes to the no-op."""
+        inverse = torch.linalg.inv_ex(self.columns.take_along_dim(self.basis.unsqueeze(-1), 1)).inverse
+        return torch.zeros_like(self.gains).scatter(1, self.basis, inverse.sum(1))[:, self.basis.shape[1] :]
 
     def add(self, policy: Tensor) -> tuple[Tensor, Tensor]:
         """Admit a policy's outcomes [runs, 1 + resources]; give the new optimum [runs] and its prices."""

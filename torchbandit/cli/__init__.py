@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 
 from torchbandit import __version__
-from torchbandit.cli import cluster, demo, doctor, evaluate, replay, report, run, status
+from torchbandit.cli import allocate, cluster, demo, doctor, evaluate, replay, report, run, status
 from torchbandit.errors import InputError, StoreError
 
 _COMMANDS = {
@@ -19,6 +19,7 @@ _COMMANDS = {
     "run": (run, "run the experiment that a YAML config describes"),
     "replay": (replay, "replay a table of every arm's outcomes under a budget"),
     "evaluate": (evaluate, "estimate what a budget would earn, from a log of one played arm a row"),
+    "allocate": (allocate, "give each row of a new list an arm, within a budget"),
     "report": (report, "draw an experiment's figures and its HTML page"),
     "cluster": (cluster, "group the arms of a log of plays"),
     "status": (status, "show how the deployment in a store stands"),

@@ -9,7 +9,7 @@ from typing import Any
 from torchbandit.cli import reading
 from torchbandit.errors import InputError
 
-_WRITTEN = ("frontier.csv", "decisions.csv", "report.html", "deployment.pt")
+_WRITTEN = ("frontier.csv", "decisions.csv", "report.html", "allocator.pt", "deployment.pt")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     budget.add_argument("--budget-share", type=float, metavar="SHARE", help="of what the log spent")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     parser.add_argument(
-        "--randomised", "--randomized", action="store_true", help="an arm had the same chance in every row"
+        "--randomised", "--randomized", action="store_true", help="an arm had the same chance in every row of a date"
     )
     parser.add_argument(
         "--cost",

@@ -2,9 +2,13 @@
 
 import argparse
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
 
 from torchbandit.errors import InputError
+
+if TYPE_CHECKING:
+    from torchbandit.data import ReadOptions
 
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
@@ -15,11 +19,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
     group.add_argument("--ignore", metavar="COLUMN", help="columns to leave out", **SEVERAL)
     group.add_argument("--categories", metavar="COLUMN", help="columns to use as categories", **SEVERAL)
     group.add_argument("--numbers", metavar="COLUMN", help="columns to use as numbers, not ids", **SEVERAL)
+    add_format(group)
+    return group
+
+
+def add_format(group: "argparse._ArgumentGroup") -> None:
     group.add_argument("--separator", type=_separator, metavar="CHARACTER", help=r"between fields; \t is a tab")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1250")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--sheets", metavar="NAME", help="the sheets of a workbook that may be read", **SEVERAL)
-    return group
 
 
 def add_scaling(group: "argparse._ArgumentGroup", default: str | None = None) -> None:
@@ -29,11 +37,15 @@ def add_scaling(group: "argparse._ArgumentGroup", default: str | None = None) ->
 
 def keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The flags, as arguments of `read_log`."""
+    return {"columns": pairs("--columns", args.columns), "ignore": args.ignore, "options": options(args)}
+
+
+def options(args: argparse.Namespace) -> "ReadOptions":
+    """From those of its flags that a command has."""
     from torchbandit.data import ReadOptions
 
-    listed = {name: getattr(args, name) for name in ("categories", "numbers", "sheets")}
-    options = ReadOptions(args.separator, args.encoding, args.decimal, **listed)
-    return {"columns": pairs("--columns", args.columns), "ignore": args.ignore, "options": options}
+    given = {each.name: getattr(args, each.name, None) for each in fields(ReadOptions)}
+    return ReadOptions(**{name: value for name, value in given.items() if value is not None})
 
 
 def amounts(flag: str, words: Sequence[str]) -> dict[str, float]:

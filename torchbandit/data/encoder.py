@@ -141,6 +141,20 @@ def blocks_of(encoder: FeatureEncoder) -> dict[str, Block]:
     return {part.column: part for part in encoder._parts if isinstance(part, Block)}
 
 
+def owners_of(encoder: FeatureEncoder) -> dict[int, str]:
+    """The column behind each feature, by the feature's position. The intercept and blocks are left out."""
+    parts = [part for part in encoder._parts for _ in part.names]
+    return {feature: part.column for feature, part in enumerate(parts, 1) if not isinstance(part, Block)}
+
+
+def value_at(encoder: FeatureEncoder, feature: int, height: float) -> float | None:
+    """The column's own value where a feature is at `height`. None for an indicator."""
+    for part in encoder._parts:
+        if isinstance(part, Number) and part.column == encoder.names[feature]:
+            return float(np.interp(height, part.heights, part.knots))
+    return None
+
+
 def unbounded(encoder: FeatureEncoder) -> FeatureEncoder:
     """The encoder with numbers that may leave [0, 1]. Its state is the same."""
     parts = [Unbounded(**asdict(part)) if isinstance(part, Number) else part for part in encoder._parts]

@@ -11,23 +11,20 @@ from tqdm.auto import tqdm
 
 from torchbandit.clusterers import OneCluster
 from torchbandit.data import Log
+from torchbandit.data.units import is_currency
+from torchbandit.evaluation.design import resampled
 from torchbandit.evaluation.estimates import Choices, Estimate, Observations
-from torchbandit.evaluation.model import Model, fitted
+from torchbandit.evaluation.model import Model, fitted, fixed_costs
 from torchbandit.evaluation.policies import Batch, Given, Priced, Single
 from torchbandit.evaluation.pricing import Bills, Market
 
 _CELLS = 2_000_000  # rows times arms, predicted at once
-_LONG = 200_000  # rows, from which three folds lose little to five
 _SHORT = 100_000  # rows, below which a model may fit its own rows much better than others
 _FEW_PLAYS = 10
 _PROBES = 1000  # rows, on which the folds' policies are compared
+_SURE = 4  # standard errors, by which an arm must lead the next
 
 Key = tuple[str, float]  # a policy's name and its budget's scale
-
-
-def split(rows: int, seed: int) -> list[np.ndarray]:
-    """Each fold's rows, in random order."""
-    return np.array_split(np.random.default_rng(seed).permutation(rows), 5 if rows < _LONG else 3)
 
 
 def well_tried(log: Log) -> np.ndarray:
@@ -40,23 +37,24 @@ def well_tried(log: Log) -> np.ndarray:
 class CrossFit:
     """
     Attributes:
-        policies: each fold's.
         decisions: [rows], the learned policy's arm at scale 1.
-        probed: the arms [probes] that each fold's policy gives the same few rows.
+        policies: each fold's.
+        probes: the same few rows, with each fold's predictions.
+        bills: each fold's.
     """
 
     evidence: Observations
     decisions: np.ndarray
     choices: dict[Key, Choices] = field(default_factory=dict)
     policies: dict[Key, list[Any]] = field(default_factory=dict)
-    probed: dict[Key, list[np.ndarray]] = field(default_factory=dict)
+    probes: list[Batch] = field(default_factory=list)
+    bills: list[Bills] = field(default_factory=list)
 
     def estimate(self, key: Key) -> Estimate:
-        if key not in self.probed:
+        if key not in self.policies:
             return Estimate(self.choices[key], self.evidence)
-        arms = np.array(self.probed[key])
-        differing = (arms != np.roll(arms, 1, 0)).sum() / max((np.maximum(arms, np.roll(arms, 1, 0)) >= 0).sum(), 1)
-        return Estimate(self.choices[key], self.evidence, differing)
+        scores = [policy.scores(probes) for policy, probes in zip(self.policies[key], self.probes, strict=True)]
+        return Estimate(self.choices[key], self.evidence, _instability(np.array(scores)))
 
     def note(self, key: Key, rows: np.ndarray, choices: Choices) -> None:
         if key not in self.choices:
@@ -64,10 +62,26 @@ class CrossFit:
         self.choices[key].fill(rows, choices)
 
 
+def _instability(scores: np.ndarray) -> float:
+    """The share of a policy's choices that another log could change, from each fold's `scores` [folds, n, arms + 1].
+
+    It is not enough to count the rows in which the folds differ. They share most of their data, so they agree just
+    when the whole log was lucky. A row is in doubt until its arm leads by several of the jackknife's standard errors.
+    """
+    arms, folds = scores.argmax(-1), len(scores)
+    plays = (arms < scores.shape[-1] - 1).any(0)
+    scores = scores[..., np.isfinite(scores).all((0, 1))]
+    leads = np.take_along_axis(scores, scores.mean(0).argmax(-1)[None, :, None], -1) - scores
+    doubtful = (leads.mean(0) < _SURE * leads.std(0) * (folds - 1) ** 0.5).any(-1)
+    counted = max((doubtful | plays).sum(), 1)
+    return max((doubtful.sum() / counted) ** 2, (arms != np.roll(arms, 1, 0)).mean(0).sum() / counted)
+
+
 def cross_fit(
     log: Log,
     folds: list[np.ndarray],
     evidence: Observations,
+    fit_weights: np.ndarray,
     budget: np.ndarray,
     scales: Sequence[float],
     given: Given | None,
@@ -75,8 +89,11 @@ def cross_fit(
     seed: int,
     bar: tqdm,
 ) -> CrossFit:
-    """It fills in `evidence.predicted`. `budget` is [resources], and inf where there is none."""
-    count, size = len(log.played), max(_CELLS // len(log.arms), 1)
+    """It fills in `evidence.predicted`. `budget` is [resources], and inf where there is none.
+
+    Models weigh the rows by `fit_weights` [rows].
+    """
+    count, size, design = len(log.played), max(_CELLS // len(log.arms), 1), evidence.design
     found = CrossFit(evidence, np.empty(count, int))
     pairs = list(combinations(range(len(folds)), 2)) if count < _SHORT else []
     bar.total = len(pairs) + len(folds)
@@ -85,38 +102,61 @@ def cross_fit(
     def without(*left_out: int) -> np.ndarray:
         return np.concatenate([rows for fold, rows in enumerate(folds) if fold not in left_out])
 
+    def models(left_out: Sequence[Sequence[int]], parts: Mapping[str, Any]) -> Iterator[Model]:
+        return fitted(log, [resampled(without(*each), fit_weights) for each in left_out], budget, parts, seed)
+
+    def sample(model: Model, rows: np.ndarray, size: int) -> Batch:
+        return next(_batches(log, model, resampled(rows, design.weights), size))
+
     # A policy picks the rows on which its model was lucky, so its bills are checked by models that did not see them.
     checks: list[list[Batch]] = [[] for _ in folds]
     quick = {**parts, "clusterer": parts.get("clusterer") or OneCluster()}  # the default's takes most of a fit's time
-    for pair, model in zip(pairs, fitted(log, [without(*pair) for pair in pairs], budget, quick, seed), strict=True):
+    for pair, model in zip(pairs, models(pairs, quick), strict=True):
         for fold, other in (pair, pair[::-1]):
-            checks[fold].append(next(_batches(log, model, folds[other], size // len(folds) + 1)))
+            checks[fold].append(sample(model, folds[other], size // len(folds) + 1))
         bar.update()
 
-    subsets = [without(fold) for fold in range(len(folds))]
-    models, allowed = fitted(log, subsets, budget, parts, seed), well_tried(log)
-    for held_out, seen, check, model in zip(folds, subsets, checks, models, strict=True):
-        sample, probes = (next(_batches(log, model, rows, size)) for rows in (seen, folds[0][:_PROBES]))
-        bills = Bills(Batch(*map(np.concatenate, zip(*check, strict=True))) if check else sample, evidence)
-        temper = partial(bills.tempered, means=sample.expected[..., 1:].mean(0))
-        market = Market(temper(sample), bills, allowed, model.no_op_score)
-        probes = temper(probes)
+    allowed = well_tried(log)
+    free, money = allowed & free_arms(log, budget), money_among(log)
+    for fold, model in enumerate(models([[fold] for fold in range(len(folds))], parts)):
+        seen = sample(model, without(fold), size)
+        bills = Bills(Batch(*map(np.concatenate, zip(*checks[fold], strict=True))) if pairs else seen, evidence)
+        temper = partial(bills.tempered, means=seen.expected[..., 1:].mean(0))
+        market = Market(temper(seen), bills, allowed, model.no_op_score)
         policies: dict[Key, Priced | Single] = {}
         for name, find in (("learned", market.priced), ("best_single_arm", market.single)):
-            policies |= {(name, scale): find(scale * budget / count) for scale in scales}
+            policies |= {(name, scale): find(scale * budget / design.rounds) for scale in scales}
+        if free.any():
+            policies["free_arm", 1] = market.free(free)
+        if money.any():
+            policies["break_even", 1] = Priced(1.0 * money, allowed, model.no_op_score, True)
         for key, policy in policies.items():
             found.policies.setdefault(key, []).append(policy)
-            found.probed.setdefault(key, []).append(policy.arms(probes))
+        found.probes.append(temper(sample(model, folds[0], min(size, _PROBES))))
+        found.bills.append(bills)
 
-        for batch in map(temper, _batches(log, model, held_out, size)):
+        for batch in map(temper, _batches(log, model, folds[fold], size)):
             evidence.predicted[batch.rows] = batch.of_arms(batch.played)
             for key, policy in policies.items():
                 found.note(key, batch.rows, policy.choices(batch))
-            found.decisions[batch.rows] = policies["learned", 1].arms(batch)
+            found.decisions[batch.rows] = found.policies["learned", 1][-1].arms(batch)
             if given:
                 found.note(("given", 1), batch.rows, given.choices(batch))
         bar.update()
     return found
+
+
+def free_arms(log: Log, budget: np.ndarray) -> np.ndarray:
+    """Bool [arms], those that use none of what has a budget, or if nothing has one, none of anything."""
+    counted = np.isfinite(budget) if np.isfinite(budget).any() else np.ones(len(budget), bool)
+    free = (fixed_costs(log)[:, counted] == 0).all(1)
+    return free & ~free.all()
+
+
+def money_among(log: Log) -> np.ndarray:
+    """Bool [resources], the first that is called like money, unless the rewards are plainly none."""
+    named = np.array([name in ("cost", "spend", "money") or is_currency(name) for name in log.resources], bool)
+    return named & (named.cumsum() == 1) & (not np.isin(log.outcomes[:, 0], (-1, 0, 1)).all())
 
 
 def _batches(log: Log, model: Model, rows: np.ndarray, size: int) -> Iterator[Batch]:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from torchbandit.evaluation.design import Design
+
 _CLEARLY = 3  # standard errors, by which the weights' sum must miss before that is taken for more than luck
 _SLIGHT, _SLIGHT_IF_ESTIMATED = 0.01, 0.1  # and the share of the plays by which it must, as no model is exact
 
@@ -16,6 +18,7 @@ class Observations(NamedTuple):
     outcomes: np.ndarray  # [rows, outputs]
     predicted: np.ndarray  # [rows, outputs], for the logged arm, by a model that did not see the row
     propensities: np.ndarray  # [rows]
+    design: Design
     estimated: bool = False  # whether those are a model's
 
 
@@ -47,33 +50,42 @@ class Estimate:
     """One policy's.
 
     Args:
-        instability: from 0 to 1, how much the policy depends on the rows that it was fitted on. Each fold's luck shapes
-            the other folds' policies, which correlates their errors, and can double the variance.
+        instability: from 0 to 1, the share of the policy's choices that are in doubt. Each fold's luck shapes
+            the other folds' policies, which correlates their errors, and doubles the variance where all is luck.
 
     Attributes:
-        weights: [rows], the policy's chance of the logged arm over the log's.
-        terms: [rows, outputs]. Their sum is the doubly robust estimate.
+        ratios: [rows], the policy's chance of the logged arm over the log's.
+        weights: [rows], those times the rounds that each row stands for.
+        terms: [rows, outputs]. Their sum over the rounds is the doubly robust estimate.
         unsupported: the share of the policy's plays that the log could never have made.
         excess: the share by which the weights add up to too much, which they do if the propensities are too small.
     """
 
     def __init__(self, choices: Choices, evidence: Observations, instability: float = 0.0) -> None:
-        self.weights = weights = choices.agreement / evidence.propensities
-        self.terms = choices.expected + weights[:, None] * (evidence.outcomes - evidence.predicted)
-        self.plays, self.rewards = choices.plays.sum(dtype=float), evidence.outcomes[:, 0]
+        self.design = design = evidence.design
+        self.ratios, self.residuals = choices.agreement / evidence.propensities, evidence.outcomes - evidence.predicted
+        self.weights = weights = design.weights * self.ratios
+        self.terms = choices.expected + self.ratios[:, None] * self.residuals
+        self.plays, self.rewards = float(design.weights @ choices.plays), evidence.outcomes[:, 0]
         self.least, self.most = self.rewards.min(), self.rewards.max()
 
-        # Where the log could have made the policy's choice, a row's weight is 1 on average.
-        error = math.sqrt(np.sum(weights**2 * (1 - evidence.propensities)))
+        # Where the log could have made the policy's choice, a row's ratio is 1 on average.
+        variance = np.sum(weights**2 * (1 - evidence.propensities))
+        if design.sticky:
+            variance = max(variance, design.clustered_variance(self.ratios - choices.plays))
         shortfall = self.plays - weights.sum()
         slight = _SLIGHT_IF_ESTIMATED if evidence.estimated else _SLIGHT
-        shortfall *= abs(shortfall) > max(_CLEARLY * error, slight * self.plays)
-        if certain := (choices.plays - choices.agreement)[evidence.propensities == 1].sum(dtype=float):
+        shortfall *= abs(shortfall) > max(_CLEARLY * math.sqrt(variance), slight * self.plays)
+        if certain := design.weights @ ((choices.plays - choices.agreement) * (evidence.propensities == 1)):
             shortfall = max(shortfall, certain)  # the log had no choice in those rows
         self.unsupported, self.excess = (max(0, side) / (self.plays or 1) for side in (shortfall, -shortfall))
         # A log that happens to have few of the policy's rows also shows too little of their noise.
         thinness = (self.plays - max(shortfall, 0)) / (weights.sum() or 1)
         self.inflation = (1 + instability) * max(thinness, 1) ** 2
+
+    @classmethod
+    def of_the_log(cls, evidence: Observations) -> "Estimate":
+        return cls(Choices(evidence.predicted, evidence.propensities, np.ones(len(evidence.outcomes))), evidence)
 
     @property
     def effective_rows(self) -> float:
@@ -87,44 +99,61 @@ class Estimate:
         return self.plays * (self.weights @ self.rewards) / total if total else math.nan if self.plays else 0.0
 
     @property
+    def totals(self) -> np.ndarray:
+        """[outputs]."""
+        return self.design.weights @ self.terms
+
+    @property
     def costs(self) -> np.ndarray:
-        return self.terms[:, 1:].sum(0).clip(min=0)
+        return self.totals[1:].clip(min=0)
 
     @property
     def cost_margins(self) -> np.ndarray:
-        """Two standard errors of each cost."""
-        return 2 * np.sqrt(self.inflation * len(self.terms) * self.terms[:, 1:].var(0, ddof=1))
+        """Half the 95% interval of each cost."""
+        pairs = zip(self.terms.T[1:], self.residuals.T[1:], strict=True)
+        margins = [
+            self.design.margin(terms, self.ratios * residuals, self.ratios, math.inf) for terms, residuals in pairs
+        ]
+        return math.sqrt(self.inflation) * np.array(margins)
+
+    @property
+    def surprise(self) -> float:
+        """What a play earns beyond the model's prediction, as far as that is more than luck."""
+        noise = self.ratios * self.residuals[:, 0]
+        total, margin = self.design.weights @ noise, self.design.margin(noise, noise, self.ratios, math.inf)
+        return float(total * (1 - (margin / total) ** 2) / self.plays) if abs(total) > margin else 0.0
 
     def reward(self) -> Interval:
-        found = self._interval(self.terms[:, 0], self.weights, self.inflation, self.unsupported)
+        found = self._interval(self.terms[:, 0], self.ratios, self.inflation, self.unsupported)
         return Interval(*np.clip(found, self.plays * self.least, self.plays * self.most).tolist())
 
     def gain_over(self, other: "Estimate") -> Interval:
         """Paired by row, so that what the two policies share cancels."""
-        terms, weights = self.terms[:, 0] - other.terms[:, 0], self.weights - other.weights
-        value, low, high = self._interval(terms, weights, max(self.inflation, other.inflation), self.unsupported)
+        terms, ratios = self.terms[:, 0] - other.terms[:, 0], self.ratios - other.ratios
+        value, low, high = self._interval(terms, ratios, max(self.inflation, other.inflation), self.unsupported)
         below, above = other._unknown(other.unsupported)
-        shift = self.reward().value - other.reward().value - value  # if either was cut to what is possible
-        return Interval(value + shift, low - above + min(shift, 0), high + below + max(shift, 0))
+        shift = self.plays * self._mean - other.plays * other._mean - value  # if either was cut to what is possible
+        return Interval(*map(float, (value + shift, low - above + min(shift, 0), high + below + max(shift, 0))))
 
     @property
     def _mean(self) -> float:
         """The reward of a play."""
-        return float(np.clip(self.terms[:, 0].sum() / (self.plays or 1), self.least, self.most))
+        return float(np.clip(self.totals[0] / (self.plays or 1), self.least, self.most))
 
     def _unknown(self, share: float) -> tuple[float, float]:
         """How much less and how much more a `share` of the plays might earn, if the log says nothing of them."""
         return share * self.plays * (self._mean - self.least), share * self.plays * (self.most - self._mean)
 
-    def _interval(self, terms: np.ndarray, weights: np.ndarray, inflation: float, unsupported: float) -> Interval:
-        quantile = stdtrit(max(self.effective_rows - 1, 2), 0.975)
-        reach = quantile * math.sqrt(inflation * len(terms) * terms.var(ddof=1))
+    def _interval(self, terms: np.ndarray, ratios: np.ndarray, inflation: float, unsupported: float) -> Interval:
+        design, freedom = self.design, max(self.effective_rows - 1, 2)
+        reach = math.sqrt(inflation) * design.margin(terms, ratios * self.residuals[:, 0], ratios, freedom)
+        quantile, weights = stdtrit(freedom, 0.975), design.weights * ratios
         # Near the end of its range a reward varies more if it is truly further in, as in Wilson's interval. So a few
         # rare clicks leave more room above than below, and a policy whose rows had none still has some.
         usual_weight = weights @ abs(weights) / (max(weights.clip(min=0).sum(), -weights.clip(max=0).sum()) or 1)
         lean = quantile**2 * usual_weight * ((self.least + self.most) / 2 - self._mean)
         far = abs(lean) + math.hypot(reach, lean)
-        (below, above), value = self._unknown(unsupported), float(terms.sum())
+        (below, above), value = self._unknown(unsupported), float(design.weights @ terms)
         return Interval(
             value, value - (far if lean < 0 else reach) - below, value + (far if lean > 0 else reach) + above
         )

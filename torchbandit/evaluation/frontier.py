@@ -8,41 +8,49 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.data import Log
-from torchbandit.evaluation.crossfit import CrossFit
-from torchbandit.evaluation.estimates import Choices, Estimate, Interval, Observations
+from torchbandit.evaluation.crossfit import CrossFit, Key
+from torchbandit.evaluation.estimates import Estimate, Interval
+from torchbandit.evaluation.policies import Single
 
 MORE = 1.2  # times the budget
+BUDGETED = "learned", "best_single_arm"
 
 
 def table(fit: CrossFit, log: Log, scales: Sequence[float]) -> pd.DataFrame:
-    """The logged policy and the user's own know no budget, so their rows are the same at every scale."""
-    ones = np.ones(len(log.played))
-    logged = Estimate(Choices(log.outcomes, ones, ones), Observations(log.outcomes, log.outcomes, ones))
-    rows = []
-    for (policy, scale), of_folds in fit.policies.items():
-        row = {"policy": policy, "budget_scale": scale} | _figures(fit.estimate((policy, scale)), logged, log)
-        if policy == "learned":
-            prices = np.mean([each.prices * (1 if each.feasible else np.nan) for each in of_folds], 0)
-            row |= {f"price_{name}": price for name, price in zip(log.resources, prices, strict=True)}
-        else:
-            row["arm"] = log.arms[Counter(each.arm for each in of_folds).most_common(1)[0][0]]
-            row["arm_share"] = np.mean([each.share for each in of_folds])
-        rows.append(row)
-    unpriced = {"logged": logged} | ({"given": fit.estimate(("given", 1))} if ("given", 1) in fit.choices else {})
-    for policy, estimate in unpriced.items():
-        figures = _figures(estimate, logged, log)
-        rows += [{"policy": policy, "budget_scale": scale} | figures for scale in scales]
+    """A policy that knows no budget has the same row at every scale."""
+    logged = Estimate.of_the_log(fit.evidence)
+    free = fit.estimate(("free_arm", 1)) if ("free_arm", 1) in fit.choices else None
+
+    def row(key: Key) -> dict[str, Any]:
+        figures = _figures(logged if key[0] == "logged" else fit.estimate(key), logged, free, log)
+        return {"policy": key[0], "budget_scale": key[1]} | figures | _terms(fit.policies.get(key, []), log)
+
+    rows = [row((policy, scale)) for policy in BUDGETED for scale in scales]
+    for policy in ("logged", "given", "free_arm", "break_even"):
+        if policy == "logged" or (policy, 1) in fit.choices:
+            figures = row((policy, 1))
+            rows += [figures | {"budget_scale": scale} for scale in scales]
     return pd.DataFrame(rows)
 
 
-def more(fit: CrossFit) -> Interval | None:
-    """What a fifth more of every budget adds, if that was evaluated."""
-    if ("learned", MORE) not in fit.choices:
-        return None
-    return fit.estimate(("learned", MORE)).gain_over(fit.estimate(("learned", 1)))
+def _terms(of_folds: list[Any], log: Log) -> dict[str, Any]:
+    """What the folds' policies are, on the whole."""
+    if not of_folds:
+        return {}
+    if isinstance(of_folds[0], Single):
+        arm = Counter(each.arm for each in of_folds).most_common(1)[0][0]
+        return {"arm": log.arms[arm], "arm_share": np.mean([each.share for each in of_folds if each.arm == arm])}
+    prices = np.mean([each.prices * (1 if each.feasible else np.nan) for each in of_folds], 0)
+    return {f"price_{name}": price for name, price in zip(log.resources, prices, strict=True)}
 
 
-def _figures(estimate: Estimate, logged: Estimate, log: Log) -> dict[str, Any]:
+def gain(fit: CrossFit, of: Key, over: Key) -> Interval | None:
+    """None unless both were evaluated."""
+    return fit.estimate(of).gain_over(fit.estimate(over)) if {of, over} <= fit.choices.keys() else None
+
+
+def _figures(estimate: Estimate, logged: Estimate, free: Estimate | None, log: Log) -> dict[str, Any]:
+    lift = estimate.gain_over(free) if free else ()
     return {
         **dict(zip(("reward", "reward_low", "reward_high"), estimate.reward(), strict=True)),
         **{f"cost_{name}": cost for name, cost in zip(log.resources, estimate.costs, strict=True)},
@@ -52,5 +60,6 @@ def _figures(estimate: Estimate, logged: Estimate, log: Log) -> dict[str, Any]:
         "effective_rows": estimate.effective_rows,
         "unsupported": estimate.unsupported,
         "excess": estimate.excess,
-        "played": estimate.plays / len(log.played),
+        "played": estimate.plays / estimate.design.rounds,
+        **dict(zip(("lift", "lift_low", "lift_high"), lift, strict=False)),
     }

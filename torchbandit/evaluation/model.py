@@ -30,40 +30,50 @@ def fitted(
     `budget` is [resources], and inf where there is none.
     """
     (rows, width), arms = log.contexts.shape, len(log.arms)
+    longest = max(rows, *map(len, subsets))
+    cells = arms * log.outcomes.shape[1]
+    together = max(_CELLS // (longest * width + rows * cells + cells * width**2), 1)
+    for first in range(0, len(subsets), together):
+        predictor = fit(log, subsets[first : first + together], budget, parts, seed, first)
+        no_op_score = predictor.learner.explorer.no_op_score
+        if predictor.learner.runs == 1:
+            yield Model(partial(_of_rows, predictor, log.contexts), no_op_score)
+        else:
+            yield from (Model(partial(np.take, table, axis=0), no_op_score) for table in predictor(log.contexts))
+
+
+def fit(
+    log: Log, subsets: list[np.ndarray], budget: np.ndarray, parts: Mapping[str, Any], seed: int, first_run: int = 0
+) -> "Predictor":
+    """One learner, with a run for each subset of the rows."""
+    (rows, width), arms = log.contexts.shape, len(log.arms)
     bounds = np.where((largest := log.outcomes[:, 1:].max(0)) > 0, largest, 1.0)
     amounts = np.minimum(budget, bounds * rows).tolist()
     problem = Problem(arms, width, rows, amounts or None, np.tile(bounds, (arms, 1)), log.encoder.blocks)
     parts = {**parts, "explorer": parts.get("explorer") or LightStart()}
-    together = max(_CELLS // (rows * (width + arms * problem.outputs) + arms * problem.outputs * width**2), 1)
-    for first in range(0, len(subsets), together):
-        group = subsets[first : first + together]
-        learner = Learner(problem, len(group), seed, first_run=first, **parts)
-        learner.warm_start(_statistics(log, group))
-        predictor, no_op_score = _Predictor(learner, log), learner.explorer.no_op_score
-        if len(group) == 1:
-            yield Model(predictor.first_run, no_op_score)
-        else:
-            yield from (Model(partial(np.take, table, axis=0), no_op_score) for table in predictor(np.arange(rows)))
+    learner = Learner(problem, len(subsets), seed, first_run=first_run, **parts)
+    learner.warm_start(_statistics(log, subsets))
+    return Predictor(learner, float(log.outcomes[:, 0].min()), fixed_costs(log))
 
 
-class _Predictor:
-    """No prediction is below the least that the log has, and a cost that the arm fixes is not modelled at all."""
+class Predictor:
+    """No reward is predicted below `least`, nor a cost below 0. Those `fixed` [arms, resources] are not modelled."""
 
-    def __init__(self, learner: Learner, log: Log) -> None:
-        self.feature_map, self.belief, self.runs = learner.feature_map, learner.estimator(), learner.runs
-        self.contexts, self.fixed = log.contexts, fixed_costs(log)
-        self.least = torch.tensor([log.outcomes[:, 0].min(), *[0.0] * len(log.resources)])
+    def __init__(self, learner: Learner, least: float, fixed: np.ndarray) -> None:
+        self.learner, self.least, self.fixed, self._belief = learner, least, fixed, learner.estimator()
 
     @torch.no_grad()
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """[runs, rows, arms, outputs]."""
-        contexts = torch.from_numpy(self.contexts[rows])[:, None].expand(self.runs, -1, -1, -1)
-        expected = self.belief.expected(self.feature_map(contexts)).maximum(self.least).contiguous().numpy()
+    def __call__(self, contexts: np.ndarray) -> np.ndarray:
+        """[n, features] -> [runs, n, arms, outputs]."""
+        features = self.learner.feature_map(torch.from_numpy(contexts)[:, None].expand(self.learner.runs, -1, -1, -1))
+        least = torch.tensor([self.least, *[0.0] * self.fixed.shape[1]])
+        expected = self._belief.expected(features).maximum(least).contiguous().numpy()
         np.copyto(expected[..., 1:], self.fixed, where=~np.isnan(self.fixed))
         return expected
 
-    def first_run(self, rows: np.ndarray) -> np.ndarray:
-        return self(rows)[0]
+
+def _of_rows(predictor: Predictor, contexts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return predictor(contexts[rows])[0]
 
 
 def _statistics(log: Log, subsets: list[np.ndarray]) -> Statistics:

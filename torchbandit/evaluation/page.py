@@ -1,4 +1,4 @@
-"""The page of an evaluation, and its figure of reward against budget."""
+"""The page of an evaluation, and its figures: reward against budget, and who gets which arm."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchbandit.evaluation import wording
+from torchbandit.evaluation.frontier import BUDGETED
 from torchbandit.report import files, page, style
 
 if TYPE_CHECKING:
@@ -17,12 +18,19 @@ _LOOKS: style.Looks = {
     "learned": {"color": "#0072B2", "marker": "o"},
     "best_single_arm": {"color": "#D55E00", "marker": "s"},
     "logged": {"color": "k", "marker": "D", "linestyle": ""},
+    "free_arm": {"color": "0.45", "marker": "v", "linestyle": ""},
+    "break_even": {"color": "#CC79A7", "marker": "P", "linestyle": ""},
     "given": {"color": "#009E73", "marker": "^", "linestyle": ""},
 }
 _CAPTION = (
     "Total reward over as many rounds as the log has, with 95% intervals. A policy that knows no budget stands at what "
     "it spends. A hollow mark is an estimate that the log cannot support."
 )
+_WHO = (
+    "The learned policy's decisions at your budget, in the few groups that tell them apart best. The policy itself "
+    "reads every feature."
+)
+_MOST_ARMS = len(style.COLOURS)
 _KEY = (
     "The reward is a cross-fitted doubly robust estimate, and the check is the self-normalised importance-weighted "
     "one. Effective rows are how many rounds of the policy's own would be as informative."
@@ -32,7 +40,8 @@ _KEY = (
 def write_page(evaluation: "Evaluation", folder: Path) -> None:
     with files.styled():
         figure = files.figure(_drawn(evaluation), folder, "frontier", _CAPTION)
-    blocks = [*map(page.paragraph, wording.sentences(evaluation)), figure]
+        who = files.figure(_segments(evaluation.segments), folder, "who gets which arm", _WHO, "segments")
+    blocks = [*map(page.paragraph, wording.sentences(evaluation)), figure, who]
     blocks += [page.table(wording.table(evaluation.frontier)), page.paragraph(_KEY)]
     files.write_page(folder, [*blocks, page.listing("The log's columns", "\n".join(evaluation.notes))])
 
@@ -45,7 +54,7 @@ def _drawn(evaluation: "Evaluation") -> Figure:
     figure, panels = theme.panels(len(budget) or 1, list(names.values()))
     for panel, (resource, amount) in zip(panels, budget.items(), strict=False):
         for policy, rows in policies.items():
-            if policy in ("logged", "given"):
+            if policy not in BUDGETED:
                 _points(panel, rows[f"cost_{resource}"][:1], rows[:1], policy)
                 continue
             amounts, colour = amount * rows["budget_scale"], _LOOKS[policy]["color"]
@@ -57,8 +66,31 @@ def _drawn(evaluation: "Evaluation") -> Figure:
     if not budget:
         for place, (policy, rows) in enumerate(policies.items()):
             _points(panels[0], pd.Series([place]), rows, policy)
-        panels[0].set(xticks=range(len(names)), xticklabels=list(names.values()), xlim=(-0.5, len(names) - 0.5))
+        panels[0].set(
+            xticks=range(len(names)),
+            xticklabels=[style.wrapped(name, 12) for name in names.values()],
+            xlim=(-0.5, len(names) - 0.5),
+        )
     panels[0].set_ylabel("total reward")
+    return figure
+
+
+def _segments(segments: pd.DataFrame) -> Figure:
+    """A bar for each group, as long as its share of the rounds."""
+    arms = segments.sum().sort_values(ascending=False).index
+    shares = {str(arm): segments[arm] for arm in arms[:_MOST_ARMS]}
+    if len(arms) > _MOST_ARMS:
+        shares[f"{len(arms) - _MOST_ARMS} other arms"] = segments[arms[_MOST_ARMS:]].sum(axis=1)
+    colours = *style.COLOURS, "0.7"
+    looks = {arm: {"color": colour, "linewidth": 6} for arm, colour in zip(shares, colours, strict=False)}
+    figure, (panel,) = style.Theme(looks, height=1.3 + 0.45 * len(segments)).panels(1, list(shares))
+    start = 0 * segments.iloc[:, 0]
+    for arm, own in shares.items():
+        panel.barh(range(len(segments)), 100 * own, left=100 * start, color=looks[arm]["color"], height=0.6)
+        start += own
+    panel.set_yticks(range(len(segments)), [style.wrapped(where or "all", 36) for where in segments.index])
+    panel.set(xlabel="per cent of the rounds")
+    panel.invert_yaxis()
     return figure
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.core import checks
-from torchbandit.data.column import label
 from torchbandit.data.names import listing
 from torchbandit.errors import InputError
 from torchbandit.evaluation.estimates import Choices
+from torchbandit.evaluation.labels import ArmFinder
 from torchbandit.evaluation.trial import Trial
 from torchbandit.kernels.prices import GOLDEN, dithered
 
@@ -41,10 +41,14 @@ class Priced(NamedTuple):
     no_op_score: float
     feasible: bool  # whether any prices kept the budget
 
-    def arms(self, batch: Batch) -> np.ndarray:
+    def scores(self, batch: Batch) -> np.ndarray:
+        """[n, arms + 1], the no-op's last."""
         scores = batch.expected[..., 0] - np.einsum("nar,r->na", batch.expected[..., 1:], self.prices) * dither(batch)
         scores[:, ~self.allowed] = -np.inf
-        return best_arms(scores, self.no_op_score)
+        return np.column_stack([scores, np.full(len(scores), self.no_op_score)])
+
+    def arms(self, batch: Batch) -> np.ndarray:
+        return (self.scores(batch).argmax(1) + 1) % (len(self.allowed) + 1) - 1
 
     def choices(self, batch: Batch) -> Choices:
         return batch.choices(self.arms(batch))
@@ -56,9 +60,11 @@ class Single(NamedTuple):
     arm: int
     share: float
     other: int
+    merits: np.ndarray  # [arms], by which the arm was chosen
 
-    def arms(self, batch: Batch) -> np.ndarray:
-        return np.full(len(batch.rows), self.arm)
+    def scores(self, batch: Batch) -> np.ndarray:
+        """[1, arms + 1], the no-op's last."""
+        return np.append(self.merits, -np.inf)[None]
 
     def choices(self, batch: Batch) -> Choices:
         sides = (batch.choices(np.full(len(batch.rows), arm)) for arm in (self.arm, self.other))
@@ -68,12 +74,6 @@ class Single(NamedTuple):
 def dither(batch: Batch) -> np.ndarray:
     """A factor on each row's prices, [n, 1], so that a budget can fall between two arms that tie in many rows."""
     return dithered(batch.rows[:, None] * GOLDEN % 1)
-
-
-def best_arms(scores: np.ndarray, no_op_score: float) -> np.ndarray:
-    """[n, arms] -> [n]."""
-    arms = scores.argmax(1)
-    return np.where(scores[np.arange(len(arms)), arms] >= no_op_score, arms, -1)
 
 
 class Given:
@@ -99,13 +99,13 @@ class Given:
 
 def _entries(trial: Trial, function: Callable[[dict[str, Any]], Any]) -> Iterator[tuple[int, int, float]]:
     """A row, an arm and its chance."""
-    positions = {arm: position for position, arm in enumerate(trial.log.arms)}
+    finder = ArmFinder(trial.log.arms)
     for row, features in enumerate(trial.rows()):
         answer, total = function(features), 0.0
         for arm, chance in (
             answer if isinstance(answer, Mapping) else {answer: 1.0} if _is_name(answer) else {}
         ).items():
-            if (position := positions.get(label(arm))) is None:
+            if (position := finder.position(arm)) < 0:
                 raise InputError(
                     f"the policy gives {arm!r:.80} in row {row}, and the log has {listing(trial.log.arms)}"
                 )

@@ -91,9 +91,14 @@ class Market:
         def share(load: np.ndarray) -> np.ndarray:
             return 1 / ((load - base_load) / np.maximum(1 - base_load, 1e-12)).max(-1, initial=1)
 
-        arm = int(((rewards - base) * share(loads)).argmax())
+        arm = int((merits := (rewards - base) * share(loads)).argmax())
         factor = self.bills.factor(np.full(len(self.bills.batch.rows), arm))
-        return Single(arm, float(share(loads[arm] * factor)), other)
+        return Single(arm, float(share(loads[arm] * factor)), other, merits)
+
+    def free(self, free: np.ndarray) -> Single:
+        """The best of the arms `free`, bool [arms], in every round."""
+        merits = np.where(free, self.batch.expected[..., 0].mean(0), -np.inf)
+        return Single(arm := int(merits.argmax()), 1.0, arm, merits)
 
     def _solve(self, pace: np.ndarray) -> Priced:
         """The default pricer's bisection, on the shares of the linear program."""

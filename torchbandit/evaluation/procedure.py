@@ -17,16 +17,17 @@ from torchbandit.data.column import column_name, label
 from torchbandit.data.names import as_dict, as_list, listing, per_arm, refuse_unknown
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
-from torchbandit.evaluation import frontier, propensities
-from torchbandit.evaluation.crossfit import cross_fit, split, well_tried
+from torchbandit.evaluation import frontier, propensities, wording
+from torchbandit.evaluation.allocation import Calibration
+from torchbandit.evaluation.crossfit import cross_fit, well_tried
+from torchbandit.evaluation.design import resampled
 from torchbandit.evaluation.estimates import Observations
+from torchbandit.evaluation.labels import NO_COSTS, ArmFinder, named_budget, resource_name, with_ids
 from torchbandit.evaluation.policies import Given
-from torchbandit.evaluation.result import Evaluation
-from torchbandit.evaluation.trial import Trial, read_trial
-from torchbandit.evaluation.wording import of_the_estimates, of_the_log
+from torchbandit.evaluation.result import Evaluation, Training
+from torchbandit.evaluation.segments import segments
+from torchbandit.evaluation.trial import read_trial
 from torchbandit.roles import ROLES
-
-_FEWEST_ROWS = 10
 
 
 def evaluate(
@@ -48,7 +49,7 @@ def evaluate(
 ) -> Evaluation:
     """Estimate what a policy that is learned from a log, and priced to a budget, would earn and spend.
 
-    It warns if the log cannot support the answer.
+    It refuses a log that could give a false answer, and warns if the log cannot support one.
 
     Args:
         log: a path or DataFrame with a row per play, as for `read_log`, and perhaps a `propensity` column.
@@ -57,10 +58,11 @@ def evaluate(
         scales: the multiples of the budget to evaluate, beside 1.
         policy: one of your own to evaluate as well. It is the heading of a column of arms, or a function from a row's
             features, as a dict by heading, to an arm, None or {arm: chance}.
-        randomised: whether the log is a trial in which an arm had the same chance in every row.
+        randomised: whether the log is a trial in which an arm had the same chance in every row of the same date.
         consumption: costs that the log has no column for: {resource: amount} or {resource: {arm: amount}}.
         progress: whether to show a bar if it takes more than a few seconds.
-        columns, ignore, scaling, options: as for `read_log`.
+        columns, ignore, scaling, options: as for `read_log`. `columns` may also name the `propensity`, each row's
+            `weight`, and the time of the play as `round`.
         parts: any of a `Learner`'s, such as `estimator` or `clusterer`.
 
     Example:
@@ -78,34 +80,53 @@ def evaluate(
     scales = sorted({1.0, *(checks.number("a scale", scale, strict=True) for scale in as_list("scales", scales))})
 
     with tqdm(desc="evaluating", delay=3, disable=not progress, leave=False) as bar:
-        trial = read_trial(log, policy if isinstance(policy, str) else None, columns, ignore, scaling, options)
-        plays = _with_costs(trial.log, consumption)
-        if len(plays.played) < _FEWEST_ROWS:
-            raise InputError(f"the log has {len(plays.played)} rows, and no estimate is made from under {_FEWEST_ROWS}")
+        heading = policy if isinstance(policy, str) else None
+        trial = read_trial(log, heading, randomised, columns, ignore, scaling, options)
+        plays, design, source = _with_costs(trial.log, consumption), trial.design, trial.source
         rare = [arm for arm, tried in zip(plays.arms, well_tried(plays), strict=True) if not tried]
         plays.notes.extend([f"arms {listing(rare)}: too few rows for a learned policy to play them"] * bool(rare))
-        amounts, folds = _budget(plays, budget, budget_share), split(len(plays.played), seed)
+        amounts, folds = _budget(plays, design.weights, budget, budget_share), design.folds(seed)
         scales = scales if np.isfinite(amounts).any() else [1.0]
-        source, chances = _propensities(trial, randomised, folds)
+        if (chances := trial.propensities) is None:
+            chances = propensities.estimated(plays, design.weights, trial.epochs, folds)
         given = None if policy is None else Given(trial, policy if callable(policy) else None)
-        del trial  # its columns are as large as the file
+        headings = {name: column_name(trial.features[name].heading) for name in plays.encoder.columns}
+        trial = replace(trial, features={})  # its columns are as large as the file
         pa.default_memory_pool().release_unused()
-        evidence = Observations(plays.outcomes, np.zeros_like(plays.outcomes), chances, source == "estimated")
-        fit = cross_fit(plays, folds, evidence, amounts, scales, given, parts, seed, bar)
+        evidence = Observations(plays.outcomes, np.zeros_like(plays.outcomes), chances, design, source == "estimated")
+        weights = design.weights * trial.epochs.balancing(plays.played, design.weights)
+        fit = cross_fit(plays, folds, evidence, weights, amounts, scales, given, parts, seed, bar)
 
-    table, more = frontier.table(fit, plays, scales), frontier.more(fit)
+    table, everyone = frontier.table(fit, plays, scales), np.concatenate(folds)
     limits = {name: amount for name, amount in zip(plays.resources, amounts.tolist(), strict=True) if amount < np.inf}
     arms = pd.Series(np.array([*plays.arms, None], object)[fit.decisions], dtype=object)
-    decisions = pd.DataFrame({"row": arms.index, "arm": arms})
-    doubts = of_the_log(plays, source) + of_the_estimates(table, limits, plays)
+    doubts = wording.doubts(table, limits, plays)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    return Evaluation(table.drop(columns="excess"), decisions, limits, more, source, doubts, plays, parts, seed)
+    calibration = Calibration.of(fit, amounts / design.rounds, scales)
+    return Evaluation(
+        frontier=table.drop(columns="excess"),
+        decisions=with_ids(trial.ids, pd.DataFrame({"row": trial.positions, "arm": arms}), first=1),
+        segments=segments(plays, fit.decisions, resampled(everyone, design.weights)),
+        budget=limits,
+        rounds=design.rounds,
+        more=frontier.gain(fit, ("learned", frontier.MORE), ("learned", 1)),
+        targeting=frontier.gain(fit, ("learned", 1), ("best_single_arm", 1)),
+        propensities=source,
+        findings=trial.findings,
+        warnings=doubts,
+        _training=Training(plays, resampled(everyone, weights), headings, calibration, parts, seed),
+    )
 
 
 def _with_costs(log: Log, consumption: Any) -> Log:
+    finder = ArmFinder(log.arms)
+
+    def by_arm(costs: Any) -> dict[str, Any]:
+        return {log.arms[at] if (at := finder.position(arm)) >= 0 else label(arm): cost for arm, cost in costs.items()}
+
     given = {
-        _resource(name): {label(arm): cost for arm, cost in costs.items()} if hasattr(costs, "items") else costs
+        resource_name(name): by_arm(costs) if hasattr(costs, "items") else costs
         for name, costs in as_dict("consumption", consumption).items()
     }
     if both := [name for name in given if name in log.resources]:
@@ -117,33 +138,13 @@ def _with_costs(log: Log, consumption: Any) -> Log:
     )
 
 
-def _budget(log: Log, budget: Any, share: Any) -> np.ndarray:
+def _budget(log: Log, weights: np.ndarray, budget: Any, share: Any) -> np.ndarray:
     """[resources], with inf for no limit."""
-    budget = as_dict("budget", budget)
-    if budget and share is not None:
+    if share is None:
+        return named_budget(budget, log.resources)
+    if as_dict("budget", budget):
         raise InputError("give a budget or a budget share, and not both")
-    if (budget or share is not None) and not log.resources:
-        raise InputError("a budget needs costs: a cost_* column in the log, or each arm's from consumption or --cost")
-    if share is not None:
-        spent = log.outcomes[:, 1:].sum(0)
-        return np.where(spent > 0, checks.number("budget_share", share, 0, checks.LARGEST, strict=True) * spent, np.inf)
-    named = {_resource(name): amount for name, amount in budget.items()}
-    if len(named) < len(budget):
-        raise InputError(f"budget names a resource twice: {listing(list(budget))}")
-    refuse_unknown("budget", named, log.resources)
-    amounts = {name: checks.number(f"budget for {name}", amount, strict=True) for name, amount in named.items()}
-    return np.array([amounts.get(name, np.inf) for name in log.resources])
-
-
-def _resource(name: Any) -> str:
-    return column_name(name).removeprefix("cost_")
-
-
-def _propensities(trial: Trial, randomised: bool, folds: list[np.ndarray]) -> tuple[str, np.ndarray]:
-    if trial.propensities is not None:
-        if randomised:
-            raise InputError("the log has propensities, so leave out randomised, or list their column under ignore")
-        return "column", trial.propensities
-    if randomised:
-        return "randomised", propensities.randomised(trial.log)
-    return "estimated", propensities.estimated(trial.log, folds)
+    if not log.resources:
+        raise InputError(NO_COSTS)
+    spent = weights @ log.outcomes[:, 1:]
+    return np.where(spent > 0, checks.number("budget_share", share, 0, checks.LARGEST, strict=True) * spent, np.inf)

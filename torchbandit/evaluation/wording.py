@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.data import Log
-from torchbandit.data.names import listing
-from torchbandit.evaluation import propensities
-from torchbandit.evaluation.frontier import MORE
+from torchbandit.evaluation.estimates import Interval
+from torchbandit.evaluation.frontier import BUDGETED, MORE
 from torchbandit.evaluation.model import largest_costs
+from torchbandit.evaluation.segments import NO_PLAY
+from torchbandit.terminal import printable
 
 _FEW_ROWS, _SOME_UNSUPPORTED, _OVERSPENT = 30, 0.02, 1.3
 
@@ -23,6 +24,8 @@ NAMES = {
     "learned": "the learned policy",
     "given": "your policy",
     "best_single_arm": "the best single arm",
+    "free_arm": "the free arm alone",
+    "break_even": "where more stops paying",
     "logged": "the logged policy",
 }
 _SOURCES = {
@@ -56,28 +59,41 @@ def discord(row: Any) -> float:
 
 def sentences(evaluation: "Evaluation") -> list[str]:
     rows, budget = at_the_budget(evaluation.frontier), evaluation.budget
-    logged, single = rows["logged"], rows["best_single_arm"]
+    logged, learned = rows["logged"], rows["learned"]
     terms = f"a budget of {_amounts(budget)}" if budget else "no budget"
+    opening = f"The log has {figure(evaluation.rounds)} rounds, which earned {figure(logged['reward'])}{_for(logged)}."
     said = [
-        f"The log has {len(evaluation.decisions):,} rounds, which earned {figure(logged['reward'])}{_for(logged)}. "
-        f"{_SOURCES[evaluation.propensities]}",
-        f"Over as many rounds with {terms}, {_verdict(rows['learned'])}",
+        " ".join([opening, _SOURCES[evaluation.propensities], *evaluation.findings]),
+        f"Over as many rounds with {terms}, {_verdict(learned)}",
     ]
-    if budget and is_answered(rows["learned"]) and not any(map(math.isnan, evaluation.prices.values())):
-        said.append(_worth(evaluation))
-    if is_answered(single):
-        share = f" in the {single['arm_share']:.0%} of the rounds that it could pay for," * (
-            single["arm_share"] < 0.995
-        )
-        said.append(f"The best single arm, {single['arm']},{share} would earn {_with_interval(single, 'reward')}.")
+    if is_answered(learned):
+        said += _against_the_free_arm(rows)
+        if budget and not any(map(math.isnan, evaluation.prices.values())):
+            said.append(_worth(evaluation))
+        said += _break_even(rows)
+    said += _single_arm(rows, evaluation.targeting)
+    said.append(_who(evaluation.segments))
     if "given" in rows:
         said.append((verdict := _verdict(rows["given"]))[0].upper() + verdict[1:])
     return said + [f"Warning: {doubt}" for doubt in evaluation.warnings]
 
 
+def of_an_allocation(allocation: pd.DataFrame) -> str:
+    counts, budget = allocation["arm"].fillna(NO_PLAY).value_counts(), allocation.attrs["budget"]
+    lines = [f"{count:>11,} {printable(str(arm))}" for arm, count in counts.items()]
+    lines.append(f"\nThe {len(allocation):,} rows are expected to earn {figure(allocation['expected_reward'].sum())}.")
+    for name, margin in allocation.attrs["margin"].items():
+        used = f"{figure(allocation[f'expected_cost_{name}'].sum())} {printable(name)}"
+        used += f" of {figure(budget[name])}" if name in budget else ", which has no budget"
+        lines.append(
+            f"They are expected to use {used}, give or take {figure(margin)}." if margin else f"They use {used}."
+        )
+    return "\n".join(lines)
+
+
 def table(frontier: pd.DataFrame) -> pd.DataFrame:
     """The frontier as text. An estimate that the log cannot support is a question mark."""
-    priced, lines = frontier["policy"].isin(["learned", "best_single_arm"]), []
+    priced, lines = frontier["policy"].isin(BUDGETED), []
     for row in frontier[priced | (frontier["budget_scale"] == 1)].to_dict("records"):
         estimates = {"reward": figure(row["reward"]), "check": figure(row["self_normalised"])}
         estimates |= {name[5:] + " used": figure(row[name]) for name in row if name.startswith("cost_")}
@@ -85,7 +101,7 @@ def table(frontier: pd.DataFrame) -> pd.DataFrame:
         lines.append(
             {
                 "policy": row["policy"].replace("_", " "),
-                "budget": f"{row['budget_scale']:.0%}" * (row["policy"] in ("learned", "best_single_arm")),
+                "budget": f"{row['budget_scale']:.0%}" * (row["policy"] in BUDGETED),
                 "reward": "",
                 "95% interval": f"{figure(row['reward_low'])} to {figure(row['reward_high'])}",
                 **shown,
@@ -113,15 +129,9 @@ def _verdict(row: Any) -> str:
     )
     if not is_answered(row):
         return f"the log cannot say what {name} would earn. It has {support}"
-    if row["gain_low"] > 0:
-        comparison = f"That is more than the log earned, by {_with_interval(row, 'gain')}."
-    elif row["gain_high"] < 0:
-        loss = {"loss": -row["gain"], "loss_low": -row["gain_high"], "loss_high": -row["gain_low"]}
-        comparison = f"That is less than the log earned, by {_with_interval(loss, 'loss')}."
-    else:
-        comparison = f"It cannot be told from what the log earned: the difference is {_with_interval(row, 'gain')}."
+    comparison = _compared(_interval(row, "gain"), "what the log earned")
     idle = f", and would play nothing in {1 - row['played']:.0%} of the rounds" * (row["played"] < 0.995)
-    return f"{name} would earn {_with_interval(row, 'reward')}{_for(row)}{idle}. {comparison} It has {support}"
+    return f"{name} would earn {_about(_interval(row, 'reward'))}{_for(row)}{idle}. That {comparison}. It has {support}"
 
 
 def _worth(evaluation: "Evaluation") -> str:
@@ -133,46 +143,92 @@ def _worth(evaluation: "Evaluation") -> str:
     )
     if (more := evaluation.more) is None:
         return f"By the model, {worths}."
-    added = _with_interval(dict(zip(("more", "more_low", "more_high"), more, strict=True)), "more")
-    return f"With {MORE - 1:.0%} more budget it would add {added}. By the model, {worths}."
+    return f"With {MORE - 1:.0%} more budget it would add {_about(more)}. By the model, {worths}."
 
 
-def _with_interval(row: Any, name: str) -> str:
-    value, low, high = (figure(row[name + side]) for side in ("", "_low", "_high"))
-    return f"about {value} (95% interval {low} to {high})"
+def _against_the_free_arm(rows: dict[str, Any]) -> Iterator[str]:
+    if not (free := rows.get("free_arm")) or not is_answered(free):
+        return
+    learned, lift = rows["learned"], _interval(rows["learned"], "lift")
+    rates = [
+        f"{figure(lift.value / cost)} ({figure(lift.low / cost)} to {figure(lift.high / cost)}) for each unit of {name}"
+        for name, cost in _costs(learned).items()
+        if cost > _costs(free)[name] == 0
+    ]
+    said = f"The free arm alone, {printable(free['arm'])}, would earn {_about(_interval(free, 'reward'))}."
+    said += f" What the learned policy earns {_compared(lift, 'that')}."
+    yield said + f" So its spending adds {' or '.join(rates)}." * bool(rates)
+
+
+def _break_even(rows: dict[str, Any]) -> Iterator[str]:
+    if not (row := rows.get("break_even")) or not is_answered(row):
+        return
+    money, cost = next((name, cost) for name, cost in _costs(row).items() if row[f"price_{name}"] == 1)
+    if not cost:
+        yield f"If rewards are money, the model finds no spending that earns its {money} back."
+        return
+    said = f"If rewards are money, more budget stops paying at about {figure(cost)} {money}, by the model."
+    if (free := rows.get("free_arm")) and is_answered(free) and not _costs(free)[money]:
+        value, low, high = _interval(row, "lift")
+        net = Interval(value - cost, low - cost - row[f"margin_{money}"], high - cost + row[f"margin_{money}"])
+        said += f" Reward less spending there {_compared(net, 'with the free arm alone')}."
+    yield said
+
+
+def _single_arm(rows: dict[str, Any], targeting: Interval | None) -> Iterator[str]:
+    if not is_answered(single := rows["best_single_arm"]):
+        return
+    share = f" in the {single['arm_share']:.0%} of the rounds that it could pay for," * (single["arm_share"] < 0.995)
+    said = f"The best single arm, {printable(single['arm'])},{share} would earn {_about(_interval(single, 'reward'))}."
+    if targeting and any(targeting) and is_answered(rows["learned"]):
+        said += f" What the learned policy earns {_compared(targeting, 'that')}."
+    yield said
+
+
+def _who(segments: pd.DataFrame) -> str:
+    said = []
+    for where, shares in segments.iterrows():
+        arms = (shares / shares.sum()).nlargest(3)
+        named = [f"{share:.0%} get {printable(arm)}" for arm, share in arms.items() if share >= min(0.05, arms.max())]
+        said.append(f"Where {printable(where)} ({shares.sum():.0%} of the rounds)," if where else "Of all rounds,")
+        said.append(f"{' and '.join(filter(None, [', '.join(named[:-1]), named[-1]]))}.")
+    return " ".join(["Who gets which arm:", said[0][0].lower() + said[0][1:], *said[1:]])
+
+
+def _compared(difference: Interval, other: str) -> str:
+    if difference.low > 0:
+        return f"is more than {other}, by {_about(difference)}"
+    if difference.high < 0:
+        return f"is less than {other}, by {_about(Interval(-difference.value, -difference.high, -difference.low))}"
+    return f"is not clearly more or less than {other}: the difference is {_about(difference)}"
+
+
+def _interval(row: Any, name: str) -> Interval:
+    return Interval(*(row[name + side] for side in ("", "_low", "_high")))
+
+
+def _about(interval: Interval) -> str:
+    return "about {} (95% interval {} to {})".format(*map(figure, interval))
+
+
+def _costs(row: Any) -> dict[str, float]:
+    return {name.removeprefix("cost_"): cost for name, cost in row.items() if name.startswith("cost_")}
 
 
 def _for(row: Any) -> str:
-    costs = {name[5:]: cost for name, cost in row.items() if name.startswith("cost_")}
-    return f" for {_amounts(costs)}" if costs else ""
+    return f" for {_amounts(costs)}" if (costs := _costs(row)) else ""
 
 
 def _amounts(amounts: Mapping[str, float]) -> str:
     return " and ".join(f"{figure(amount)} {name}" for name, amount in amounts.items())
 
 
-def of_the_log(log: Log, source: str) -> list[str]:
-    """`source` says where its propensities came from."""
-    found = []
-    if log.outcomes[:, 0].min() == log.outcomes[:, 0].max():
-        found.append("Every reward in the log is the same, so it shows neither a difference nor how sure that is.")
-    if source != "column" and propensities.changes_over_time(log):
-        found.append(
-            "The arms' shares change from one part of the log to another. If the rewards changed over that time too, "
-            "that is taken for an effect of the arms. Give each row's propensity."
-        )
-    if source == "randomised" and (deciding := propensities.deciding_features(log)):
-        found.append(
-            f"The log does not look randomised, since the arm goes with {listing(deciding)}. Ignore a column that was "
-            "recorded after the play. If it decided the arm, give the propensities, or let them be estimated."
-        )
-    return found
-
-
-def of_the_estimates(frontier: pd.DataFrame, budget: Mapping[str, float], log: Log) -> list[str]:
+def doubts(frontier: pd.DataFrame, budget: Mapping[str, float], log: Log) -> list[str]:
     rows = at_the_budget(frontier)
     found = [doubt for policy in ("learned", "given") if policy in rows for doubt in _of_a_policy(rows[policy])]
     learned, rewards = rows["learned"], log.outcomes[:, 0]
+    if rewards.min() == rewards.max():
+        found.append("Every reward in the log is the same, so it shows neither a difference nor how sure that is.")
     for resource, amount in budget.items():
         if (share := learned[f"cost_{resource}"] / amount) > 1 and math.isnan(learned[f"price_{resource}"]):
             found.append(f"No policy that plays every round keeps the budget of {resource}. This one uses {share:.0%}.")

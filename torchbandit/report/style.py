@@ -43,7 +43,7 @@ LETTER = 0.066  # inches: a little over the mean width of one, at the usual size
 _LEGEND_MARK = 0.43  # inches: an entry's line and gaps
 
 # Okabe and Ito's colours, which colour-blind readers tell apart, with a purple for their faint yellow.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B")
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)))
 _MARKERS = "s^Dv<>Ph*"
 
@@ -53,8 +53,8 @@ def looks(learners: Sequence[str], reference: str) -> Looks:
     special = {"uniform": {"color": "0.55", "marker": "x"}, reference: {"color": "k", "marker": "o", "zorder": 3}}
     others = {
         name: {
-            "color": _COLOURS[index % len(_COLOURS)],
-            "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)],
+            "color": COLOURS[index % len(COLOURS)],
+            "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)],
             "marker": _MARKERS[index % len(_MARKERS)],
         }
         for index, name in enumerate(name for name in learners if name not in special)

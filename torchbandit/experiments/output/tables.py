@@ -1,26 +1,22 @@
 """The tables of results, and their CSV files."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import torch
-from pyarrow.csv import WriteOptions, write_csv
 
 from torchbandit.errors import InputError
 from torchbandit.experiments.output.record import Record
 from torchbandit.experiments.planning import specs
 from torchbandit.experiments.planning.cells import Cell
-from torchbandit.io import storage
+from torchbandit.io import csv_files
 
 FORMAT_VERSION = 1
 _TEXT = ("learner", "setting", "arm", "reference", "ablation_of", "reason")
 _REMEDY = "if it was edited or saved by a spreadsheet, resume the experiment to write it again"
-_FORMULA = re.compile(r"^(?=\s*[=+\-@'])|^(?=[\t\r])")  # a spreadsheet would run such a cell
 
 
 def results(cell: Cell, record: Record) -> pd.DataFrame:
@@ -62,13 +58,7 @@ def joined(table: Callable[[Cell, Record], pd.DataFrame], finished: Mapping[Cell
 
 def write(frame: pd.DataFrame, path: Path) -> None:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe, which `read` removes."""
-    frame = frame.assign(format_version=FORMAT_VERSION)
-    for name in frame.columns.difference(frame.select_dtypes("number").columns):
-        frame[name] = frame[name].map({value: _escaped(value) for value in frame[name].dropna().unique()})
-    with storage.replacing(path) as scratch, scratch.open("wb") as file:
-        file.write(frame.head(0).to_csv(index=False, lineterminator="\n").encode())
-        # Arrow writes numbers several times faster than pandas.
-        write_csv(pa.Table.from_pandas(frame, preserve_index=False), file, WriteOptions(include_header=False))
+    csv_files.write(frame.assign(format_version=FORMAT_VERSION), path)
 
 
 def read(path: Path, *needed: str) -> pd.DataFrame:
@@ -92,10 +82,6 @@ def read(path: Path, *needed: str) -> pd.DataFrame:
         raise InputError(f"{path} has format version {versions.max()}, and this release reads up to {FORMAT_VERSION}")
     texts = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "string"]
     return frame.assign(**{name: frame[name].str.removeprefix("'") for name in texts})
-
-
-def _escaped(value: Any) -> str:
-    return _FORMULA.sub("'", value) if isinstance(value, str) else str(value)
 
 
 def _frame(cell: Cell, columns: Mapping[str, Any]) -> pd.DataFrame:

@@ -17,6 +17,7 @@ _STEPS: dict[str, list[Step]] = {
     "learner state": [version_2.learner_state, version_3.learner_state, version_4.learner_state],
     "deployment": [version_2.deployment, version_3.deployment, live_4.deployment],
     "event": [live_4.event],
+    "allocator": [],
     "config": [version_2.config, version_3.config, version_4.config],
     "experiment": [version_2.experiment, version_3.experiment, version_4.experiment],
 }

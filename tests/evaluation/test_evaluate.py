@@ -6,7 +6,7 @@ import pytest
 
 import torchbandit as tb
 from benchmarks import logs
-from torchbandit.evaluation.crossfit import split
+from torchbandit.evaluation.design import Design
 
 COSTS = {"usd": {"none": 0, "coupon": 2}}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # they are read from `warnings`
@@ -66,7 +66,10 @@ def test_the_frontier_has_the_simple_rules_beside_it(coupons):
 
 
 def test_no_row_has_a_say_in_its_own_decision():
-    log, rows = trial(400).assign(cost_usd=lambda log: (log["arm"] == "coupon") * (1 + log["keenness"])), split(400, 0)
+    log, rows = (
+        trial(400).assign(cost_usd=lambda log: (log["arm"] == "coupon") * (1 + log["keenness"])),
+        Design(np.ones(400)).folds(0),
+    )
     # Two rows keep the ranges, which the whole log decides.
     log.loc[rows[1][:2], ["arm", "reward", "cost_usd"]] = [["coupon", 0, 2.0], ["coupon", 30, 1.0]]
     other = log.copy()

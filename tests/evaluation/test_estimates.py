@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from torchbandit.evaluation.design import Design
 from torchbandit.evaluation.estimates import Choices, Estimate, Observations
 
 # The policy agrees with the log in rows 0 and 2, plays another arm in row 1, and nothing in row 3.
@@ -11,6 +12,7 @@ OBSERVATIONS = Observations(
     outcomes=np.array([[1, 3], [0, 9], [0, 1], [1, 9]], float),
     predicted=np.array([[0.75, 2], [0.5, 5], [0.25, 2], [0.5, 5]]),
     propensities=np.array([0.5, 0.2, 0.8, 0.1]),
+    design=Design(np.ones(4)),
 )
 CHOICES = Choices(
     np.array([[0.75, 2], [0.5, 4], [0.25, 2], [0, 0]]), np.array([1.0, 0, 1, 0]), np.array([1.0, 1, 1, 0])
@@ -19,7 +21,7 @@ CHOICES = Choices(
 
 def as_logged(rewards):
     outcomes, ones = np.array(rewards, float)[:, None], np.ones(len(rewards))
-    return Estimate(Choices(outcomes, ones, ones), Observations(outcomes, outcomes, ones))
+    return Estimate(Choices(outcomes, ones, ones), Observations(outcomes, outcomes, ones, Design(ones)))
 
 
 def test_the_doubly_robust_totals():
@@ -55,7 +57,9 @@ def test_what_a_log_could_never_have_played_may_have_earned_anything():
     """The log had no choice. In 30 of its 100 rows the policy plays another arm, and the model guesses 0.5."""
     rewards, agrees = (np.arange(100.0) % 2)[:, None], np.arange(100) >= 30
     guesses = np.full((100, 1), 0.5)
-    estimate = Estimate(Choices(guesses, 1.0 * agrees, np.ones(100)), Observations(rewards, guesses, np.ones(100)))
+    estimate = Estimate(
+        Choices(guesses, 1.0 * agrees, np.ones(100)), Observations(rewards, guesses, np.ones(100), Design(np.ones(100)))
+    )
     value, low, high = estimate.reward()
     assert (estimate.unsupported, value) == (0.3, 50)
     assert low < 35 and high > 65

@@ -1,0 +1,87 @@
+"""The user's own names for arms, resources and rows."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from torchbandit.core import checks
+from torchbandit.data.column import Column, column_name, folded, label
+from torchbandit.data.features import as_level
+from torchbandit.data.inference import ID, are_serial_numbers
+from torchbandit.data.names import as_dict, listing, refuse_unknown
+from torchbandit.data.numbers import looks_numeric, to_numbers
+from torchbandit.data.rounds import looks_like_dates
+from torchbandit.errors import InputError
+
+NO_COSTS = "a budget needs costs: a cost_* column in the log, or each arm's from consumption or --cost"
+_LONGEST_ID = 100  # characters; longer text is a prompt or a comment
+
+
+class ArmFinder:
+    """Finds an arm however a program spells it: True is true, and 1.0 is 1."""
+
+    def __init__(self, arms: Sequence[str]) -> None:
+        self._exact = {arm: position for position, arm in enumerate(arms)}
+        self._loose: dict[str, int] = {}
+        for position, arm in enumerate(arms):
+            key = folded(as_level(arm))
+            self._loose[key] = -1 if key in self._loose else position
+
+    def position(self, name: Any) -> int:
+        """-1 if it is no arm, or could be two."""
+        return (
+            self._exact[text] if (text := label(name)) in self._exact else self._loose.get(folded(as_level(text)), -1)
+        )
+
+
+def resource_name(name: Any) -> str:
+    return column_name(name).removeprefix("cost_")
+
+
+def named_budget(budget: Any, resources: list[str]) -> np.ndarray:
+    """{resource: amount} as [resources], with inf for no limit."""
+    budget = as_dict("budget", budget)
+    if budget and not resources:
+        raise InputError(NO_COSTS)
+    named = {resource_name(name): amount for name, amount in budget.items()}
+    if len(named) < len(budget):
+        raise InputError(f"budget names a resource twice: {listing(list(budget))}")
+    refuse_unknown("budget", named, resources)
+    amounts = {name: checks.number(f"budget for {name}", amount, strict=True) for name, amount in named.items()}
+    return np.array([amounts.get(name, np.inf) for name in resources])
+
+
+def ids_among(columns: Mapping[str, Column], features: Collection[str]) -> list[str]:
+    """The columns that name a row or its customer, by their headings or because no value repeats."""
+    return [
+        name
+        for name, column in columns.items()
+        if name == "round" or re.fullmatch(ID, name) or (name not in features and _is_a_key(column))
+    ]
+
+
+def with_ids(ids: pd.DataFrame, ours: pd.DataFrame, first: int = 0) -> pd.DataFrame:
+    """`ids` after the `first` few columns of `ours`. An id that has the heading of one of ours gets another."""
+    ids = ids.rename(columns=lambda name: f"{name} (yours)" if name in [*ours, "format_version"] else name)
+    return pd.concat([ours.iloc[:, :first], ids, ours.iloc[:, first:]], axis=1)
+
+
+def as_frame(columns: Sequence[Column]) -> pd.DataFrame:
+    """Under their own headings, and with their cells as they were written."""
+    cells = {column.heading or f"column {i}": column.cells for i, column in enumerate(columns, 1)}
+    return pd.DataFrame({heading: pd.arrays.ArrowExtensionArray(values) for heading, values in cells.items()})
+
+
+def _is_a_key(column: Column) -> bool:
+    if column.lists or pc.count_distinct(column.cells).as_py() < 0.9 * len(column) or looks_like_dates(column):
+        return False
+    try:
+        if looks_numeric(column):
+            return are_serial_numbers(to_numbers(column))
+    except InputError:  # a column that nothing reads may hold anything
+        return False
+    return pc.max(pc.utf8_length(column.cells)).as_py() <= _LONGEST_ID

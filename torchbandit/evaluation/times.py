@@ -1,0 +1,150 @@
+"""When a log's rows were played, and the epochs between which the arms' shares changed."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, xlogy
+
+from torchbandit.data.column import Column, as_mask
+from torchbandit.data.numbers import looks_numeric, to_numbers
+from torchbandit.data.rounds import looks_like_dates, sort_rounds
+from torchbandit.errors import InputError
+
+_TIME = r"round|day|week|month|period|wave|batch|phase|(.*_)?(date|datetime|timestamp|ts|dt|ds)"
+_TIME_OR_DURATION = r"(.*_)?(time|at|t)"
+_OF_AN_OUTCOME = r"(.*_)?(order|purchas|conver|last|updat|modif|clos|end|churn|cancel|paid|pay|click|open|redee).*"
+_YEAR_1973 = 1e8  # in Unix time
+_MOST_EMPTY = 0.05
+_STRETCHES = 512  # of time, between which a change is looked for
+_BY_LUCK, _SURELY_NOT = 1e-3, 1e-6
+_MOST_BALANCING = 20
+_FEW_TURNS = 0.1  # of what a shuffled file has
+
+
+class Time(NamedTuple):
+    column: Column | None  # None for the file's own order
+    ranks: np.ndarray  # [rows], from 0, and equal for the same moment
+    doubtful: bool = False  # whether it may be the time of an outcome
+
+    @property
+    def order(self) -> np.ndarray:
+        """The rows in time. Those of one moment are shuffled, since the file may sort them by arm."""
+        shuffled = np.random.default_rng(0).permutation(len(self.ranks))
+        return shuffled[self.ranks[shuffled].argsort(kind="stable")]
+
+
+class Epochs(NamedTuple):
+    """Stretches of time, within each of which the arms' shares hold still."""
+
+    numbers: np.ndarray  # [rows], from 0
+    along: str | None = None  # what tells the time, if there are several
+
+    def shares(self, played: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """[epochs, arms]."""
+        table = _counts(self.numbers, played, weights)
+        return table / table.sum(1, keepdims=True).clip(min=1e-300)
+
+    def balancing(self, played: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Factors [rows] that even out each arm's share, so that no model takes a good week for an arm's effect."""
+        overall, own = np.bincount(played, weights) / weights.sum(), self.shares(played, weights)[self.numbers, played]
+        return (
+            overall[played] / np.maximum(own, overall[played] / _MOST_BALANCING) if self.along else np.ones(len(played))
+        )
+
+
+def find_times(columns: Mapping[str, Column], rewards: np.ndarray) -> list[Time]:
+    """The columns that tell the time, and last the file's order, unless it is sorted by reward."""
+    times = [
+        Time(column, _ranks(column), re.fullmatch(_OF_AN_OUTCOME, name) is not None)
+        for name, column in columns.items()
+        if _tells_time(name, column)
+    ]
+    if not any(is_sorted(values) for values in (rewards, rewards != 0)):
+        times.append(Time(None, np.arange(len(rewards))))
+    return times
+
+
+def is_sorted(values: np.ndarray) -> bool:
+    """Whether `values` [rows] rise or fall in a few long stretches."""
+
+    def turns(sequence: np.ndarray) -> int:
+        return int(min((sequence[1:] > sequence[:-1]).sum(), (sequence[1:] < sequence[:-1]).sum()))
+
+    return turns(values) < _FEW_TURNS * turns(np.random.default_rng(0).permutation(values))
+
+
+def find_epochs(times: list[Time], played: np.ndarray, weights: np.ndarray, draws: np.ndarray) -> Epochs:
+    """Along the time that best explains the arms of the rows `draws`."""
+    best, most = Epochs(np.zeros(len(played), int)), 0.0
+    kish = weights[draws] * weights[draws].sum() / (weights[draws] @ weights[draws] or 1)
+    for time in sorted(times, key=lambda time: time.doubtful):
+        if not time.column and is_sorted(played):
+            continue
+        stretches = time.ranks
+        if stretches.max() >= _STRETCHES:
+            stretches = np.sort(stretches).searchsorted(stretches) * _STRETCHES // len(stretches)
+        table = _counts(stretches[draws], played[draws], kish)
+        starts, evidence = _change_points(table, _BY_LUCK if time.column and not time.doubtful else _SURELY_NOT)
+        if evidence > (2 if time.doubtful else 1) * most:
+            if time.doubtful:
+                raise InputError(_may_be_an_outcome(time.column))
+            along = repr(time.column.heading) if time.column else "the order of the rows"
+            best, most = Epochs(starts.searchsorted(stretches, "right") - 1, along), evidence
+    return best
+
+
+def _may_be_an_outcome(column: Column | None) -> str:
+    heading = column and column.heading
+    return (
+        f"{column}: the arms' shares change with it. If it is the time of the play, say so with the option columns, "
+        f"as in round={heading}. If it is the time of an outcome, list it under ignore"
+    )
+
+
+def _change_points(table: np.ndarray, level: float) -> tuple[np.ndarray, float]:
+    """Optimal partitioning of the counts `table` [stretches, arms]: where each epoch starts, and the deviance saved.
+
+    Each change must save the deviance that a test at `level` asks for.
+    """
+    totals = np.vstack([np.zeros(table.shape[1]), table.cumsum(0)])
+    penalty, least, starts = chdtri(max(table.shape[1] - 1, 1), level), np.zeros(len(totals)), [[0]]
+    for stop in range(1, len(totals)):
+        counts = (totals[stop] - totals[:stop]).clip(min=0)
+        deviances = 2 * (xlogy(counts.sum(1), counts.sum(1)) - xlogy(counts, counts).sum(1))
+        start = int((costs := least[:stop] + deviances + penalty).argmin())
+        least[stop] = costs[start]
+        starts.append([*starts[start], start] if start else [0])
+    return np.array(starts[-1]), float(costs[0] - least[-1])
+
+
+def _counts(groups: np.ndarray, played: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """[groups, arms]."""
+    shape = groups.max() + 1, played.max() + 1
+    return np.bincount(groups * shape[1] + played, weights, shape[0] * shape[1]).reshape(shape)
+
+
+def _tells_time(name: str, column: Column) -> bool:
+    if column.cells.null_count > _MOST_EMPTY * len(column):
+        return False
+    if re.fullmatch(_TIME, name) or looks_like_dates(column.take(np.arange(min(len(column), 1000)))):
+        return True
+    if not re.fullmatch(_TIME_OR_DURATION, name) or not looks_numeric(column):
+        return False
+    try:
+        return bool(np.nanmin(values := to_numbers(column)) > _YEAR_1973 or (np.diff(values) >= 0).all())
+    except InputError:  # an ignored column may hold anything
+        return False
+
+
+def _ranks(column: Column) -> np.ndarray:
+    """An empty cell comes last."""
+    filled = np.flatnonzero(as_mask(column.cells.is_valid()))
+    try:
+        known = sort_rounds(column.take(filled))
+    except InputError:  # dates that could be read in two ways still tell the days apart
+        known = column.take(filled).labels()[0]
+    ranks = np.full(len(column), known.max() + 1)
+    ranks[filled] = known
+    return ranks
