@@ -33,6 +33,7 @@ benchmarks: $(READY)
 	$(BIN)/python -m benchmarks.periods
 	$(BIN)/python -m benchmarks.workers
 	$(BIN)/python -m benchmarks.evaluation
+	$(BIN)/python -m benchmarks.allocation
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.router
 	$(BIN)/python -m benchmarks.operations

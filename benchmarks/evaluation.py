@@ -19,9 +19,10 @@ import pandas as pd
 import torch
 
 import torchbandit as tb
-from benchmarks import logs
+from benchmarks import logs, trials
 from benchmarks.markdown import heading, row
 from benchmarks.quality import main
+from torchbandit.evaluation.trial import read_trial
 
 LOGS, WORLDS = 200, ("zeroeval", "bfcl", "1% clicks")
 SHARES = (0.25, 0.5)  # of what a log spent, in turns
@@ -34,9 +35,9 @@ def drawn(data: Path, name: str, skewed: bool, seed: int) -> tuple[logs.World, p
     return world, logs.draw(world, random, skewed)
 
 
-def for_every_seed(function: Callable, *arguments: object) -> list:
+def for_every_seed(function: Callable, *arguments: object, seeds: int = LOGS) -> list:
     with ProcessPoolExecutor(initializer=prepare) as pool:
-        return list(pool.map(partial(function, *arguments), range(LOGS)))
+        return list(pool.map(partial(function, *arguments), range(seeds)))
 
 
 def prepare() -> None:
@@ -71,6 +72,49 @@ def coverage(data: Path) -> None:
             mean, spent = runs.mean(), f"{runs['spent'].mean():.3f} (sd {runs['spent'].std():.2f})"
             shares = f"{mean['covered']:.1%}", f"{mean['estimate']:.3f}", f"{mean['width']:.2f}", spent
             row(name, "skewed" if skewed else "uniform", *shares, f"{mean['rows']:.0f}", f"{mean['over one arm']:.2f}")
+
+
+def judged(kind: str, seed: int) -> dict[str, float]:
+    """Beside the textbook interval for the same decisions: inverse propensities, and independent rows."""
+    case = trials.KINDS[kind](np.random.default_rng(seed))
+    try:
+        found = tb.evaluate(case.log, scales=[1], seed=seed, progress=False, **case.options)
+    except tb.InputError:
+        return {"refused": 1}
+    (reward, gain), arms, rewards = case.truth(found.decisions), case.log["arm"].to_numpy(), case.log["reward"]
+    ratios = (found.decisions["arm"].astype(float).to_numpy() == arms) / (np.bincount(arms) / len(arms))[arms]
+    terms = (ratios - 1) * (rewards - rewards.mean())
+    margin = 1.96 * terms.std() * len(terms) ** 0.5
+    return {
+        "refused": 0,
+        "reward": found.reward.low <= reward <= found.reward.high,
+        "gain": found.gain.low <= gain <= found.gain.high,
+        "textbook": abs(terms.sum() - gain) <= margin,
+        "width": (found.gain.high - found.gain.low) / (2 * margin),
+    }
+
+
+def faults(_: Path) -> None:
+    columns = "refused", "reward covered", "gain covered", "by the textbook's interval", "width / the textbook's"
+    heading("Logs with the faults of real ones", "log", *columns)
+    for kind in trials.KINDS:
+        mean = pd.DataFrame(for_every_seed(judged, kind)).astype(float).mean()
+        shares = (f"{mean[name]:.1%}" if name in mean else "" for name in ("refused", "reward", "gain", "textbook"))
+        row(kind, *shares, f"{mean['width']:.1f}" if "width" in mean else "")
+
+
+def is_refused(seed: int) -> bool:
+    case = trials.sound(np.random.default_rng(seed))
+    try:
+        read_trial(case.log, None, case.options["randomised"], None, (), "rank", None)  # which makes every refusal
+    except tb.InputError:
+        return True
+    return False
+
+
+def sound_logs(_: Path) -> None:
+    heading("Sound logs with strong features", "logs", "refused")
+    row(len(refused := for_every_seed(is_refused, seeds=10 * LOGS)), sum(refused))
 
 
 def claims_a_gain(data: Path, name: str, seed: int) -> bool:
@@ -119,4 +163,4 @@ def long_log(_: Path) -> None:
 
 if __name__ == "__main__":
     prepare()
-    main(__doc__, coverage, shuffled, open_bandit, long_log)
+    main(__doc__, coverage, faults, sound_logs, shuffled, open_bandit, long_log)

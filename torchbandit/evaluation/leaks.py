@@ -15,8 +15,7 @@ from torchbandit.errors import InputError
 
 _OUTCOME = (
     r"(is_|has_|did_)?(visit(ed)?|order(ed)?|click(ed)?|open(ed)?|conver(ted|sion)|purchased?|bought|redeemed"
-    r"|responded|response|churned|revenue|profit|margin|outcome)|(.*_)?(latency|after|post)(_.*)?"
-    r"|(output|completion)_tokens"
+    r"|responded|response|churned|revenue|profit|margin|outcome)|after_.*|post_.*|.*_(after|post)"
 )
 _MOST_ROWS = 200_000
 _BY_LUCK = 0.001  # the chance that any feature of a sound trial seems to go with the arm

@@ -109,7 +109,8 @@ def _change_points(table: np.ndarray, level: float) -> tuple[np.ndarray, float]:
     Each change must save the deviance that a test at `level` asks for.
     """
     totals = np.vstack([np.zeros(table.shape[1]), table.cumsum(0)])
-    penalty, least, starts = chdtri(max(table.shape[1] - 1, 1), level), np.zeros(len(totals)), [[0]]
+    freedom, least, starts = max(table.shape[1] - 1, 1), np.zeros(len(totals)), [[0]]
+    penalty = chdtri(freedom, level) + freedom / 4  # the deviance of small counts runs that much higher
     for stop in range(1, len(totals)):
         counts = (totals[stop] - totals[:stop]).clip(min=0)
         deviances = 2 * (xlogy(counts.sum(1), counts.sum(1)) - xlogy(counts, counts).sum(1))

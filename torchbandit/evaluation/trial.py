@@ -29,6 +29,7 @@ from torchbandit.evaluation.units import find_units
 _FEWEST_ROWS = 10
 _WEIGHT = r"(sample|sampling|row|survey|case)_(weights?|wt)|[pf]weight"
 _PERHAPS_A_WEIGHT = r"weights?|wt|wgt|counts?|n"
+_OF_THE_ANSWER = r"(output|completion|response|total)_tokens|(latency|response_time)(_(ms|s|sec|seconds))?"
 _PERHAPS_A_PROPENSITY = r".*(prob|propens|chance|likelihood).*|(p|ps|pi|e|pr)(_.*)?"
 
 
@@ -86,6 +87,7 @@ def read_trial(
     logged = table.take_propensities(weights, randomised)
     origin = "column" if logged else "randomised" if randomised else "estimated"
     values = propensities.written(logged) if logged else None
+    table.drop_outcomes()
     table.drop_attributes(drawn=randomised or (values is not None and bool((values < 1).any())))
 
     log = log_of(replace(plays, columns=table.rest), scaling)
@@ -177,6 +179,11 @@ class _Columns:
             if not column.is_overruled(other) and propensities.fit(column, self.played, weights, is_of_something):
                 name = other
         return self._take(name, "the propensities") if name else None
+
+    def drop_outcomes(self) -> None:
+        for name in self._called(_OF_THE_ANSWER):
+            if not self.features[name].is_overruled(name):
+                self._take(name, "left out, an outcome by its name; list it under numbers if it is known before a play")
 
     def drop_attributes(self, drawn: bool) -> None:
         """A column with one value for each arm gives the logged arm away. It cannot have decided a `drawn` arm."""

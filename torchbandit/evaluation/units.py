@@ -35,14 +35,14 @@ def find_units(
         unread: the columns that the encoder left out by itself. Text among them is an id, whatever its name.
         changing: the chance that two independent draws give different arms.
     """
-    fewest = _FEWEST_DRAWS_IN_A_TRIAL if randomised else _FEWEST_DRAWS
+    fewest = max(_FEWEST_DRAWS_IN_A_TRIAL if randomised else _FEWEST_DRAWS, 2 * (played.max() + 1))
     candidates: dict[str, Design] = {}
     for name, column in sorted(columns.items(), key=lambda item: not re.fullmatch(ID, item[0])):  # an id wins a tie
         codes = replace(column).distinct[0]  # a copy, so that the codes of every column are not kept
-        if fewest <= (count := codes.max() + 1) < len(codes) - column.cells.null_count:
+        if min(fewest, _FEWEST_IDS) <= (count := codes.max() + 1) < len(codes) - column.cells.null_count:
             changes, expected = _changes(codes, played, changing)
             is_an_id = re.fullmatch(ID, name) or (name in unread and column.is_text)
-            if not (expected >= _FEWEST_CHANGES and changes < _ONE_ARM * expected):
+            if not (count >= fewest and expected >= _FEWEST_CHANGES and changes < _ONE_ARM * expected):
                 if not is_an_id or count < _FEWEST_IDS or column.is_overruled(name):
                     continue
                 codes = np.where(np.bincount(codes + 1)[codes + 1] > _LARGEST * len(codes), -1, codes)
@@ -76,6 +76,6 @@ def _runs(times: list[Time], played: np.ndarray, changing: float) -> Iterator[np
     for time in times[:1]:
         order, runs = time.order, np.empty(len(played), int)
         runs[order] = np.cumsum(np.diff(played[order], prepend=played[order[0]]) != 0)
-        enough = runs.max() + 1 >= (_FEWEST_DRAWS if time.column else _FEWEST_IDS)  # or the file is only sorted
+        enough = runs.max() >= max(_FEWEST_DRAWS if time.column else _FEWEST_IDS, 2 * played.max())  # or it is sorted
         if enough and runs.max() < _ONE_ARM * changing * len(runs) and np.bincount(runs).max() <= 0.4 * len(runs):
             yield runs
