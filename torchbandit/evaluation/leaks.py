@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
-from scipy.stats import rankdata
 
 from torchbandit.data import Log
 from torchbandit.data.column import Column
@@ -113,5 +113,5 @@ def _arms_differ(residuals: np.ndarray, played: np.ndarray) -> bool:
 
 
 def _standard_ranks(values: np.ndarray) -> np.ndarray:
-    ranks = rankdata(values)
+    ranks = pd.Series(values).rank().to_numpy()
     return (ranks - ranks.mean()) / (ranks.std() or 1)
