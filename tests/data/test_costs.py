@@ -47,3 +47,33 @@ def test_a_logs_notes_warn_of_likely_outcomes():
 def test_a_column_that_is_marked_as_a_feature_is_no_cost():
     log = read_log(pd.DataFrame({"arm": "a", "reward": 1, "feature_cost_guess": [0.5, 2.5, 1.5]}))
     assert (log.resources, log.encoder.columns) == ([], ["feature_cost_guess"])
+
+
+RATIOS = ["Cost / conv.", "Cost per result", "costPerClick", "Cost/day", "Avg. cost", "cost_rate", "Cost (%)", "CPA"]
+RATIOS += ["Avg. CPC", "eCPM", "CPM (cost per 1,000 impressions)", "Conv. value / cost", "ROAS", "Spend per click"]
+
+
+@pytest.mark.parametrize("heading", RATIOS)
+@pytest.mark.parametrize(("beside", "resources"), [({}, []), ({"Cost": 1}, ["cost"])])
+def test_a_ratio_is_no_resource_and_no_feature(heading, beside, resources):
+    for found in (read_log(plays(heading, **beside)), read_table(plays(heading, **beside))):
+        assert (found.resources, found.encoder.columns) == (resources, [])
+        assert any("a ratio of a cost" in note for note in found.notes)
+
+
+def test_the_user_may_say_what_a_ratio_is():
+    frame = plays("cost_per_click")
+    for ours in ("cost_usd", "cost_per_click"):
+        assert read_log(frame, columns={ours: "cost_per_click"}).outcomes[:, 1].tolist() == [5, 7, 6, 9]
+    log = read_log(frame, options=ReadOptions(numbers="cost_per_click"))
+    assert (log.resources, log.encoder.columns) == ([], ["cost_per_click"])
+
+
+def test_a_cost_for_each_play_is_a_resource_if_it_is_the_only_cost():
+    assert read_log(plays("cost_per_call")).resources == ["per_call"]
+    assert read_log(plays("cost_per_call", cost_usd=1)).resources == ["usd"]
+    assert read_log(plays("Cost per call", **{"Amount spent (USD)": 1})).resources == []
+
+
+def test_a_slash_may_give_the_unit():
+    assert read_log(plays("Cost/USD", **{"cost/ms": 1})).resources == ["ms", "usd"]

@@ -2,6 +2,8 @@
 
 import gzip
 import io
+import lzma
+import pickle
 import subprocess
 import sys
 
@@ -123,6 +125,7 @@ def test_frames_and_parquet_give_the_clean_table(tmp_path):
         ("", "is empty"),
         ('[{"round": 1}]', "has no column 'arm'.*it has 'round'"),
         (CLEAN.replace("café", "#REF!"), "line 2, column 'arm': '#REF!' is a spreadsheet's error"),
+        (pickle.dumps(ROWS), "is a pickle"),
         ("<html><table>", "is HTML"),
         (b"PK\x03\x04 sheet", "is a workbook"),
         (b"PAR1 cut short", "cannot read .* as Parquet"),
@@ -216,3 +219,60 @@ def test_damaged_files_never_raise_anything_else(save):
 def test_reading_needs_no_torch():
     code = "import sys, torchbandit.data; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+WESTERN = [
+    "café",
+    "São",
+    "Größe",
+    "ação",
+    "déjà",
+    "Ærø",
+    "ÉTÉ",
+    "œuvre",
+    "€5",
+    "£3",
+    "5\u00a0€",
+    "½",
+    "µs",
+    "“à”",
+    "Þór",
+]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("rows", [1, 60_000])
+def test_one_accent_anywhere_in_a_file(save, encoding, rows):
+    for word in WESTERN if rows == 1 else WESTERN[:1]:
+        assert word in read_log(save(("arm,reward\n" + "x,0\n" * rows + f"{word},1\n").encode(encoding))).arms
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [
+        *(("да", "cp1251"), ("нет", "cp1251"), ("Москва", "koi8_r"), ("Αθήνα", "cp1253")),
+        *(("東京", "shift_jis"), ("クーポン", "shift_jis"), ("北京", "gbk"), ("서울", "euc_kr")),
+    ],
+)
+def test_another_script_needs_the_option(save, word, encoding):
+    path = save(f"arm,reward\nx,0\n{word},1\n".encode(encoding))
+    with pytest.raises(InputError, match=r"line 3.*option encoding"):
+        read_log(path)
+    assert read_log(path, options=ReadOptions(encoding=encoding)).arms == ["x", word]
+
+
+def test_only_a_guessed_code_page_gets_a_note(save):
+    plain = "arm,segment,reward\n" + "Mens E-Mail,Surburban,0\nNo E-Mail,Urban,1\n" * 50
+    for text, notes in ((plain, 0), (plain + "café,Rural,1", 1)):
+        assert sum("Windows-1252" in note for note in read_log(save(text.encode("cp1252"))).notes) == notes
+
+
+def test_a_byte_order_mark_overrules_the_option(save):
+    for encoding in ("utf-8-sig", "utf-16"):
+        assert_is_the_clean_table(read_table(save(CLEAN.encode(encoding)), options=ReadOptions(encoding="cp1251")))
+
+
+def test_a_file_of_another_kind_is_named(save):
+    for data in (lzma.compress(CLEAN.encode()), b"%PDF-1.4\n%\xe2\xe3\xcf\xd3"):
+        with pytest.raises(InputError, match="not text; save it as CSV or Parquet"):
+            read_table(save(data))

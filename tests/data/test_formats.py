@@ -1,5 +1,6 @@
-"""Workbooks and JSON."""
+"""Workbooks, JSON and Stata."""
 
+import json
 import zipfile
 from datetime import date, time, timedelta
 
@@ -84,6 +85,8 @@ def test_a_bad_workbook_is_refused_with_its_place(book, tmp_path, monkeypatch):
     [
         "\r\n\r\n".join(LINES).encode("utf-16"),
         "// exported\n" + "\n".join(LINES).replace(", ", ",\n  "),
+        "[\n" + "".join(f"{line},\n" for line in LINES) + "]\n",
+        "".join(f"  {line}\n" for line in LINES),
         f"```json\n[{', '.join(LINES)}]\n```",
     ],
 )
@@ -102,9 +105,11 @@ def test_json_with_lists_and_absent_keys(save):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (f"{LINES[0]}\n\n{LINES[1][:20]}", "line 3: the JSON object that starts here cannot be read"),
-        (f"{LINES[0]}\nINFO done", "line 2: expected a JSON object for a row, and found 'INFO done'"),
-        (f"[{LINES[0]},\n{LINES[1]}", "before the array is closed"),
+        (f"{LINES[0]}\n\n{LINES[1][:20]}", "line 3: expected a JSON object for each row"),
+        (f"{LINES[0]}\nINFO done", "line 2: expected a JSON object for each row"),
+        (f"[{LINES[0]},\n{LINES[1]}", "line 2: expected a JSON object for each row"),
+        (f"[{LINES[0]},\n3]", "object 2: expected a JSON object for each row, and found 3"),
+        (f'[{LINES[0]}, {{"arm": "x", "reward": 1}}]', "object 2, column 'cost.usd': the cell is empty"),
         ('{"arm": "x", "reward": 1, "reward": 0}', "key 'reward' twice"),
         (f'{LINES[0]}\n{{"arm": "x", "reward": 1}}', "line 2, column 'cost.usd': the cell is empty"),
     ],
@@ -112,3 +117,60 @@ def test_json_with_lists_and_absent_keys(save):
 def test_bad_json_is_refused_with_its_line(save, text, message):
     with pytest.raises(InputError, match=message):
         read_log(save(text))
+
+
+def test_many_rare_keys_are_left_out_unless_they_are_asked_for(save):
+    rows = [{"arm": "x", "reward": 1, "age": k % 3, "seen": {f"item{k}": 1}} for k in range(20_000)]
+    path = save("\n".join(map(json.dumps, rows)))
+    log = read_log(path)
+    assert log.encoder.columns == ["age"]
+    assert any(note.startswith("20,000 keys such as 'seen.item0': left out") for note in log.notes)
+    asked = read_log(path, options=ReadOptions(categories="seen.item7"))
+    assert np.flatnonzero(asked.contexts[:, 2]).tolist() == [7]
+
+
+def test_a_few_rare_keys_are_kept_and_so_is_a_rare_cost(save):
+    def saved(extra):
+        return save("\n".join(json.dumps({"arm": "x", "reward": 1} | extra(k)) for k in range(400)))
+
+    assert read_log(saved(lambda k: {"vip": 1} if k == 5 else {})).encoder.columns == ["vip"]
+    with pytest.raises(InputError, match="column 'cost_usd': the cell is empty"):
+        read_log(saved(lambda k: {f"item{k}" if k else "cost_usd": 1}))
+
+
+@pytest.fixture
+def stata(tmp_path):
+    def stata(version=118):
+        frame = pd.DataFrame({"arm": [2, 1, 2], "bought": [1, 0, 0], "mood": [1, 3, 5], "age": [20, np.nan, 60]})
+        labels = {"arm": {1: "none", 2: "café"}, "bought": {0: "left", 1: "paid"}, "mood": {1: "low", 5: "high"}}
+        frame["round"] = pd.to_datetime(["2024-03-01", "2023-12-31", "2024-01-15"])
+        path = tmp_path / "trial"
+        frame.to_stata(path, write_index=False, version=version, value_labels=labels, convert_dates={"round": "td"})
+        return path
+
+    return stata
+
+
+@pytest.mark.parametrize("version", [114, 117, 118, 119])
+def test_stata(stata, version):
+    log = read_log(stata(version), columns={"reward": "bought"}, scaling="linear")
+    assert (log.arms, log.played.tolist(), log.outcomes.tolist()) == (["café", "none"], [0, 1, 0], [[1], [0], [0]])
+    assert log.encoder.names == ["intercept", "age", "age is missing", "mood"]
+    assert log.contexts.tolist() == [[1, 0, 0, 0], [1, 0, 1, 0.5], [1, 1, 0, 1]]
+    assert read_table(stata(version), columns={"reward": "bought"}).file_order.tolist() == [2, 0, 1]
+    assert read_log(stata(version), columns={"reward": "bought"}, options=ReadOptions(numbers="arm")).arms == ["1", "2"]
+
+
+def test_statas_lettered_gaps(stata, save):
+    plain, lettered = (bytes.fromhex(code)[::-1] for code in ("7fe0000000000000", "7fe0010000000000"))  # . and .a
+    data = stata().read_bytes()
+    assert data.count(plain) == 1
+    assert "age is missing" in read_log(save(data.replace(plain, lettered)), columns={"reward": "bought"}).encoder.names
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_a_damaged_stata_file_is_refused(stata, save, version):
+    data = stata(version).read_bytes()
+    for length in (20, 200, len(data) // 2):
+        with pytest.raises(InputError, match=r"cannot read .* as Stata"):
+            read_log(save(data[:length]))

@@ -109,3 +109,17 @@ def test_formatted_numbers_come_back_exactly(rewards, marks):
     random = np.random.default_rng(0)
     values = (random.normal(size=300) * 10.0 ** random.integers(-2, 9, 300)).round(2).tolist()
     assert rewards([f"{value:,.2f}".translate(str.maketrans(",.", marks)) for value in values]) == values
+
+
+@pytest.mark.parametrize("cells", [["950", "1.250", "2.400"], ["950 €", "1.250 €"]])
+def test_a_point_between_tabs_may_group_thousands(rewards, cells):
+    with pytest.raises(InputError, match=r"line 3, column 'reward'.*option decimal"):
+        rewards(cells, "\t")
+    assert rewards(cells, "\t", decimal=",")[:2] == [950, 1250]
+    assert rewards(cells, ",")[:2] == [950, 1.25]
+
+
+@pytest.mark.parametrize(("other", "beside"), [("950.000", "x"), ("0.125", "x"), ("1250", "x"), ("950", "0.5")])
+def test_three_decimals_between_tabs_as_programs_write_them(rewards, other, beside):
+    assert rewards([other, "1.125"], "\t", beside) == [float(other), 1.125]
+    assert rewards([other, "1.125", "3"], "\t", "0.5") == [float(other), 1.125, 3]

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from torchbandit.data import ReadOptions, read_log, read_table
-from torchbandit.data.labelled import read_labelled
+from torchbandit.data.log import read_labelled
 from torchbandit.errors import InputError
 
 HEADER = "arm,reward,cost_usd\n"
@@ -84,3 +84,22 @@ def test_a_row_of_units_or_a_second_header_is_named(save):
 def test_a_summary_table_below_is_not_taken_for_the_data(save):
     with pytest.raises(InputError, match="line 8: 4 fields"):
         read_log(save(HEADER + ROWS + "\narm,reward,cost_usd,plays\nx,15,70,3\ny,5,80,2"))
+
+
+@pytest.mark.parametrize("label", ["Total: Account", "Total: Filtered campaigns", "Gesamt: Konto", "Total - Video"])
+def test_an_accounts_total_is_more_than_the_rows_shown(save, label):
+    days = "".join(f"2026-03-0{day},{row}\n" for day, row in enumerate(ROWS.split(), 1))
+    for header, rows, total in (
+        (HEADER, ROWS, f"{label},90,900\n"),
+        ("day," + HEADER, days, f"{label}, --,90,900\n"),
+        ("status," + HEADER, "".join(f"on,{row}\n" for row in ROWS.split()), f"{label},x,90,900\n"),
+    ):
+        for body, line in ((rows + total, 7), (total + rows, 2)):
+            with pytest.raises(InputError, match=f"line {line}, .* totals"):
+                read_log(save(header + body))
+
+
+def test_an_accounts_total_for_each_day(save):
+    with pytest.raises(InputError, match=r"line 7, .* totals"):
+        read_log(save(HEADER + ROWS + "Total: Account,90,900\nTotal: Account,80,700"))
+    assert len(read_log(save(HEADER + "Total: Care,1,1\n" + ROWS + "Total: Care,2,1")).arms) == 3

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
     group.add_argument("--ignore", metavar="COLUMN", help="columns to leave out", **SEVERAL)
     group.add_argument("--categories", metavar="COLUMN", help="columns to use as categories", **SEVERAL)
     group.add_argument("--numbers", metavar="COLUMN", help="columns to use as numbers, not ids", **SEVERAL)
+    group.add_argument("--drop-incomplete", action="store_true", help="leave out rows that lack a reward or a cost")
     add_format(group)
     return group
 

@@ -39,6 +39,8 @@ def run(args: argparse.Namespace) -> int:
         environment["budget"] = reading.amounts("--budget", args.budget)
     if args.columns:
         environment["columns"] = reading.pairs("--columns", args.columns)
+    if args.drop_incomplete:
+        environment["drop_incomplete"] = True
     given = {name: value for name, value in environment.items() if value is not None}
     return experiment.conduct({"environment": given, "learners": {"default": {}}}, args)
 

@@ -9,19 +9,16 @@ from torchbandit import limits
 from torchbandit.data.block import Block, fit_block, holds_lists
 from torchbandit.data.column import Column, folded, in_natural_order
 from torchbandit.data.features import Category, Number, as_level
+from torchbandit.data.headings import ID, PROPENSITY
 from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.data.rounds import looks_like_dates
 from torchbandit.errors import InputError
 
-_THINGS = "item|user|customer|session|request|row|record"
-_DRAWN = "action|arm|label|logging|logged|log|behaviou?r|policy|selection|assignment|treatment|treat|treated"
-_CHANCE = "prob|proba|probability|propensity(_score)?"
-PROPENSITY = rf"(({_DRAWN})_)*({_CHANCE})|({_CHANCE}|p)(_of)?_({_DRAWN})|(.*_)?pscore"
-ID = rf"(.*_)?(id|uuid|guid)|({_THINGS})(id|_no|_number|_key)?|index|idx|key|#|unnamed:?_\d+(\.\d+)?"
 _LEFT_OUT_BY_NAME = {
     "an id": ID,
     "a date or time": r"(.*_)?(date|datetime|timestamp)|(created|updated)_at",
     "a logged propensity": rf"{PROPENSITY}|.*_propensity(_score)?",
+    "a row's weight": "sample_weight",
 }
 _KNOTS = 129
 _FEW = 32  # a column with no more distinct values than this keeps them all

@@ -1,4 +1,4 @@
-"""A log: one played arm a row."""
+"""A log, with one played arm a row, and labelled data, with one class a row."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchbandit import limits
-from torchbandit.data.costs import may_be_an_outcome
 from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, with_caution, within_limits
+from torchbandit.data.headings import may_be_an_outcome
 from torchbandit.data.options import ReadOptions
 from torchbandit.data.roles import Reader, Roles
 from torchbandit.data.sheet import Source
@@ -60,8 +60,8 @@ def read_log(
 
 
 def log_of(plays: Roles, scaling: str, encoder: FeatureEncoder | None = None) -> Log:
-    played, arms = plays.arms()
     outcomes = plays.outcomes()
+    played, arms = plays.arms()
     if encoder is None:
         encoder = within_limits(fit_columns(plays.features, scaling), plays.rows)
         doubtful = {name for name in encoder.columns if may_be_an_outcome(plays.columns[name].heading)}
@@ -79,3 +79,18 @@ def log_of(plays: Roles, scaling: str, encoder: FeatureEncoder | None = None) ->
         encoder=encoder,
         notes=plays.describe(len(arms), "left out, a log's rows need no id") + notes + plays.notes,
     )
+
+
+def read_labelled(
+    source: Source, label: str, ignore: Sequence[str], scaling: str, options: ReadOptions
+) -> tuple[np.ndarray, np.ndarray, tuple[tuple[int, int], ...]]:
+    """The encoded features [rows, features], the name of each row's class [rows], and the features' blocks."""
+    reader = Reader({"arm": label}, ignore, options)
+    reader.naming_option = "label"
+    rows = reader.read(source, "labelled", ["arm"])
+    reader.refuse_unknown_names()
+    classes, names = rows.arms()
+    columns = {name: column for name, column in rows.columns.items() if name != "arm"}  # `cost` is a feature here
+    encoder = within_limits(fit_columns(columns, scaling), rows.rows)
+    limits.check_model(rows.source, len(names), len(encoder.names), encoder.blocks)
+    return encode_columns(encoder, columns, rows.rows, rows.source), np.array(names)[classes], encoder.blocks

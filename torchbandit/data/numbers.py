@@ -5,11 +5,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchbandit.data import units
-from torchbandit.data.column import EITHER_MARK, SPREADSHEET_ERROR, Column, Origin, as_mask, matches
+from torchbandit.data.column import EITHER_MARK, SPREADSHEET_ERROR, Column, as_mask, matches
 from torchbandit.errors import InputError
 
 _DASH = r"[-\x{2013}\x{2014}]"
-_MISSING = rf"nan?|n/a|n\.a\.|<na>|null|none|missing|unknown|{_DASH}|[?.]|{SPREADSHEET_ERROR}"
+_MISSING = rf"nan?|n/a|n\.a\.|<na>|null|none|missing|unknown|{_DASH}{{1,3}}|\\N|\?|\.[a-z]?|{SPREADSHEET_ERROR}"
 _TRUE, _FALSE = "true|yes", "false|no"
 # These count only in a column with nothing else: among numbers, a T or an N is a remark.
 _ALSO_TRUE = r"y|t|on|pass(ed)?|success|correct|wahr|ja|vrai|oui|verdadero|verdadeiro|vero|waar|s[ií]|[✓✔✅]\x{fe0f}?"
@@ -21,15 +21,12 @@ _WRITTEN = (
     r"(?P<close>[)-]?)(?P<unit> *%| *[a-zA-Zμ°/]{1,12})??"
     rf"(?: *(?P<late_currency>{units.CURRENCY}))?(?P<late_close>\)?)"
 )
-_NO_MONEY = (
-    rf"({units.CURRENCY}) *{_DASH}[ ?]*|{_DASH}[ ?]*({units.CURRENCY})"  # 0, in a spreadsheet's accounting format
-)
+_NO_MONEY = rf"({units.CURRENCY}) *{_DASH}[ ?]*|{_DASH}[ ?]*({units.CURRENCY})"  # 0, in the accounting format
 
 
 def to_numbers(column: Column) -> np.ndarray:
     """Finite float64 [rows], NaN where a cell is empty or says that its value is missing."""
-    values = _cast(column)
-    if values is None:
+    if (values := _cast(column)) is None:
         values = _parse(column)
     column.refuse(np.isinf(values), "is not a finite number")
     return values
@@ -74,7 +71,7 @@ def _cast(column: Column) -> np.ndarray | None:
             continue
         marked = column.cells.filter(pc.match_substring(column.cells, mark))[:100]
         doubtful = len(marked) and matches(marked, EITHER_MARK).all()
-        if given or not doubtful or _mark_of_file(column.origin, mark) == mark:
+        if given or not doubtful or _mark_of_file(column, column.cells, mark) == mark:
             return values.to_numpy(zero_copy_only=False)
     return None
 
@@ -88,12 +85,11 @@ def _parse(column: Column) -> np.ndarray:
 
     part = _parts(texts)
     values = _signed(column, part)
-    suffixes, seconds = pc.utf8_ltrim(part["unit"], " "), np.full(len(texts), np.nan)
+    timed = np.zeros(len(texts), bool)
     for row in np.flatnonzero(np.isnan(values) & ~missing):
-        if (found := units.duration(texts[row].as_py())) is not None:
-            seconds[row] = found
-    timed = ~np.isnan(seconds)
-    values, suffixes = np.where(timed, seconds, values), pc.if_else(timed, "s", suffixes)
+        if (seconds := units.duration(texts[row].as_py())) is not None:
+            values[row], timed[row] = seconds, True
+    suffixes = pc.if_else(timed, "s", pc.utf8_ltrim(part["unit"], " "))
     values[matches(texts, f"{_FALSE}|{_NO_MONEY}")] = 0.0
     if np.isin(values[~np.isnan(values)], (0, 1)).all():
         values[matches(texts, _TRUE)] = 1.0
@@ -113,17 +109,13 @@ def _parts(texts: pa.Array) -> dict[str, pa.Array]:
 
 def _signed(column: Column, part: dict[str, pa.Array]) -> np.ndarray:
     """Each distinct cell's digits and sign as a number, or NaN."""
-
-    def count(text: str) -> np.ndarray:
-        names = ("open", "sign", "late_sign", "close", "late_close")
-        return np.sum([as_mask(pc.equal(part[name], text)) for name in names], 0)
-
+    signs = [part[name] for name in ("open", "sign", "late_sign", "close", "late_close")]
+    opened, closed, minuses = (np.sum([as_mask(pc.equal(sign, text)) for sign in signs], 0) for text in "()-")
     digits = part["digits"]
     mark = column.origin.options.decimal or _decimal_mark(column, digits)
-    fits, brackets = _fits(digits, mark), count("(")
-    minuses = count("-") + brackets
+    fits, minuses = _fits(digits, mark), minuses + opened
     _refuse(column, _fits(digits, _OTHER[mark]) & ~fits, f"is not a number with {mark!r} as its decimal mark")
-    readable = fits & (brackets == count(")")) & (minuses < 2)
+    readable = fits & (opened == closed) & (minuses < 2)
     bare = pc.replace_substring_regex(digits, f"[' {_OTHER[mark]}]", "")
     bare = pc.if_else(readable, pc.replace_substring(bare, ",", "."), None)
     return bare.cast(pa.float64()).to_numpy(zero_copy_only=False) * (1 - 2 * minuses)
@@ -188,19 +180,24 @@ def _decimal_mark(column: Column, digits: pa.Array) -> str:
         return "." if point.sum() >= comma.sum() else ","
 
     written = {text[-4] for text in digits.filter(pa.array(doubtful)).to_pylist()}
-    mark = _mark_of_file(column.origin, written.pop()) if len(written) == 1 else None
+    mark = _mark_of_file(column, digits, written.pop()) if len(written) == 1 else None
     if mark is None:
         why = "could have a decimal mark or a thousands mark; set the option decimal to '.' or ','"
         _refuse(column, doubtful, why)
     return mark or "."
 
 
-def _mark_of_file(origin: Origin, written: str) -> str | None:
+def _mark_of_file(column: Column, digits: pa.Array, written: str) -> str | None:
     """The decimal mark, if the rest of the file settles it, for numbers like 1.250 with the mark `written`.
 
     That is taken for a thousands mark only when the other numbers and the separator both say so.
     """
+    origin = column.origin
     usual = "," if origin.separator == ";" else "."
     if origin.decimal_marks in ({written}, {usual}):
         return next(iter(origin.decimal_marks))
-    return "." if written == usual == "." and not origin.decimal_marks else None
+    if written != "." or usual != "." or origin.decimal_marks:
+        return None
+    # Every locale writes tabs. A program that writes three decimals has 950.000, and one that groups digits no 1250.
+    grouped = origin.separator not in (None, ",") and matches(digits, r"[+-]?\d{1,3}").any()
+    return None if grouped and not matches(digits, r"[+-]?\d{4,}|[+-]?0\.\d+").any() else "."

@@ -21,6 +21,7 @@ class ReadOptions:
         lists_as_text: Whether a column of lists is read as any other text is, unless it is listed
             under `numbers`. Otherwise it is a block.
         sheets: The sheets of a workbook that may be read, if the table could be on several.
+        drop_incomplete: Whether a row that lacks its reward or a cost is left out. Otherwise it is refused.
     """
 
     separator: str | None = None
@@ -31,16 +32,16 @@ class ReadOptions:
     numbers: Sequence[str] = ()
     lists_as_text: bool = False
     sheets: Sequence[str] = ()
+    drop_incomplete: bool = False
 
     def __post_init__(self) -> None:
         for option in ("categories", "numbers", "sheets"):
             object.__setattr__(self, option, as_names(option, getattr(self, option)))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
-        if self.day_first not in (None, True, False):
-            raise InputError(f"day_first must be true or false, not {self.day_first!r}")
-        if self.lists_as_text not in (True, False):
-            raise InputError(f"lists_as_text must be true or false, not {self.lists_as_text!r}")
+        for option in ("day_first", "lists_as_text", "drop_incomplete"):
+            if (value := getattr(self, option)) not in (None, True, False):
+                raise InputError(f"{option} must be true or false, not {value!r}")
         if self.separator not in (None, *"\t !#$%&*+,/:;=@^|~\x01\x1f"):
             raise InputError(f"separator must be one character, such as ';' or a tab, not {self.separator!r}")
         try:

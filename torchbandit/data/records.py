@@ -1,67 +1,74 @@
-"""JSON with an object for each row: one on each line, or all in one array."""
+"""Files with a set of keys in each row, such as JSON with an object on each line or all in one array."""
 
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchbandit.data.cells import from_values
+from torchbandit.data.column import column_name
 from torchbandit.data.grid import Grid, check_size
 from torchbandit.errors import InputError
 
-_OPENING = r"\s*(?:(?:```|//|#)[^\n]*\n\s*)*(\[\s*)?"  # after any comments, or the code fence of copied text
-_BETWEEN = re.compile(r"[\s,\ufeff]*")
-_CLOSING = re.compile(r"(\]\s*)?(?:```\s*)?")
+Rows: TypeAlias = Iterable[tuple[int, dict[str, Any]]]  # each with its place in the file
+
+_REMARK = r"(?:```|//|#).*"  # a comment, or the code fence of copied text
+_NEXT_OBJECT = re.compile(r"\n(?:(?=\{)|(?<=\}\n)(?=\s+\{))")  # an object may take several lines, as jq prints it
+_RARE, _MOST_RARE = 0.005, 100  # a key in a smaller share of the rows is rare, and so many of those are kept
 
 
-def is_json(data: bytes) -> bool:
-    return re.match(_OPENING.encode() + rb'\{\s*"[^\n]*?"\s*:', data) is not None
+def json_unit(data: bytes) -> str | None:
+    """What a JSON file's rows are counted in. None if the text is no JSON."""
+    found = re.match(rf'\s*(?:{_REMARK}\n\s*)*(\[\s*)?\{{\s*"[^\n]*?"\s*:'.encode(), data)
+    return found and ("object" if found[1] else "line")
 
 
-def read_records(name: str, data: bytes) -> Grid:
-    """A key that a row lacks is an empty cell. The keys of an inner object are columns such as `cost.usd`."""
-    columns: defaultdict[str, list[Any]] = defaultdict(list)
-    lines: list[int] = []
-    for line, record in _records(name, data.decode()):
-        for key, value in record.items():
-            cells = columns[key]
-            if len(cells) < len(lines):
-                check_size(name, len(lines) + 1, len(columns))
-                cells += [None] * (len(lines) - len(cells))
-            cells.append(value)
-        lines.append(line)
-    check_size(name, len(lines), len(columns))
-    lists: list[dict[str, Any]] = [{} for _ in columns]
-    arrays = [
-        from_values(cells + [None] * (len(lines) - len(cells)), found)
-        for cells, found in zip(columns.values(), lists, strict=True)
-    ]
-    return Grid(name, list(columns), arrays, np.array(lines), "line", lists=lists)
-
-
-def _records(name: str, text: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Each flat object, and the line that it starts on."""
-    decoder = json.JSONDecoder(object_pairs_hook=_flat, strict=False)
-    opening = re.match(_OPENING, text)
-    assert opening
-    at, line = opening.end(), 1 + opening[0].count("\n")
-    while text.startswith("{", at):
+def json_rows(name: str, text: str, unit: str) -> Rows:
+    """The keys of an inner object are keys of the row, such as `cost.usd`."""
+    decoder, line = json.JSONDecoder(object_pairs_hook=_flat, strict=False), 1
+    text = re.sub(rf"(?m)^{_REMARK}", "", text)
+    for piece in _NEXT_OBJECT.split(text) if unit == "line" else [re.sub(r",(?=\s*\]\s*$)", "", text)]:
         try:
-            record, end = decoder.raw_decode(text, at)
+            parsed = decoder.decode(piece.rstrip(", \n")) if piece.strip() else []
         except (ValueError, RecursionError) as error:
-            why = getattr(error, "msg", error)
-            raise InputError(f"{name}, line {line}: the JSON object that starts here cannot be read: {why}") from None
-        yield line, record
-        gap = _BETWEEN.match(text, end)
-        assert gap
-        at, line = gap.end(), line + text.count("\n", at, gap.end())
-    closing = _CLOSING.fullmatch(text, at)
-    if not closing or bool(closing[1]) != bool(opening[1]):
-        found = repr(text[at : at + 40]) if at < len(text) else "the end, before the array is closed"
-        raise InputError(f"{name}, line {line}: expected a JSON object for a row, and found {found}")
+            line, why = line + piece.rstrip().count("\n", 0, getattr(error, "pos", 0)), getattr(error, "msg", error)
+            raise InputError(f"{name}, line {line}: expected a JSON object for each row ({why})") from None
+        for place, row in enumerate(parsed, 1) if isinstance(parsed, list) else [(line, parsed)]:
+            if not isinstance(row, dict):
+                raise InputError(f"{name}, object {place}: expected a JSON object for each row, and found {row!r:.40}")
+            yield place, row
+        line += piece.count("\n") + 1
+
+
+def gather(name: str, rows: Rows, unit: str, needed: Collection[str], absent: Mapping[str, Any]) -> Grid:
+    """A column for each key. A row that lacks it has an empty cell, or what `absent` has for that key.
+
+    Many rare keys would fill memory with empty cells, so they are left out, unless they are `needed` or outcomes.
+    """
+    found: defaultdict[str, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
+    lines: list[int] = []
+    for position, (line, row) in enumerate(rows):
+        for key, value in row.items():
+            positions, values = found[key]
+            positions.append(position)
+            values.append(value)
+        lines.append(line)
+    rare = [key for key, (positions, _) in found.items() if len(positions) < _RARE * len(lines)]
+    rare = [key for key in rare if column_name(key) not in needed and not re.search("(?i)reward|cost", key)]
+    left_out = set(rare if len(rare) > _MOST_RARE else ())
+    check_size(name, len(lines), len(found) - len(left_out))
+
+    def cells(key: str) -> list[Any]:
+        filled = [absent.get(key)] * len(lines)
+        for position, value in zip(*found[key], strict=True):
+            filled[position] = value
+        return filled
+
+    why = f"left out, each in under {_RARE:.1%} of the rows; list one under numbers or categories to use it"
+    notes = [f"{len(rare):,} keys such as {rare[0]!r}: {why}"] if left_out else []
+    return Grid(name, ((key, cells(key)) for key in found if key not in left_out), np.array(lines), unit, notes=notes)
 
 
 def _flat(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -72,5 +79,5 @@ def _flat(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         else:
             flat.append((key, value))
     if len(record := dict(flat)) < len(flat):
-        raise ValueError(f"it has the key {Counter(key for key, _ in flat).most_common(1)[0][0]!r} twice")
+        raise ValueError(f"an object has the key {Counter(key for key, _ in flat).most_common(1)[0][0]!r} twice")
     return record

@@ -5,15 +5,14 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pyarrow.compute as pc
 
-from torchbandit.data.column import Column, as_mask, column_name, folded, in_natural_order, matches
-from torchbandit.data.costs import is_cost, names_a_cost, our_name
+from torchbandit.data.column import Column, as_mask, column_name, folded, in_natural_order
 from torchbandit.data.features import as_level
+from torchbandit.data.headings import is_cost, is_per_play, is_ratio, names_a_cost, our_name
 from torchbandit.data.numbers import holds_numbers, to_numbers
 from torchbandit.data.options import ReadOptions, as_names, checked_options
 from torchbandit.data.sheet import Sheet, Source, read_sheet
-from torchbandit.data.summaries import refuse_summaries
+from torchbandit.data.summaries import refuse_second_headers, refuse_summaries
 from torchbandit.data.units import words_of
 from torchbandit.errors import InputError
 
@@ -30,11 +29,14 @@ class Roles:
     notes: list[str]  # on the file, and on the columns set aside
     first: Column | None = None  # the leftmost
     ignored: dict[str, Column] = field(default_factory=dict)
+    named: Collection[str] = ()  # our names that hold whatever their columns' headings say
+    positions: np.ndarray = field(kw_only=True)  # int [rows]: each row's place from 0 among the file's rows of data
 
     @property
     def costs(self) -> dict[str, str]:
         """Each resource's column, in order of name."""
         names = in_natural_order(filter(is_cost, self.columns))
+        names = [name for name in names if name in self.named or not is_ratio(self.columns[name].heading)]
         costs = {name.removeprefix("cost_"): name for name in names}
         if len(costs) < len(names):
             raise InputError(f"{self.source}: columns 'cost' and 'cost_cost' name the same resource")
@@ -52,22 +54,25 @@ class Roles:
 
         Those `kept` stay features. So does one that is not plain, if it must have been `known_before` the play.
         """
-        columns, notes = dict(self.columns), []
+        columns, notes, named, found = dict(self.columns), [], set(self.named), {}
         for name, column in self.features.items():
             heading = column.heading if column_name(column.heading) == name else name  # the user's name for it counts
-            if not names_a_cost(heading) or name in kept or column.is_overruled(name) or not holds_numbers(column):
-                continue
+            if names_a_cost(heading) and name not in kept and not column.is_overruled(name) and holds_numbers(column):
+                found[name] = heading
+        has_an_amount = self.costs or not all(map(is_ratio, found.values()))
+        for name, heading in found.items():
             ours = our_name(heading)
-            sums_others = self.costs and "total" in words_of(heading)
-            if ours and ours not in columns and not sums_others:
+            derived = has_an_amount if is_per_play(heading) else self.costs and "total" in words_of(heading)
+            if ours and (ours == name or ours not in columns) and not derived:
                 columns[ours] = columns.pop(name)
-            elif not (known_before and known_before(column)):
+                named.add(ours)
+            elif not (known_before and known_before(columns[name])):
                 del columns[name]
-                uses = (
+                notes.append(
+                    f"{name}: left out, {'a ratio of ' * is_ratio(heading)}a cost by its name; make it a resource with "
                     f"the option columns, as in cost_usd={name}, or list it under numbers if it is known before a play"
                 )
-                notes.append(f"{name}: left out, a cost by its name; make it a resource with {uses}")
-        return replace(self, columns=columns, notes=self.notes + notes)
+        return replace(self, columns=columns, notes=self.notes + notes, named=named)
 
     def arms(self, rounds: np.ndarray | None = None) -> tuple[np.ndarray, list[str]]:
         """Each row's arm [rows], and the arms' names.
@@ -93,32 +98,16 @@ class Roles:
         """The reward, then each cost: float64 [rows, 1 + resources]."""
         outcomes = []
         for name in ("reward", *self.costs.values()):
-            column = self.columns[name].filled()
+            column, fix = self.columns[name], "set the option drop_incomplete to leave out such rows"
+            column.refuse(as_mask(column.cells.is_null()), f"is empty; {fix}")
             values = to_numbers(column)
-            column.refuse(np.isnan(values), "is not a number, and an outcome cannot be missing")
+            column.refuse(np.isnan(values), f"is not a number, and an outcome cannot be missing; {fix}")
             if name != "reward":
                 column.refuse(values < 0, "is a negative cost")
             outcomes.append(values)
         stacked = np.stack(outcomes, -1)
-        self.refuse_summaries(stacked)
+        refuse_summaries(self.columns, self.first, stacked)
         return stacked
-
-    def refuse_summaries(self, outcomes: np.ndarray) -> None:
-        refuse_summaries(self._keys, self.first, outcomes)
-
-    def refuse_second_headers(self) -> None:
-        """A row of units below the header, or the header again where two files were joined."""
-        texts = [column for column in self.columns.values() if column.is_text]
-        for key in self._keys.values():
-            if not key.cells[0].is_valid and not any(matches(c.cells[:1], r".*\d.*")[0] for c in texts) and texts:
-                key.refuse(np.arange(self.rows) == 0, "is empty; if this is a row of units, remove it")
-            if len(texts) == len(self.columns) > 1 and pc.any(pc.equal(key.cells, key.heading)).as_py():
-                again = np.all([as_mask(pc.equal(c.cells, c.heading)) for c in texts if c.heading], 0)
-                key.refuse(again, "is in a repeat of the header; remove that row")
-
-    @property
-    def _keys(self) -> dict[str, Column]:
-        return {name: self.columns[name] for name in ("round", "arm") if name in self.columns}
 
     def describe(self, arms: int, rounds: str) -> list[str]:
         """A note for each column that has a role."""
@@ -142,12 +131,29 @@ class Reader:
         self._sheets: list[Sheet] = []
 
     def read(self, source: Source, argument: str, required: Sequence[str]) -> Roles:
-        return self.require(self.look(source, argument, required), required)
+        roles = self.require(self.look(source, argument, required), required)
+        return self.complete(roles) if "reward" in required else roles
+
+    def complete(self, roles: Roles) -> Roles:
+        """Less the rows that lack a reward or a cost, if the options ask for that."""
+        if not self._options.drop_incomplete:
+            return roles
+        plays = roles.with_all_costs()
+        outcomes = np.stack([to_numbers(plays.columns[name]) for name in ("reward", *plays.costs.values())], -1)
+        refuse_summaries(roles.columns, roles.first, outcomes)  # while the rows that it sums are all there
+        rows = np.flatnonzero(~np.isnan(outcomes).any(-1))
+        if not len(rows):
+            raise InputError(f"{roles.source} has no row with a reward and every cost")
+        note = f"{roles.rows - len(rows):,} of {roles.rows:,} rows left out, since they lack an outcome"
+        columns, ignored = ({name: c.take(rows) for name, c in part.items()} for part in (roles.columns, roles.ignored))
+        notes, positions = roles.notes + [note] * (len(rows) < roles.rows), roles.positions[rows]
+        return Roles(roles.source, len(rows), columns, notes, None, ignored, roles.named, positions=positions)
 
     def look(self, source: Source, argument: str, expected: Sequence[str]) -> Roles:
         """The sheet's columns under our names, whether or not those `expected` are among them."""
         taken = [sheet.name for sheet in self._sheets]
-        sheet = read_sheet(source, argument, {*expected, *self._renamed.values()}, self._options, taken)
+        outcomes = {"reward", *(theirs for ours, theirs in self._renamed.items() if ours == "reward" or is_cost(ours))}
+        sheet = read_sheet(source, argument, {*expected, *self._renamed.values()}, self._options, taken, outcomes)
         self._sheets.append(sheet)
         present = {name for name, _ in sheet.columns}
         kept, notes = [], []
@@ -161,7 +167,8 @@ class Reader:
             else:
                 kept.append((name, column))
         ignored = {name: column for name, column in sheet.columns if name in self._ignored}
-        return Roles(sheet.name, sheet.rows, by_name(kept), sheet.notes + sorted(notes), sheet.columns[0][1], ignored)
+        notes, first, rows = sheet.notes + sorted(notes), sheet.columns[0][1], np.arange(sheet.rows)
+        return Roles(sheet.name, sheet.rows, by_name(kept), notes, first, ignored, positions=rows, named=self._renamed)
 
     def require(self, roles: Roles, required: Sequence[str], hint: str = "") -> Roles:
         """Refuses the sheet that was last looked at if it lacks a column. The `hint` ends the message."""
@@ -174,8 +181,8 @@ class Reader:
                     f"{roles.source} has no column {wanted!r} to use as the {name}; it has "
                     f"{_headings(self._sheets[-1:])}. Name the right one with the option {self.naming_option}{hint}"
                 )
-        roles.refuse_second_headers()
-        roles.refuse_summaries(np.empty((roles.rows, 0)))  # before its empty cells are refused for another reason
+        refuse_second_headers(roles.columns)
+        refuse_summaries(roles.columns, roles.first, np.empty((roles.rows, 0)))  # before their empty cells are refused
         return roles
 
     def refuse_unknown_names(self, also_known: Iterable[str] = ()) -> None:

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from torchbandit import limits
-from torchbandit.data.cells import joined
 from torchbandit.data.column import Column
 from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, with_caution, within_limits
 from torchbandit.data.features import repeats
+from torchbandit.data.grid import joined
 from torchbandit.data.options import ReadOptions
-from torchbandit.data.patterns import split_patterns
 from torchbandit.data.roles import Reader, Roles
 from torchbandit.data.rounds import match_rounds, refuse_repeats, sort_rounds
 from torchbandit.data.sheet import Source
-from torchbandit.data.wide import HOW_TO_NAME, Wide, unpivot
+from torchbandit.data.wide import HOW_TO_NAME, split_patterns, unpivot
 from torchbandit.errors import InputError
 
 _NEEDED = ("round", "arm", "reward")
@@ -69,7 +68,7 @@ def read_table(
     sources: Sequence[Any] = contexts if isinstance(contexts, list | tuple) else [contexts] * (contexts is not None)
     columns, patterns = split_patterns(columns)
     reader = Reader(columns, ignore, options)
-    plays, wide = _read_plays(reader, outcomes, patterns, with_contexts=bool(sources))
+    plays, by_round = _read_plays(reader, outcomes, patterns, with_contexts=bool(sources))
     shared = [
         reader.read(source, f"contexts[{i}]" if len(sources) > 1 else "contexts", ("round",))
         for i, source in enumerate(sources)
@@ -95,13 +94,14 @@ def read_table(
     dense_outcomes = spread(values)
     notes = plays.describe(len(arms), f"{len(first_rows):,} rounds")
     # One row a round for what arms share: repeated for each arm, an id would pass for a category.
-    features = {name: column.take(wide.rows[first_rows]) for name, column in wide.features.items()} if wide else {}
+    features = {name: column.take(plays.positions[first_rows]) for name, column in by_round.items()}
     aside: list[str] = []
     if shared:
         aside = [f"{name}: left out, since features come from the contexts file" for name in plays.features | features]
         features = _join(plays, shared, first_rows, aside)
     else:
-        leaders = _rows_of_first_arms(round_, arm)
+        by_arm = arm.argsort(kind="stable")  # arms may spell a category differently, and row order must not choose
+        leaders = by_arm[np.unique(round_[by_arm], return_index=True)[1]]
         features |= {
             name: column.take(leaders) if repeats(column, leaders[round_]) else column
             for name, column in plays.features.items()
@@ -132,25 +132,17 @@ def read_table(
 
 def _read_plays(
     reader: Reader, source: Source, patterns: dict[str, str], with_contexts: bool
-) -> tuple[Roles, Wide | None]:
-    """A row per round and arm, and the wide table if they came from one."""
+) -> tuple[Roles, dict[str, Column]]:
+    """A row per round and arm, and the features of a wide table, which has a row per round."""
     sheet = reader.look(source, "outcomes", _NEEDED)
     is_long = not patterns and not sheet.columns.keys().isdisjoint({"arm", "reward"})
     if not is_long and (wide := unpivot(sheet, patterns)):
         reader.require(sheet, ["round"] * with_contexts, ", since the contexts are joined by it")
-        return wide.plays, wide
+        return reader.complete(wide[0]), wide[1]
     if not is_long:
         reader.require(sheet, ["arm"], f". If it has a column for each arm, {HOW_TO_NAME}")
     reader.require(sheet, ["round"], ", or use evaluate if it is a log of one arm a row")
-    return reader.require(sheet, _NEEDED), None
-
-
-def _rows_of_first_arms(round_: np.ndarray, arm: np.ndarray) -> np.ndarray:
-    """A row for each round. Arms may spell a category differently, and the order of the rows must not choose."""
-    first_arms = np.full(round_.max() + 1, arm.max())
-    np.minimum.at(first_arms, round_, arm)
-    rows = np.flatnonzero(arm == first_arms[round_])
-    return rows[round_[rows].argsort()]
+    return reader.complete(reader.require(sheet, _NEEDED)), {}
 
 
 def _join(plays: Roles, files: list[Roles], first_rows: np.ndarray, notes: list[str]) -> dict[str, Column]:

@@ -66,7 +66,7 @@ class Classification(Environment):
         `scaling` is as for `torchbandit.data.read_table`, and `options` has the arguments of `ReadOptions`.
         """
         from torchbandit.data import ReadOptions  # the simulator has no need of pandas
-        from torchbandit.data.labelled import read_labelled
+        from torchbandit.data.log import read_labelled
 
         features, labels, blocks = read_labelled(path, label, ignore, scaling, ReadOptions(**options or {}))
         return cls(features, labels, shuffle, blocks)

@@ -83,11 +83,14 @@ class Replay(Environment):
         numbers: Sequence[str] = (),
         lists_as_text: bool = False,
         sheets: Sequence[str] = (),
+        drop_incomplete: bool = False,
     ) -> Self:
         """Read a table and replay it. `read_table` and `ReadOptions` in `torchbandit.data` explain the options."""
         from torchbandit.data import ReadOptions, read_table  # the simulator has no need of pandas
 
-        options = ReadOptions(separator, encoding, decimal, day_first, categories, numbers, lists_as_text, sheets)
+        options = ReadOptions(
+            separator, encoding, decimal, day_first, categories, numbers, lists_as_text, sheets, drop_incomplete
+        )
         table = read_table(outcomes, contexts, columns=columns, ignore=ignore, scaling=scaling, options=options)
         return cls(table, budget, budget_share, shuffle)
 
