@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from torchbandit.core import checks
 from torchbandit.data.column import Column, column_name, folded, label
 from torchbandit.data.features import as_level
-from torchbandit.data.inference import ID, are_serial_numbers
+from torchbandit.data.headings import ID
+from torchbandit.data.inference import are_serial_numbers
 from torchbandit.data.names import as_dict, listing, refuse_unknown
 from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.data.rounds import looks_like_dates

@@ -12,7 +12,8 @@ import pandas as pd
 from torchbandit.data.column import Column, column_name
 from torchbandit.data.encoder import blocks_of
 from torchbandit.data.features import repeats
-from torchbandit.data.inference import ID, PROPENSITY, left_out_by_name
+from torchbandit.data.headings import ID, PROPENSITY
+from torchbandit.data.inference import left_out_by_name
 from torchbandit.data.log import Log, log_of
 from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.data.options import ReadOptions
@@ -119,7 +120,7 @@ def read_trial(
     kept = {name: column for name, column in others.items() if name not in plays.ignored or re.fullmatch(ID, name)}
     ids = as_frame([kept[name] for name in ids_among(kept, log.encoder.columns)])
     known = None if origin == "estimated" else chances
-    return Trial(log, design, epochs, origin, known, proposed, table.features, np.arange(plays.rows), ids, findings)
+    return Trial(log, design, epochs, origin, known, proposed, table.features, plays.positions, ids, findings)
 
 
 class _Columns:

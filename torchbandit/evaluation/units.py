@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.data.column import Column
-from torchbandit.data.inference import ID
+from torchbandit.data.headings import ID
 from torchbandit.evaluation.design import Design
 from torchbandit.evaluation.times import Time
 
