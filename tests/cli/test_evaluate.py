@@ -8,19 +8,21 @@ import pytest
 import torchbandit as tb
 from torchbandit.cli import main
 
-PAGE = Path(__file__).parents[2] / "docs/evaluate.md"
+MANUAL = "".join((Path(__file__).parents[2] / f"docs/{name}.md").read_text() for name in ("evaluate", "allocate"))
 
 
-def test_the_manual_goes_from_a_trial_to_live_decisions(tmp_path, monkeypatch, capsys):
+def test_the_manual_goes_from_a_trial_to_a_list_and_to_live_decisions(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", PAGE.read_text(), re.DOTALL):
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", MANUAL, re.DOTALL):
         if language == "python":
             exec(code, names)
         else:
             assert main(shlex.split(code.replace("\\\n", ""))[1:]) == 0
-    shown = re.search(r"```text\n(.*?)\n\n +policy", PAGE.read_text(), re.DOTALL)[1]
-    assert re.sub(r"[\d.,\s]", "", shown) in re.sub(r"[\d.,\s]", "", capsys.readouterr().out)
+    printed = re.sub(r"[\d.,\s]", "", capsys.readouterr().out)
+    for shown in re.findall(r"```text\n(.*?)(?:\n\n +policy|```)", MANUAL, re.DOTALL):
+        assert re.sub(r"[\d.,\s]", "", shown) in printed
+    assert pd.read_csv("offers.csv")["arm"].equals(names["offers"]["arm"])
 
     frontier, decisions = (pd.read_csv(f"runs/coupons/{name}.csv") for name in ("frontier", "decisions"))
     assert list(frontier)[:6] == ["policy", "budget_scale", "reward", "reward_low", "reward_high", "cost_usd"]

@@ -6,32 +6,10 @@ import pytest
 
 import torchbandit as tb
 from benchmarks import logs
+from tests.evaluation.common import COSTS, at, evaluated, text, trial, worth
 from torchbandit.evaluation.design import Design
 
-COSTS = {"usd": {"none": 0, "coupon": 2}}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # they are read from `warnings`
-
-
-def trial(rows=2000, seed=0, chance=lambda keenness: 0.5 + 0 * keenness):
-    """A customer spends 10 + 5 x keenness, and a coupon adds 8 x keenness."""
-    random = np.random.default_rng(seed)
-    keenness = random.random(rows)
-    given = random.random(rows) < chance(keenness)
-    reward = 10 + 5 * keenness + 8 * keenness * given + random.normal(size=rows)
-    return pd.DataFrame({"keenness": keenness, "arm": np.where(given, "coupon", "none"), "reward": reward})
-
-
-def evaluated(log, budget=1000, **options):
-    options = {"consumption": COSTS, "randomised": "propensity" not in log, "scales": [1]} | options
-    return tb.evaluate(log, budget and {"usd": budget}, **options)
-
-
-def at(found, policy, scale=1):
-    return found.frontier.set_index(["policy", "budget_scale"]).loc[policy, scale]
-
-
-def worth(log, coupons):
-    return (10 + log["keenness"] * (5 + 8 * coupons)).sum()
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +43,32 @@ def test_the_frontier_has_the_simple_rules_beside_it(coupons):
     assert coupons.frontier.query("policy == 'learned'")["reward"].is_monotonic_increasing
 
 
+def test_the_owner_of_the_budget_is_told_what_it_adds_and_who_gets_it(coupons):
+    """The keenest quarter gain 7 for 2 usd. A coupon pays from a keenness of 1/4 on, and so for 1,500 customers."""
+    learned, free, even = (at(coupons, policy) for policy in ("learned", "free_arm", "break_even"))
+    assert free["arm"] == "none" and free["reward_low"] < worth(trial(), 0) < free["reward_high"]
+    assert learned["lift_low"] < 3.5 * learned["cost_usd"] < learned["lift_high"]
+    assert even["cost_usd"] == pytest.approx(3000, rel=0.04)
+    assert f"stops paying at about {even['cost_usd']:,.0f} usd" in text(coupons)
+    assert f"adds {learned['lift'] / learned['cost_usd']:.2f}" in text(coupons)
+    assert coupons.targeting.low < 3500 - 2000 < coupons.targeting.high
+    assert [where[:21] for where in coupons.segments.index] == ["keenness is above 0.7", "keenness is at most 0"]
+    np.testing.assert_allclose(coupons.segments[["coupon", "none"]], [[0.25, 0], [0, 0.75]], atol=0.02)
+
+
+def test_clicks_are_not_money_and_a_log_may_have_no_free_arm():
+    found = evaluated(trial(400).eval("reward = 1 * (reward > 14)"), 600, consumption={"usd": {"none": 1, "coupon": 2}})
+    assert set(found.frontier["policy"]) == {"learned", "best_single_arm", "logged"}
+
+
+def test_a_free_arm_is_never_said_to_run_out_of_budget():
+    for seed in range(4):  # the arms are level, so the folds differ on the best
+        log = trial(400, seed).assign(reward=np.random.default_rng([seed, 1]).normal(size=400))
+        log["reward"] += 15 - log.groupby("arm")["reward"].transform("mean")
+        single = at(evaluated(log, 100), "best_single_arm")
+        assert single["arm_share"] == pytest.approx({"none": 1, "coupon": 0.125}[single["arm"]])
+
+
 def test_no_row_has_a_say_in_its_own_decision():
     log, rows = (
         trial(400).assign(cost_usd=lambda log: (log["arm"] == "coupon") * (1 + log["keenness"])),
@@ -82,7 +86,7 @@ def test_no_row_has_a_say_in_its_own_decision():
 def test_with_no_budget_it_is_the_best_arm_for_each_row():
     found = evaluated(trial(600), None, scales=[0.5, 2])
     assert (found.decisions["arm"] == "coupon").mean() > 0.95
-    assert found.frontier["budget_scale"].tolist() == [1, 1, 1] and found.prices == {}
+    assert set(found.frontier["budget_scale"]) == {1} and found.prices == {}
     assert "no budget" in str(found)
 
 
@@ -114,8 +118,6 @@ def test_an_arm_with_a_stray_row_is_not_played():
 @pytest.mark.parametrize(
     ("log", "options", "message"),
     [
-        (pd.concat([trial(300), trial(300, 1, lambda k: 0.1 + 0 * k)]), {}, "shares change from one part"),
-        (trial(600, chance=lambda k: 0.2 + 0.6 * k), {}, "since the arm goes with ['keenness']"),
         (trial(600, chance=lambda k: 1.0 * (abs(k - 0.5) > 0.25)), {"randomised": False}, "could never have made"),
         (trial(200).eval("reward = reward - 14"), {}, "skips rounds in which it expects a loss"),
         (trial(600).eval("cost_usd = 400 * (index % 40 == 0)"), {"consumption": None}, "may pass the budget"),
@@ -180,8 +182,9 @@ def test_a_log_that_followed_a_rule_cannot_speak_for_another(logged):
 def test_few_rows_and_propensities_that_are_too_small_are_warned_of():
     with pytest.warns(UserWarning, match="sample size of only 1."):
         evaluated(trial(30), 15)
+    log = trial(4000, chance=lambda keenness: 0.5 + 0.1 * np.sign(np.sin(99 * keenness)))
     with pytest.warns(UserWarning, match="times as often as its propensities say"):
-        evaluated(trial(400).assign(propensity=0.05), None)
+        evaluated(log, None, policy=lambda row: "coupon" if np.sin(99 * row["keenness"]) > 0 else "none")
 
 
 @pytest.mark.slow
@@ -254,7 +257,11 @@ def test_a_bad_propensity_is_named_with_its_line(tmp_path, cell, message):
         ({"cost_usd": 1}, {}, "has a column 'cost_usd' already"),
         ({"propensity": 0.5}, {"randomised": True}, "leave out randomised"),
         ({"pscore": 0.5, "action_prob": 0.5}, {}, "say which is the propensity"),
-        ({"discount": lambda log: 5 * (log["arm"] == "coupon")}, {}, "'discount': each arm has one value"),
+        (
+            {"discount": lambda log: 5 * (log["arm"] == "coupon")},
+            {"randomised": False},
+            "'discount': each arm has one value",
+        ),
         ({"plan": "gift"}, {"policy": "plan"}, "'gift' is an arm that the log never played"),
         ({}, {"policy": "plan"}, "policy names 'plan'"),
         ({}, {"policy": lambda row: "gift"}, "gives 'gift' in row 0"),

@@ -22,7 +22,7 @@ _CELLS = 2_000_000  # rows times arms, predicted at once
 _SHORT = 100_000  # rows, below which a model may fit its own rows much better than others
 _FEW_PLAYS = 10
 _PROBES = 1000  # rows, on which the folds' policies are compared
-_SURE = 4  # standard errors, by which an arm must lead the next
+_SURE = 3  # standard errors, by which an arm must lead the next
 
 Key = tuple[str, float]  # a policy's name and its budget's scale
 
@@ -56,6 +56,15 @@ class CrossFit:
         scores = [policy.scores(probes) for policy, probes in zip(self.policies[key], self.probes, strict=True)]
         return Estimate(self.choices[key], self.evidence, _instability(np.array(scores)))
 
+    def allow_for(self, epochs: np.ndarray) -> None:
+        """Add each epoch's level to the predictions, which know no time, so that it is not taken for noise."""
+        evidence, weights = self.evidence, self.evidence.design.weights
+        sums = [np.bincount(epochs, weights * errors) for errors in (evidence.outcomes - evidence.predicted).T]
+        levels = (sums / np.bincount(epochs, weights).clip(min=1e-300)).T[epochs]
+        evidence.predicted[:] += levels
+        for choices in self.choices.values():
+            choices.expected[:] += levels * choices.plays[:, None]
+
     def note(self, key: Key, rows: np.ndarray, choices: Choices) -> None:
         if key not in self.choices:
             self.choices[key] = Choices.blank(*self.evidence.outcomes.shape)
@@ -67,6 +76,7 @@ def _instability(scores: np.ndarray) -> float:
 
     It is not enough to count the rows in which the folds differ. They share most of their data, so they agree just
     when the whole log was lucky. A row is in doubt until its arm leads by several of the jackknife's standard errors.
+    Any policy has such rows near its boundaries, where little is at stake, so their share counts only as it nears 1.
     """
     arms, folds = scores.argmax(-1), len(scores)
     plays = (arms < scores.shape[-1] - 1).any(0)
@@ -74,7 +84,7 @@ def _instability(scores: np.ndarray) -> float:
     leads = np.take_along_axis(scores, scores.mean(0).argmax(-1)[None, :, None], -1) - scores
     doubtful = (leads.mean(0) < _SURE * leads.std(0) * (folds - 1) ** 0.5).any(-1)
     counted = max((doubtful | plays).sum(), 1)
-    return max((doubtful.sum() / counted) ** 2, (arms != np.roll(arms, 1, 0)).mean(0).sum() / counted)
+    return max((doubtful.sum() / counted) ** 4, (arms != np.roll(arms, 1, 0)).mean(0).sum() / counted)
 
 
 def cross_fit(

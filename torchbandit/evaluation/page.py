@@ -99,4 +99,4 @@ def _points(panel: Axes, places: pd.Series, rows: pd.DataFrame, policy: str, bar
         if bars:
             panel.vlines(place, row["reward_low"], row["reward_high"], color=_LOOKS[policy]["color"])
         fill = None if wording.is_answered(row) else "white"
-        panel.plot(place, row["reward"], markersize=4.5, markerfacecolor=fill, **_LOOKS[policy])
+        panel.plot(place, row["reward"], markersize=4.5, clip_on=False, markerfacecolor=fill, **_LOOKS[policy])

@@ -96,6 +96,8 @@ def evaluate(
         evidence = Observations(plays.outcomes, np.zeros_like(plays.outcomes), chances, design, source == "estimated")
         weights = design.weights * trial.epochs.balancing(plays.played, design.weights)
         fit = cross_fit(plays, folds, evidence, weights, amounts, scales, given, parts, seed, bar)
+        if trial.epochs.along:
+            fit.allow_for(trial.epochs.numbers)
 
     table, everyone = frontier.table(fit, plays, scales), np.concatenate(folds)
     limits = {name: amount for name, amount in zip(plays.resources, amounts.tolist(), strict=True) if amount < np.inf}

@@ -75,7 +75,7 @@ def logged(
 
 
 def _treated(values: np.ndarray, played: np.ndarray, weights: np.ndarray) -> int | None:
-    """The arm of two whose chances `values` are, if that explains the plays better than their being the logged arms'."""
+    """The arm of two whose chances `values` are, if that explains the plays better than the usual reading."""
     if played.max() != 1:
         return None
     readings = [_of_logged_arms(values, played, arm) for arm in (0, 1)]

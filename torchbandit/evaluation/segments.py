@@ -1,5 +1,6 @@
 """Who gets which arm: a few groups of rows, found by a shallow tree on the learned policy's decisions."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -60,4 +61,4 @@ def _in_words(log: Log, path: list[tuple[int, float, bool]]) -> str:
         else:
             shown = np.format_float_positional(value, max(3, len(f"{abs(value):.0f}")), fractional=False, trim="-")
             conditions[feature, above] = f"{name} is {'above' if above else 'at most'} {shown}"
-    return " and ".join(conditions.values())
+    return re.sub(r"^(.* is )(.* and )\1", r"\1\2", " and ".join(conditions.values()))  # a range names its column once

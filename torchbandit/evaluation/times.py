@@ -1,18 +1,20 @@
 """When a log's rows were played, and the epochs between which the arms' shares changed."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, xlogy
 
+from torchbandit.data import Log
 from torchbandit.data.column import Column, as_mask
 from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.data.rounds import looks_like_dates, sort_rounds
 from torchbandit.errors import InputError
 
-_TIME = r"round|day|week|month|period|wave|batch|phase|(.*_)?(date|datetime|timestamp|ts|dt|ds)"
+OF_THE_PLAY = r"round|date|day|week|month|period|wave|batch|phase"
+_TIME = rf"{OF_THE_PLAY}|(.*_)?(date|datetime|timestamp|ts|dt|ds)"
 _TIME_OR_DURATION = r"(.*_)?(time|at|t)"
 _OF_AN_OUTCOME = r"(.*_)?(order|purchas|conver|last|updat|modif|clos|end|churn|cancel|paid|pay|click|open|redee).*"
 _YEAR_1973 = 1e8  # in Unix time
@@ -54,19 +56,21 @@ class Epochs(NamedTuple):
         )
 
 
-def find_times(columns: Mapping[str, Column], rewards: np.ndarray) -> list[Time]:
-    """The columns that tell the time, and last the file's order, unless it is sorted by reward."""
+def find_times(columns: Mapping[str, Column], ignored: Collection[str], log: Log) -> list[Time]:
+    """The columns that tell the time, and last the file's order, unless it is plainly sorted by something else."""
+    doubtful = {name for name in columns if re.fullmatch(_OF_AN_OUTCOME, name)}
     times = [
-        Time(column, _ranks(column), re.fullmatch(_OF_AN_OUTCOME, name) is not None)
+        Time(column, _ranks(column), name in doubtful)
         for name, column in columns.items()
-        if _tells_time(name, column)
+        if not (name in doubtful and name in ignored) and _tells_time(name, column)
     ]
-    if not any(is_sorted(values) for values in (rewards, rewards != 0)):
+    rewards = log.outcomes[:, 0]
+    if not any(map(_is_sorted, [rewards, rewards != 0, *[log.played] * bool(times)])):
         times.append(Time(None, np.arange(len(rewards))))
     return times
 
 
-def is_sorted(values: np.ndarray) -> bool:
+def _is_sorted(values: np.ndarray) -> bool:
     """Whether `values` [rows] rise or fall in a few long stretches."""
 
     def turns(sequence: np.ndarray) -> int:
@@ -80,7 +84,7 @@ def find_epochs(times: list[Time], played: np.ndarray, weights: np.ndarray, draw
     best, most = Epochs(np.zeros(len(played), int)), 0.0
     kish = weights[draws] * weights[draws].sum() / (weights[draws] @ weights[draws] or 1)
     for time in sorted(times, key=lambda time: time.doubtful):
-        if not time.column and is_sorted(played):
+        if not time.column and _is_sorted(played):
             continue
         stretches = time.ranks
         if stretches.max() >= _STRETCHES:

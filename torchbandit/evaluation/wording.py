@@ -129,7 +129,7 @@ def _verdict(row: Any) -> str:
     )
     if not is_answered(row):
         return f"the log cannot say what {name} would earn. It has {support}"
-    comparison = _compared(_interval(row, "gain"), "what the log earned")
+    comparison = _compared(_interval(row, "gain"), "the log earned")
     idle = f", and would play nothing in {1 - row['played']:.0%} of the rounds" * (row["played"] < 0.995)
     return f"{name} would earn {_about(_interval(row, 'reward'))}{_for(row)}{idle}. That {comparison}. It has {support}"
 

@@ -1,0 +1,140 @@
+"""A new list, allocated in one call."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+import torchbandit as tb
+from benchmarks import logs
+from tests.evaluation.common import evaluated, trial, worth
+from torchbandit.cli import main
+from torchbandit.evaluation.assignment import Options, assign
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(scope="module")
+def found():
+    return evaluated(trial())
+
+
+def people(rows, seed=1):
+    ids = {"Customer ID": [f"{i:05}" for i in range(rows)], "email": [f"p{i}@example.com" for i in range(rows)]}
+    return pd.DataFrame(
+        {**ids, "keenness": np.random.default_rng(seed).random(rows), "note": "new"}, range(rows, 0, -1)
+    )
+
+
+def test_the_keenest_get_the_coupons_and_rows_keep_their_ids(found):
+    allocated = found.allocate(rows := people(1000), budget={"usd": 201})
+    assert list(allocated) == ["Customer ID", "email", "arm", "expected_reward", "expected_cost_usd"]
+    assert allocated.iloc[:, :2].equals(rows.iloc[:, :2])
+    chosen = allocated["arm"] == "coupon"
+    assert chosen.equals(rows["keenness"].rank(ascending=False) <= 100)
+    assert allocated["expected_cost_usd"].equals(2.0 * chosen)
+    assert allocated["expected_reward"].sum() == pytest.approx(worth(rows, chosen), rel=0.01)
+    assert allocated.attrs == {"budget": {"usd": 201}, "margin": {"usd": 0}}
+
+
+def test_the_default_budget_is_the_evaluated_one_for_each_row(found):
+    assert found.allocate(people(400))["expected_cost_usd"].sum() == 200
+    assert (found.allocate(people(400), budget={})["arm"] == "coupon").mean() > 0.95
+
+
+def test_ties_are_broken_the_same_in_any_order(found):
+    rows = people(3000).round({"keenness": 0})
+    first, second = (found.allocate(each, {"usd": 1234}) for each in (rows, rows.sample(frac=1, random_state=0)))
+    assert first.equals(second.loc[first.index]) and first["expected_cost_usd"].sum() == 1234
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_assignment_keeps_every_budget_and_is_within_a_few_rows_of_a_solvers(seed):
+    random = np.random.default_rng(seed)
+    rows, arms, resources = random.integers(1, 60), random.integers(1, 5), random.integers(1, 4)
+    rewards = np.pad(random.normal(1, 1, (rows, arms)).round(seed % 3), ((0, 0), (0, 1)))
+    costs = np.pad(random.integers(4, size=(resources, rows if seed % 2 else 1, arms)) / 10, ((0, 0), (0, 0), (0, 1)))
+    costs, budget = np.broadcast_to(costs, (resources, *rewards.shape)), random.uniform(0.01, 0.15, resources) * rows
+    chosen = assign(Options((rewards - rewards.max(1, keepdims=True)).astype(np.float32), list(costs)), budget)
+    assert (costs[:, range(rows), chosen].sum(1) <= budget).all()
+    one_each = LinearConstraint(np.kron(np.eye(rows), np.ones(arms + 1)), 1, 1)
+    within = LinearConstraint(costs.reshape(resources, -1), ub=budget)
+    best = -milp(-rewards.ravel(), integrality=1, bounds=Bounds(0, 1), constraints=[one_each, within]).fun
+    assert rewards[range(rows), chosen].sum() >= best - resources * rewards.max()
+
+
+def test_two_budgets_that_bind_are_both_spent():
+    random = np.random.default_rng(0)
+    (x, z), arm = random.random((2, 2000)), random.integers(3, size=2000)
+    log = pd.DataFrame({"x": x, "z": z, "arm": arm, "reward": 1000 + np.choose(arm, [0, x, 2 * z])})
+    found = tb.evaluate(log, consumption={"usd": {0: 0, 1: 0.1, 2: 0.2}, "calls": {0: 0, 1: 0, 2: 1}}, randomised=True)
+    rows = pd.DataFrame(random.random((30_000, 2)).round(1), columns=["x", "z"])
+    spent = found.allocate(rows, {"usd": 1800, "calls": 4500}).filter(like="cost").sum()
+    assert spent.tolist() == pytest.approx([1800, 4500], rel=1e-9)
+
+
+def test_costs_that_vary_are_met_within_the_margin():
+    world = logs.clicks(random := np.random.default_rng(0), 8000, arms=4, rate=0.1)
+    found = tb.evaluate(logs.draw(world, random, skewed=False)[:4000], budget_share=0.4, scales=[1])
+    allocated = found.allocate(world.features[4000:], {"usd": 600})
+    played = allocated.dropna()
+    assert allocated["expected_cost_usd"].sum() == pytest.approx(600, rel=1e-3)
+    spent = world.outcomes[played.index, played["arm"].astype(int), 1].sum()
+    assert abs(spent - 600) <= allocated.attrs["margin"]["usd"] < 60
+
+
+def test_rows_go_without_only_if_they_may():
+    costs = {"consumption": {"usd": {"none": 1, "coupon": 3}}}
+    allocated = evaluated(trial(400), **costs).allocate(people(100), {"usd": 40})
+    assert allocated["arm"].value_counts(dropna=False).tolist() == [60, 40]
+    assert not allocated[allocated["arm"].isna()].filter(like="expected").any(axis=None)
+    strict = evaluated(trial(400), explorer=tb.explorers.LightStart(no_op=False), **costs)
+    assert strict.allocate(people(100), {"usd": 110})["arm"].value_counts().to_dict() == {"none": 95, "coupon": 5}
+    with pytest.raises(tb.InputError, match="does not cover an arm for each of 100 rows"):
+        strict.allocate(people(100), {"usd": 40})
+
+
+@pytest.mark.parametrize(
+    ("rows", "budget", "message"),
+    [
+        (people(5).drop(columns="keenness"), None, r"lacks the encoder's feature columns \['keenness'\]"),
+        (people(0), None, "has no rows"),
+        (people(5).assign(keenness="high"), None, "row 0, column 'keenness': 'high' is not a number"),
+        (people(5), {"eur": 3}, "budget names 'eur'"),
+        (people(5), {"usd": -3}, "must be above 0"),
+        ([1, 2], None, "must be a path or a pandas DataFrame"),
+    ],
+)
+def test_bad_input_is_refused(found, rows, budget, message):
+    with pytest.raises(tb.InputError, match=message):
+        found.allocate(rows, budget)
+
+
+def test_a_category_that_is_spelled_anew_is_warned_of():
+    found = evaluated(trial(400).assign(keenness=lambda log: np.where(log["keenness"] > 0.5, "high", "low")))
+    with pytest.warns(UserWarning, match="'keenness': the model knows none of its values"):
+        found.allocate(people(9).assign(keenness="H"))
+
+
+def test_the_command_gives_what_python_does_and_text_stays_text(found, tmp_path, capsys):
+    found.save(tmp_path / "run")
+    rows = people(200).rename(columns={"email": "=email"}).assign(**{"=email": lambda rows: "=" + rows["=email"]})
+    rows.to_csv(tmp_path / "rows.csv", index=False, sep=";", decimal=",")
+    command = ["allocate", str(tmp_path / "run"), str(tmp_path / "rows.csv"), "--budget", "usd=50", "--out"]
+    assert main([*command, str(tmp_path / "out.csv")]) == 0
+    assert "They use 50 usd of 50." in capsys.readouterr().out
+    written, expected = pd.read_csv(tmp_path / "out.csv", dtype={"Customer ID": str}), found.allocate(rows, {"usd": 50})
+    assert written.pop("'=email").tolist() == ["'" + email for email in expected.pop("=email")]
+    pd.testing.assert_frame_equal(written, expected.reset_index(drop=True), check_dtype=False)
+
+    assert main([*command, str(tmp_path / "rows.csv")]) == 2 and "exists" in capsys.readouterr().err
+    (tmp_path / "run/allocator.pt").unlink()
+    assert main([*command, str(tmp_path / "new.csv")]) == 2 and "run torchbandit evaluate" in capsys.readouterr().err
+
+
+def test_decisions_keep_the_logs_ids_and_row_numbers(tmp_path):
+    log = trial(300).assign(row=lambda log: [f"-r{i}" for i in log.index], user_id=range(1000, 1300))
+    log.loc[1, "reward"] = np.nan
+    evaluated(log, options=tb.data.ReadOptions(drop_incomplete=True)).save(tmp_path)
+    decisions = pd.read_csv(tmp_path / "decisions.csv")
+    assert decisions.iloc[1, :3].to_dict() == {"row": 2, "row (yours)": "'-r2", "user_id": 1002}
