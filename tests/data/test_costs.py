@@ -70,6 +70,7 @@ def test_the_user_may_say_what_a_ratio_is():
 
 
 def test_a_cost_for_each_play_is_a_resource_if_it_is_the_only_cost():
+    assert read_log(plays("cost_per_sms")).resources == ["per_sms"]
     assert read_log(plays("cost_per_call")).resources == ["per_call"]
     assert read_log(plays("cost_per_call", cost_usd=1)).resources == ["usd"]
     assert read_log(plays("Cost per call", **{"Amount spent (USD)": 1})).resources == []

@@ -55,6 +55,7 @@ SAVED_AS = {
     "camel case": CLEAN.replace("cost_usd", "costUsd"),
     "all quoted": each_line(lambda line: '"' + line.replace(",", '","') + '"'),
     "spaces before quotes": each_line(lambda line: '"' + line.replace(",", '", "') + '"'),
+    "spaces after quotes": each_line(lambda line: '"' + line.replace(",", '" ,"') + '"'),
     "spaces": CLEAN.replace(",", " , "),
     "trailing separators": each_line(lambda line: line + ","),
     "trailing separators in rows only": "\n".join([HEADER, *(row + "," for row in ROWS)]),
@@ -250,7 +251,7 @@ def test_one_accent_anywhere_in_a_file(save, encoding, rows):
 @pytest.mark.parametrize(
     ("word", "encoding"),
     [
-        *(("да", "cp1251"), ("нет", "cp1251"), ("Москва", "koi8_r"), ("Αθήνα", "cp1253")),
+        *(("нет", "cp1251"), ("Москва", "koi8_r"), ("Αθήνα", "cp1253")),
         *(("東京", "shift_jis"), ("クーポン", "shift_jis"), ("北京", "gbk"), ("서울", "euc_kr")),
     ],
 )

@@ -84,6 +84,8 @@ def test_a_bad_workbook_is_refused_with_its_place(book, tmp_path, monkeypatch):
     "text",
     [
         "\r\n\r\n".join(LINES).encode("utf-16"),
+        "".join(LINES),
+        "".join(f" {line} \n" for line in LINES),
         "// exported\n" + "\n".join(LINES).replace(", ", ",\n  "),
         "[\n" + "".join(f"{line},\n" for line in LINES) + "]\n",
         "".join(f"  {line}\n" for line in LINES),

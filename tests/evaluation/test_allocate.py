@@ -34,7 +34,8 @@ def test_the_keenest_get_the_coupons_and_rows_keep_their_ids(found):
     assert chosen.equals(rows["keenness"].rank(ascending=False) <= 100)
     assert allocated["expected_cost_usd"].equals(2.0 * chosen)
     assert allocated["expected_reward"].sum() == pytest.approx(worth(rows, chosen), rel=0.01)
-    assert allocated.attrs == {"budget": {"usd": 201}, "margin": {"usd": 0}}
+    reach = pytest.approx((found.reward.high - found.reward.low) / 4)
+    assert allocated.attrs == {"budget": {"usd": 201}, "margin": {"usd": 0}, "reward_margin": reach}
 
 
 def test_the_default_budget_is_the_evaluated_one_for_each_row(found):
@@ -110,10 +111,52 @@ def test_bad_input_is_refused(found, rows, budget, message):
         found.allocate(rows, budget)
 
 
-def test_a_category_that_is_spelled_anew_is_warned_of():
+def test_values_that_the_log_never_had_are_warned_of(found):
+    with pytest.warns(UserWarning, match="'keenness': 100% of the rows or more lie beyond the log's"):
+        found.allocate(people(9).eval("keenness = 100 * keenness"))
     found = evaluated(trial(400).assign(keenness=lambda log: np.where(log["keenness"] > 0.5, "high", "low")))
-    with pytest.warns(UserWarning, match="'keenness': the model knows none of its values"):
-        found.allocate(people(9).assign(keenness="H"))
+    with pytest.warns(UserWarning, match="'keenness': 50% of the rows or more .* does not know"):
+        found.allocate(people(10).assign(keenness=["H", "low"] * 5))
+
+
+def test_spending_that_was_not_shown_to_help_is_warned_of():
+    found = evaluated(trial(400).assign(reward=np.random.default_rng(5).normal(9, 1, 400)))
+    with pytest.warns(UserWarning, match="did not show that spending earns more"):
+        found.allocate(people(100))
+
+
+def test_a_list_is_read_as_its_log_was(tmp_path):
+    """Its codes may have lost their zeros, and its numbers do not show their decimal mark."""
+    log = trial(600)
+    log = log.assign(
+        zip=np.where(log["keenness"] > 0.5, "01234", "20000"), keenness=np.where(log.index % 2, "1.250", "950")
+    )
+    found = evaluated(log, 400, options=tb.data.ReadOptions(decimal=","))
+    log[["zip", "keenness"]].to_csv(tmp_path / "rows.csv", index=False)
+    expected = found.allocate(
+        pd.DataFrame({"zip": log["zip"].astype(int), "keenness": np.where(log.index % 2, 1250, 950)})
+    )
+    assert found.allocate(tmp_path / "rows.csv").drop(columns="row").equals(expected)
+    assert set(log["zip"][expected["arm"] == "coupon"]) == {"01234"}
+
+
+@pytest.mark.parametrize("footer", ["Total,,93.2,", "Exported on a Monday,,,"])
+def test_a_footer_is_no_customer(found, tmp_path, footer):
+    (tmp_path / "rows.csv").write_text(people(200).to_csv(index=False) + footer)
+    with pytest.raises(tb.InputError, match=r"line 202.*remove"):
+        found.allocate(tmp_path / "rows.csv")
+
+
+def test_ids_of_many_kinds_are_kept_as_they_were_written(found, tmp_path):
+    random = np.random.default_rng(0)
+    rows = people(100).assign(account=447_700_900_000 + random.permutation(100), Ref=random.permutation(10**5)[:100])
+    rows = rows.assign(handle=[f"h{i // 2}" if i % 5 else None for i in range(100)], balance=random.random(100))
+    rows.to_excel(tmp_path / "rows.xlsx", index=False)
+    found.save(tmp_path)
+    assert main(["allocate", str(tmp_path), str(tmp_path / "rows.xlsx"), "--out", str(tmp_path / "out.csv")]) == 0
+    kept = ["Customer ID", "email", "account", "Ref", "handle"]
+    written = pd.read_csv(tmp_path / "out.csv", dtype=str).iloc[:, :-3]
+    assert written.equals(rows[kept].astype(str).reset_index(drop=True))
 
 
 def test_the_command_gives_what_python_does_and_text_stays_text(found, tmp_path, capsys):

@@ -56,6 +56,29 @@ def test_the_owner_of_the_budget_is_told_what_it_adds_and_who_gets_it(coupons):
     np.testing.assert_allclose(coupons.segments[["coupon", "none"]], [[0.25, 0], [0, 0.75]], atol=0.02)
 
 
+def test_what_costs_nothing_is_not_credited_to_spending():
+    """A free reminder adds 10 to the keener half and takes 30 from the rest. A coupon still adds at most 8 for 2."""
+    log = trial(3000)
+    reminded = (log["arm"] == "none") & (log.index % 2 == 0)
+    log.loc[reminded, "reward"] += 40 * log["keenness"] - 25
+    log.loc[reminded, "arm"] = "reminder"
+    learned = at(evaluated(log, 200, consumption={"usd": COSTS["usd"] | {"reminder": 0}}), "learned")
+    assert 0 < learned["lift"] / learned["cost_usd"] < 4
+
+
+@pytest.mark.parametrize(("budget", "level"), [(0.001, 0), (1000, 1e8)])
+def test_a_price_far_below_a_rounds_worth_is_found(budget, level):
+    found = evaluated(trial().eval(f"reward = reward + {level}"), budget)
+    assert at(found, "learned")["cost_usd"] == pytest.approx(budget, abs=10, rel=0.1)  # with no price it is 4,000
+
+
+def test_groups_are_described_by_their_levels_and_names_cannot_steer_the_terminal():
+    log = trial().assign(city=lambda log: np.where(log["keenness"] > 0.75, "Rome", "Bern"))
+    found = tb.evaluate(log.drop(columns="keenness"), {"\x1bc": 900}, consumption={"\x1bc": COSTS["usd"]})
+    assert set(found.segments.index) <= {"city is Rome", "city is not Rome", "city is Bern", "city is not Bern"}
+    assert len(found.segments) == 2 and "\x1b" not in str(found)
+
+
 def test_clicks_are_not_money_and_a_log_may_have_no_free_arm():
     found = evaluated(trial(400).eval("reward = 1 * (reward > 14)"), 600, consumption={"usd": {"none": 1, "coupon": 2}})
     assert set(found.frontier["policy"]) == {"learned", "best_single_arm", "logged"}

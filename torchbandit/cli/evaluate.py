@@ -8,6 +8,7 @@ from typing import Any
 
 from torchbandit.cli import reading
 from torchbandit.errors import InputError
+from torchbandit.terminal import printable
 
 _WRITTEN = ("frontier.csv", "decisions.csv", "report.html", "allocator.pt", "deployment.pt")
 
@@ -63,7 +64,7 @@ def _evaluate(args: argparse.Namespace) -> int:
             **reading.keywords(args),
             **_parts(args.parts),
         )
-    print(*evaluation.notes, "", sep="\n", file=sys.stderr)
+    print(*map(printable, evaluation.notes), "", sep="\n", file=sys.stderr)
     print(evaluation, flush=True)
     evaluation.save(args.out)
     evaluation.deployment().save(args.out / "deployment.pt")

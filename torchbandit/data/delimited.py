@@ -4,7 +4,7 @@ import csv
 import io
 from array import array
 from collections.abc import Collection, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, tee
 
 import numpy as np
 import pyarrow as pa
@@ -25,10 +25,13 @@ def read_delimited(name: str, data: bytes, expected: Collection[str], separator:
     check_size(name, data.rstrip(b"\n").count(b"\n") + 1 - top, width, "lines")
 
     def rows() -> Iterator[list[str]]:
-        body = islice(io.TextIOWrapper(io.BytesIO(data), "utf-8"), top, None)
-        reader, line = csv.reader(body, delimiter=separator, skipinitialspace=True, strict=True), top + 1
+        body, again = tee(islice(io.TextIOWrapper(io.BytesIO(data), "utf-8"), top, None))
+        reader, line = csv.reader(body, delimiter=separator, skipinitialspace=True), top + 1
         try:
             for row in reader:
+                written = next(again)
+                if more := top + reader.line_num - line:  # a stray quote must not swallow the rows below it
+                    next(csv.reader([written, *islice(again, more)], reader.dialect, strict=True))
                 if len(row) == width or "".join(row).strip().strip("`"):  # neither blank nor the end of a code fence
                     if len(row) != width and (len(row) < named or "".join(row[width:]).strip()):
                         raise InputError(

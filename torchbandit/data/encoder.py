@@ -46,10 +46,7 @@ class FeatureEncoder:
         self._parts = list(parts)
         self.names = ["intercept", *(name for part in parts for name in part.names)]
         self.columns = [part.column for part in parts]
-        starts = accumulate((len(part.names) for part in parts), initial=1)
-        self.blocks = tuple(
-            (start, start + part.width) for part, start in zip(parts, starts, strict=False) if isinstance(part, Block)
-        )
+        self.blocks = tuple((at.start, at.start + part.width) for part, at in spans_of(self) if isinstance(part, Block))
         self.notes = list(notes)
 
     @classmethod
@@ -95,8 +92,8 @@ class FeatureEncoder:
         result = np.array(coefficients, np.float64)
         if result.shape[-1:] != (len(self.names),):
             raise InputError(f"coefficients must have shape [..., {len(self.names)}], not {list(result.shape)}")
-        start = 1
-        for part in self._parts:
+        for part, span in spans_of(self):
+            start = span.start
             if isinstance(part, Number):
                 if len(part.knots) > 2:
                     raise InputError(f"{part.column!r} is scaled by rank and has no unit; use scaling='linear'")
@@ -105,7 +102,6 @@ class FeatureEncoder:
             elif isinstance(part, Block):
                 result[..., start : start + part.width] /= part.high - part.low
                 result[..., 0] -= result[..., start : start + part.width].sum(-1) * part.low
-            start += len(part.names)
         return result
 
     def state(self) -> dict[str, Any]:
@@ -141,18 +137,16 @@ def blocks_of(encoder: FeatureEncoder) -> dict[str, Block]:
     return {part.column: part for part in encoder._parts if isinstance(part, Block)}
 
 
-def owners_of(encoder: FeatureEncoder) -> dict[int, str]:
-    """The column behind each feature, by the feature's position. The intercept and blocks are left out."""
-    parts = [part for part in encoder._parts for _ in part.names]
-    return {feature: part.column for feature, part in enumerate(parts, 1) if not isinstance(part, Block)}
+def spans_of(encoder: FeatureEncoder) -> list[tuple[_Part, slice]]:
+    """How each column is encoded, and the features that it becomes."""
+    stops = list(accumulate((len(part.names) for part in encoder._parts), initial=1))
+    return list(zip(encoder._parts, map(slice, stops, stops[1:]), strict=True))
 
 
-def value_at(encoder: FeatureEncoder, feature: int, height: float) -> float | None:
-    """The column's own value where a feature is at `height`. None for an indicator."""
-    for part in encoder._parts:
-        if isinstance(part, Number) and part.column == encoder.names[feature]:
-            return float(np.interp(height, part.heights, part.knots))
-    return None
+def single_features(encoder: FeatureEncoder) -> dict[int, Number | Category]:
+    """How each feature is made, by its position. The intercept and blocks are left out."""
+    spans = [(part, span) for part, span in spans_of(encoder) if not isinstance(part, Block)]
+    return {feature: part for part, span in spans for feature in range(span.start, span.stop)}
 
 
 def unbounded(encoder: FeatureEncoder) -> FeatureEncoder:
@@ -190,12 +184,9 @@ def encode_columns(encoder: FeatureEncoder, columns: Mapping[str, Column], rows:
     limits.check(source, f"cells ({rows:,} rows x {width:,} features)", rows * width, limits.CELLS)
     features = np.zeros((rows, width))
     features[:, 0] = 1
-    start = 1
-    for part in encoder._parts:
-        stop = start + len(part.names)
+    for part, span in spans_of(encoder):
         if isinstance(part, Block) and part.column not in columns:
-            features[:, start:stop] = part.stand_in()
+            features[:, span] = part.stand_in()
         else:
-            part.encode(columns[part.column], features[:, start:stop])
-        start = stop
+            part.encode(columns[part.column], features[:, span])
     return features

@@ -93,7 +93,9 @@ class Category:
 
     @cached_property
     def _positions(self) -> dict[str, int]:
-        return {folded(level): i for i, level in enumerate(self.levels)}
+        """A program that takes the code 01234 for a number writes 1234."""
+        exact = {folded(level): i for i, level in enumerate(self.levels)}
+        return {level.lstrip("0") or "0": i for level, i in exact.items() if level.isdigit()} | exact
 
     def _position(self, value: Any) -> int:
         return -1 if _is_empty(value) else self._positions.get(folded(as_level(value)), -1)

@@ -20,8 +20,9 @@ _RATIO = (
     r"\b(per|avg|average|mean|median|rate|ratio|share|pct|percent)\b|%|/(?! ?(m?s|(seconds|minutes|hours|tokens))$)"
 )
 _PER_RESULT = r"\b(e?cp[acelmv]|roas|(spend|spent|price) (per|/) (click|conv|conversion|result|lead|install))\b"
-_PLAYS = (
-    "call|request|query|play|round|row|run|task|prompt|question|sample|send|email|message|contact|customer|user|offer"
+_NO_PLAY = (
+    "click|conv|result|lead|install|acqui|action|purchase|order|sale|view|engage|mille|thousand|[0-9]"
+    "|token|second|minute|hour|day|unit"
 )
 
 
@@ -40,7 +41,7 @@ def is_ratio(heading: str) -> bool:
 def is_per_play(heading: str) -> bool:
     """Whether it is a ratio like cost_per_call, which is the cost itself where a row is one call."""
     words = [word for word in words_of(heading.replace("/", " per ")) if not is_currency(word)]
-    return re.fullmatch(rf"costs? per ({_PLAYS})", " ".join(words)) is not None
+    return is_ratio(heading) and re.fullmatch(rf"costs? per (?!{_NO_PLAY})\w+", " ".join(words)) is not None
 
 
 def our_name(heading: str) -> str | None:

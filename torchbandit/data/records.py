@@ -15,7 +15,7 @@ from torchbandit.errors import InputError
 Rows: TypeAlias = Iterable[tuple[int, dict[str, Any]]]  # each with its place in the file
 
 _REMARK = r"(?:```|//|#).*"  # a comment, or the code fence of copied text
-_NEXT_OBJECT = re.compile(r"\n(?:(?=\{)|(?<=\}\n)(?=\s+\{))")  # an object may take several lines, as jq prints it
+_VALUE = re.compile(r"[^\s,]")
 _RARE, _MOST_RARE = 0.005, 100  # a key in a smaller share of the rows is rare, and so many of those are kept
 
 
@@ -27,19 +27,19 @@ def json_unit(data: bytes) -> str | None:
 
 def json_rows(name: str, text: str, unit: str) -> Rows:
     """The keys of an inner object are keys of the row, such as `cost.usd`."""
-    decoder, line = json.JSONDecoder(object_pairs_hook=_flat, strict=False), 1
-    text = re.sub(rf"(?m)^{_REMARK}", "", text)
-    for piece in _NEXT_OBJECT.split(text) if unit == "line" else [re.sub(r",(?=\s*\]\s*$)", "", text)]:
+    decoder, text = json.JSONDecoder(object_pairs_hook=_flat, strict=False), re.sub(rf"(?m)^{_REMARK}", "", text)
+    text, line, start, end = re.sub(r",(?=\s*\]\s*$)", "", text), 1, 0, 0
+    while found := _VALUE.search(text, end):
+        line, start = line + text.count("\n", start, found.start()), found.start()
         try:
-            parsed = decoder.decode(piece.rstrip(", \n")) if piece.strip() else []
+            parsed, end = decoder.raw_decode(text, start)
         except (ValueError, RecursionError) as error:
-            line, why = line + piece.rstrip().count("\n", 0, getattr(error, "pos", 0)), getattr(error, "msg", error)
+            line, why = line + text.rstrip().count("\n", start, getattr(error, "pos", 0)), getattr(error, "msg", error)
             raise InputError(f"{name}, line {line}: expected a JSON object for each row ({why})") from None
-        for place, row in enumerate(parsed, 1) if isinstance(parsed, list) else [(line, parsed)]:
+        for place, row in enumerate(parsed, 1) if unit == "object" and isinstance(parsed, list) else [(line, parsed)]:
             if not isinstance(row, dict):
-                raise InputError(f"{name}, object {place}: expected a JSON object for each row, and found {row!r:.40}")
+                raise InputError(f"{name}, {unit} {place}: expected a JSON object for each row, and found {row!r:.40}")
             yield place, row
-        line += piece.count("\n") + 1
 
 
 def gather(name: str, rows: Rows, unit: str, needed: Collection[str], absent: Mapping[str, Any]) -> Grid:

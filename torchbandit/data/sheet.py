@@ -21,6 +21,7 @@ from torchbandit.data import vowpal
 from torchbandit.data.column import Column, Origin, as_mask, column_name, matches
 from torchbandit.data.delimited import read_delimited
 from torchbandit.data.grid import Grid, check_size, plain_cells
+from torchbandit.data.headings import is_cost
 from torchbandit.data.options import ReadOptions
 from torchbandit.data.records import gather, json_rows, json_unit
 from torchbandit.data.text import as_utf8
@@ -79,11 +80,12 @@ def _read_file(
 ) -> Grid:
     """The content tells the format."""
     data, numbers = _read_bytes(name), {*outcomes, *map(column_name, options.numbers)}
+    categories = set(map(column_name, options.categories))
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return read_workbook(name, data, expected, options.sheets, taken)
     if (is_parquet := data.startswith(b"PAR1")) or re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", data):
         try:
-            return _frame_grid(name, _parquet(name, data) if is_parquet else _stata(data, numbers))
+            return _frame_grid(name, _parquet(name, data) if is_parquet else _stata(data, numbers, categories))
         except InputError:
             raise
         except Exception as error:  # pandas raises a dozen kinds on a damaged file
@@ -93,7 +95,7 @@ def _read_file(
     data, notes = as_utf8(name, data, options.encoding)
     if re.match(rb"(?i)\s*<(!doctype|html|\?xml|table)", data):
         raise InputError(f"{name} is HTML or XML; save the table as CSV or Parquet")
-    needed = {*expected, *numbers, *map(column_name, options.categories)}
+    needed = {*expected, *numbers, *categories}
     if unit := json_unit(data):
         rows = json_rows(name, data.decode(), unit)
         is_dsjson = vowpal.is_dsjson(data)
@@ -126,13 +128,15 @@ def _parquet(name: str, data: bytes) -> pd.DataFrame:
     return file.read().to_pandas(integer_object_nulls=True)
 
 
-def _stata(data: bytes, numbers: Collection[str]) -> pd.DataFrame:
+def _stata(data: bytes, numbers: Collection[str], categories: Collection[str]) -> pd.DataFrame:
     """Value labels stand for the codes where each code has its own, except in the columns that must be `numbers`."""
     with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False) as file:
         frame, tables = file.read(limits.ROWS + 1), file.value_labels()
         for heading, table in zip(frame, file._lbllist, strict=True):  # no public attribute pairs the two
             labels = frame[heading].map(tables.get(table, {}))
-            if column_name(heading) not in numbers and labels.nunique() == frame[heading].nunique():
+            if (name := column_name(heading)) in categories:
+                frame[heading] = labels.astype(object).fillna(frame[heading])
+            elif name not in numbers and not is_cost(name) and labels.nunique() == frame[heading].nunique():
                 frame[heading] = labels
     return frame
 

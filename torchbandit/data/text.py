@@ -10,7 +10,7 @@ from torchbandit.errors import InputError
 _CANDIDATES = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 # Windows-1252 decodes nearly anything. These are another script's words, or UTF-8 with a damaged byte.
 _NOT_WESTERN = re.compile(
-    rb"[\x80-\xff]{4}|[\xc0-\xff](?<![A-Za-z].)[\xc0-\xff]+(?![A-Za-z\xc0-\xff])|[\xc2\xc3][\xa0-\xbf]|\xe2[\x80\x82]"
+    rb"[\x80-\xff]{4}|[\xc0-\xff](?<![A-Za-z].)[\xc0-\xff]{2}(?![A-Za-z\xc0-\xff])|[\xc2\xc3][\xa0-\xbf]|\xe2[\x80\x82]"
 )
 
 

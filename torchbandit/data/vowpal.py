@@ -13,7 +13,7 @@ from torchbandit.data.headings import PROPENSITY, names_a_cost
 from torchbandit.data.records import Rows, gather
 from torchbandit.errors import InputError
 
-_LABELLED = rb"(?m)^(\w+ +)*\w+:[-+.\de]+:(0?\.\d+|1(\.0*)?|[\d.]+e-\d+)( [^|\n]*)?\|"
+_LABELLED = rb"(?mi)^(\w+ +)*\w+:[-+.\de]+:(0?\.\d+|1(\.0*)?|[\d.]+e-\d+)( [^|\n]*)?\|"
 _NAMED_BY = ("tags", "ids", "features that are text", "features")
 
 

@@ -2,25 +2,23 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import torch
 
 from torchbandit import limits
-from torchbandit.data import FeatureEncoder, ReadOptions
-from torchbandit.data.column import Column, column_name
-from torchbandit.data.encoder import encode_columns, owners_of
+from torchbandit.data import ReadOptions
 from torchbandit.data.options import checked_options
-from torchbandit.data.roles import by_name
-from torchbandit.data.sheet import Source, frame_sheet, read_sheet
+from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
-from torchbandit.evaluation.assignment import Options, assign
+from torchbandit.evaluation.assignment import Options, assign, of_chosen
 from torchbandit.evaluation.crossfit import CrossFit
-from torchbandit.evaluation.labels import as_frame, ids_among, named_budget, with_ids
+from torchbandit.evaluation.labels import named_budget, with_ids
+from torchbandit.evaluation.lists import ListReader, Rows
 from torchbandit.evaluation.model import Predictor
 from torchbandit.io import migrations, storage
 from torchbandit.learner import Learner
@@ -35,6 +33,8 @@ class Calibration(NamedTuple):
 
     paces: np.ndarray  # [scales, resources], the budget of a round, and inf where there is none
     shifts: np.ndarray  # [scales], the reward that a play earns beyond its prediction
+    reaches: np.ndarray  # [scales], half the 95% interval of a round's mean reward
+    idle: np.ndarray  # bool [scales], whether spending was not clearly better than the free arm
     factors: np.ndarray  # [scales, resources], cost over predicted cost
     errors: np.ndarray  # [scales, resources], half the 95% interval of a total cost, as a share of it
     reliability: np.ndarray  # [resources], as in `Bills`
@@ -42,145 +42,114 @@ class Calibration(NamedTuple):
     means: np.ndarray  # [arms, resources]
 
     @classmethod
-    def of(cls, fit: CrossFit, pace: np.ndarray, scales: list[float]) -> "Calibration":
-        estimates = [fit.estimate(("learned", scale)) for scale in scales]
+    def of(cls, fit: CrossFit, frontier: pd.DataFrame, budget: np.ndarray) -> "Calibration":
+        learned, rounds = frontier[frontier["policy"] == "learned"], fit.evidence.design.rounds
+        costs, margins = (learned.filter(regex=f"^{kind}_").to_numpy() for kind in ("cost", "margin"))
         factors = [
             [bills.factor(policy.arms(bills.batch)) for bills, policy in zip(fit.bills, of_folds, strict=True)]
-            for of_folds in (fit.policies["learned", scale] for scale in scales)
+            for of_folds in (fit.policies["learned", scale] for scale in learned["budget_scale"])
         ]
         return cls(
-            np.outer(scales, pace),
-            np.array([estimate.surprise for estimate in estimates]),
-            np.mean(factors, 1),
-            np.array([each.cost_margins / np.where(each.costs > 0, each.costs, np.inf) for each in estimates]),
-            np.mean([bills.reliability for bills in fit.bills], 0),
-            np.mean([bills.noise for bills in fit.bills], 0),
-            np.mean([bills.batch.expected[..., 1:].mean(0) for bills in fit.bills], 0),
+            paces=np.outer(learned["budget_scale"], budget / rounds),
+            shifts=learned["surprise"].to_numpy(),
+            reaches=(learned["reward_high"] - learned["reward_low"]).to_numpy() / 2 / rounds,
+            idle=np.full(len(learned), learned.get("lift_low", 1)) <= 0,
+            factors=np.mean(factors, 1),
+            errors=margins / np.where(costs > 0, costs, np.inf),
+            reliability=np.mean([bills.reliability for bills in fit.bills], 0),
+            noise=np.mean([bills.noise for bills in fit.bills], 0),
+            means=np.mean([bills.batch.expected[..., 1:].mean(0) for bills in fit.bills], 0),
         )
 
     def nearest(self, pace: np.ndarray) -> int:
         """The scale that is most like `pace` [resources] in its tightest budget."""
         known = np.isfinite(self.paces[0])
-        return int(abs((pace[known] / self.paces[:, known]).min(1, initial=1e9).clip(max=1e9) - 1).argmin())
+        return int(abs((pace[known] / self.paces[:, known]).min(1, initial=1e9) - 1).argmin())
+
+
+class Terms(NamedTuple):
+    arms: list[str]
+    resources: list[str]
+    allowed: np.ndarray  # bool [arms]
+    pace: np.ndarray  # [resources], the evaluated budget of a round, and inf where there is none
+    rewards: np.ndarray  # [2], the least and the largest in the log
 
 
 @dataclass(frozen=True, eq=False)
 class Allocator:
-    """
-    Attributes:
-        headings: the log's own name for each of the encoder's columns.
-        allowed: bool [arms].
-        pace: [resources], the evaluated budget of a round, and inf where there is none.
-        rewards: [2], the least and the largest in the log.
-    """
-
+    reader: ListReader
     predictor: Predictor
     calibration: Calibration
-    encoder: FeatureEncoder
-    headings: dict[str, str]
-    arms: list[str]
-    resources: list[str]
-    allowed: np.ndarray
-    pace: np.ndarray
-    rewards: np.ndarray
+    terms: Terms
 
-    def allocate(self, rows: Source, budget: Mapping[str, float] | None, options: ReadOptions | None) -> pd.DataFrame:
+    def allocate(self, source: Source, budget: Mapping[str, float] | None, options: ReadOptions | None) -> pd.DataFrame:
         """As `Evaluation.allocate`."""
-        amounts = None if budget is None else named_budget(budget, self.resources)
-        ids, contexts, order = self._read(rows, checked_options(options))
-        amounts = self.pace * len(order) if amounts is None else amounts
-        scale = self.calibration.nearest(amounts / len(order))
-        offered, best, costs = self._options(contexts, order, scale)
-        limited = np.isfinite(amounts)
-        chosen = assign(Options(offered, [costs[i] for i in np.flatnonzero(limited)]), amounts[limited])
-        cells, plays = (np.arange(len(order)), chosen), chosen < self.allowed.sum()
-        if self._skips_no_round and not plays.all():
-            raise InputError(
-                f"the budget does not cover an arm for each of {len(order):,} rows, and none may go without"
-            )
+        arms, resources, allowed, pace, rewards = self.terms
+        amounts = None if budget is None else named_budget(budget, resources)
+        count = len((rows := self.reader.read(source, checked_options(options))).order)
+        cells = count * len(arms) * (1 + len(resources))
+        limits.check(rows.name, "predictions (rows x arms x outcomes)", cells, limits.CELLS)
+        amounts = pace * count if amounts is None else amounts
+        scale, limited = self.calibration.nearest(amounts / count), np.isfinite(amounts)
 
-        rewards = (best + offered[cells] + self.calibration.shifts[scale]).clip(*self.rewards) * plays
-        spent = {name: each[cells].astype(float) for name, each in zip(self.resources, costs, strict=True)}
-        names = pd.array([*np.array(self.arms, object)[self.allowed], None], "str")
-        found = {"arm": names.take(chosen), "expected_reward": rewards}
+        offered, best = self._options(rows, scale)
+        chosen = assign(offered._replace(costs=list(compress(offered.costs, limited))), amounts[limited])
+        plays = chosen < allowed.sum()
+        if self._skips_no_round and not plays.all():
+            raise InputError(f"the budget does not cover an arm for each of {count:,} rows, and none may go without")
+        earned = (best + of_chosen(offered.rewards, chosen) + self.calibration.shifts[scale]).clip(*rewards) * plays
+        spent = {name: of_chosen(costs, chosen) for name, costs in zip(resources, offered.costs, strict=True)}
+        if self.calibration.idle[scale] and any(each.any() for each in spent.values()):
+            warnings.warn("the evaluation did not show that spending earns more than the free arm alone", stacklevel=3)
+
+        found = {"arm": pd.array([*compress(arms, allowed), None], "str").take(chosen), "expected_reward": earned}
         found |= {f"expected_cost_{name}": values for name, values in spent.items()}
-        allocation = with_ids(ids, pd.DataFrame(found).take(order.argsort()).set_axis(ids.index))
-        allocation.attrs["budget"] = {name: float(amounts[i]) for i, name in enumerate(self.resources) if limited[i]}
-        allocation.attrs["margin"] = {name: self._margin(i, spent[name], scale) for i, name in enumerate(spent)}
+        allocation = with_ids(rows.ids, pd.DataFrame(found).take(rows.order.argsort()).set_axis(rows.ids.index))
+        allocation.attrs = {
+            "budget": dict(compress(zip(resources, amounts.tolist(), strict=True), limited)),
+            "margin": {name: self._margin(i, spent[name], scale) for i, name in enumerate(spent)},
+            "reward_margin": float(self.calibration.reaches[scale] * count),
+        }
         return allocation
 
     def save(self, path: storage.FilePath) -> None:
-        own = {each.name: _stored(getattr(self, each.name)) for each in fields(self)[3:]}
-        model = {"learner": self.predictor.learner.snapshot(), "fixed": _stored(self.predictor.fixed)}
-        content = own | model | {"encoder": self.encoder.state(), "calibration": list(map(_stored, self.calibration))}
+        content = {
+            "reader": self.reader.state(),
+            "learner": self.predictor.learner.snapshot(),
+            "fixed": torch.tensor(self.predictor.fixed),
+            "calibration": _stored(self.calibration._asdict()),
+            "terms": _stored(self.terms._asdict()),
+        }
         storage.write(path, "allocator", migrations.newest("allocator"), content, private=True)
 
     @classmethod
     def load(cls, path: storage.FilePath) -> "Allocator":
         content = storage.read(path, "allocator", migrations.newest("allocator"))
-        own = {each.name: _loaded(content[each.name]) for each in fields(cls)[3:]}
-        predictor = Predictor(Learner.restore(content["learner"]), float(own["rewards"][0]), _loaded(content["fixed"]))
-        calibration = Calibration(*map(_loaded, content["calibration"]))
-        return cls(predictor, calibration, FeatureEncoder.from_state(content["encoder"]), **own)
+        terms, calibration = Terms(**_loaded(content["terms"])), Calibration(**_loaded(content["calibration"]))
+        predictor = Predictor(Learner.restore(content["learner"]), float(terms.rewards[0]), content["fixed"].numpy())
+        return cls(ListReader.from_state(content["reader"]), predictor, calibration, terms)
 
     @property
     def _skips_no_round(self) -> bool:
         return self.predictor.learner.explorer.no_op_score < 0
 
-    def _read(self, rows: Source, options: ReadOptions) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-        """The ids, the contexts [rows, features], and an order [rows] that depends on nothing but those."""
-        if isinstance(rows, pd.DataFrame):
-            sheet = frame_sheet(rows, "the rows DataFrame", options)
-        else:
-            sheet = read_sheet(rows, "rows", self.headings.values(), options)
-        if not sheet.rows:
-            raise InputError(f"{sheet.name} has no rows of data")
-        cells = sheet.rows * len(self.arms) * (1 + len(self.resources))
-        limits.check(sheet.name, "predictions (rows x arms x outcomes)", cells, limits.CELLS)
-        columns = by_name(sheet.columns)
-        features = columns | {name: columns[own] for name, own in self.headings.items() if own in columns}
-        contexts = encode_columns(self.encoder, features, sheet.rows, sheet.name)
-        self._warn_of_new_levels(features, contexts)
-
-        names = ids_among(columns, self.headings.values())
-        if isinstance(rows, pd.DataFrame):
-            ids = rows.loc[:, [column_name(heading) in names for heading in rows.columns]]
-        else:
-            ids = as_frame([columns[name] for name in names]) if names else pd.DataFrame({"row": range(sheet.rows)})
-        texts = (columns[name].cells.cast(pa.large_string()).to_numpy(zero_copy_only=False) for name in sorted(names))
-        keys = [pd.util.hash_array(each, categorize=False) for each in texts]
-        keys.append(pd.util.hash_pandas_object(pd.DataFrame(contexts, copy=False), index=False).to_numpy())
-        return ids, contexts, np.lexsort(keys)
-
-    def _warn_of_new_levels(self, columns: Mapping[str, Column], contexts: np.ndarray) -> None:
-        levels = pd.Series(owners_of(self.encoder), dtype=object)
-        levels = levels[[self.encoder.names[i].startswith(f"{name}=") for i, name in levels.items()]]
-        for name, features in levels.groupby(levels).groups.items():
-            column = columns[str(name)]
-            if column.cells.null_count < len(column) and not contexts[:, features[0] : features[-1] + 1].any():
-                warnings.warn(f"{column}: the model knows none of its values, so it plays no part", stacklevel=5)
-
-    def _options(
-        self, contexts: np.ndarray, order: np.ndarray, scale: int
-    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """For the rows in `order`: the rewards and costs of `Options`, and between them each row's best reward."""
-        shape, calibration = (len(order), int(self.allowed.sum()) + 1), self.calibration
-        fixed = np.pad(self.predictor.fixed[self.allowed], ((0, 1), (0, 0))).T
-        costs = [
-            np.zeros(shape, np.float32) if np.isnan(each).any() else np.broadcast_to(each, shape) for each in fixed
-        ]
-        rewards, best, size = np.empty(shape, np.float32), np.empty(len(order)), _CELLS_AT_ONCE // len(self.arms) + 1
-        for rows in (slice(start, start + size) for start in range(0, len(order), size)):
-            expected = self.predictor(contexts[order[rows]])[0]
+    def _options(self, rows: Rows, scale: int) -> tuple[Options, np.ndarray]:
+        """With the costs of every resource, and each row's best reward [rows]. Both are in the rows' `order`."""
+        allowed, calibration, count = self.terms.allowed, self.calibration, len(rows.order)
+        rewards, best = np.empty((count, allowed.sum() + 1), np.float32), np.empty(count)
+        fixed = np.pad(self.predictor.fixed[allowed], ((0, 1), (0, 0))).T
+        varying = {i: np.zeros_like(rewards) for i, costs in enumerate(fixed) if np.isnan(costs).any()}
+        size = _CELLS_AT_ONCE // len(allowed) + 1
+        for some in (slice(start, start + size) for start in range(0, count, size)):
+            expected = self.predictor(rows.contexts[rows.order[some]])[0]
             expected[..., 1:] += (1 - calibration.reliability) * (calibration.means - expected[..., 1:])
-            expected = expected[:, self.allowed]
-            best[rows] = expected[..., 0].max(1)
-            rewards[rows, :-1] = expected[..., 0] - best[rows, None]
-            for i, each in enumerate(costs):
-                if each.flags.writeable:
-                    each[rows, :-1] = expected[..., 1 + i] * calibration.factors[scale, i]
+            expected = expected[:, allowed]
+            best[some] = expected[..., 0].max(1)
+            rewards[some, :-1] = expected[..., 0] - best[some, None]
+            for i, costs in varying.items():
+                costs[some, :-1] = expected[..., 1 + i] * calibration.factors[scale, i]
         rewards[:, -1] = _NEVER * (rewards[:, :-1].min() or -1) if self._skips_no_round else -best
-        return rewards, best, costs
+        return Options(rewards, [varying.get(i, costs[None]) for i, costs in enumerate(fixed)]), best
 
     def _margin(self, resource: int, spent: np.ndarray, scale: int) -> float:
         """From the model's error, and the luck of the list's own bills."""
@@ -190,9 +159,9 @@ class Allocator:
         return float(np.hypot(self.calibration.errors[scale, resource] * spent.sum(), luck))
 
 
-def _stored(value: Any) -> Any:
-    return torch.tensor(value) if isinstance(value, np.ndarray) else value
+def _stored(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: torch.tensor(each) if isinstance(each, np.ndarray) else each for name, each in values.items()}
 
 
-def _loaded(value: Any) -> Any:
-    return value.numpy() if isinstance(value, torch.Tensor) else value
+def _loaded(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: each.numpy() if isinstance(each, torch.Tensor) else each for name, each in values.items()}

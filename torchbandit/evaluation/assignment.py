@@ -23,7 +23,7 @@ class Options(NamedTuple):
 
     Attributes:
         rewards: float32 [rows, options], less the row's best.
-        costs: for each resource that has a budget, [rows, options]. One that the arm fixes is a broadcast float64.
+        costs: for each resource that has a budget, [rows, options], or [1, options] if the arm fixes it.
     """
 
     rewards: np.ndarray
@@ -33,7 +33,7 @@ class Options(NamedTuple):
         """Reward less priced cost, [n, options]."""
         scores = self.rewards[rows].copy()
         for price, costs in zip(prices.tolist(), self.costs, strict=True):
-            scores -= price * (costs[rows] if costs.strides[0] else costs[0]).astype(np.float32, copy=False)
+            scores -= price * (costs[rows] if len(costs) > 1 else costs).astype(np.float32, copy=False)
         return scores
 
     def pieces(self) -> list[slice]:
@@ -45,8 +45,12 @@ class Options(NamedTuple):
 
     def totals(self, chosen: np.ndarray) -> np.ndarray:
         """Of the options `chosen` [rows]: the reward, then each cost."""
-        rows = np.arange(len(chosen))
-        return np.array([values[rows, chosen].sum(dtype=float) for values in (self.rewards, *self.costs)])
+        return np.array([of_chosen(values, chosen).sum() for values in (self.rewards, *self.costs)])
+
+
+def of_chosen(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """[rows or 1, options], [rows] -> float64 [rows]."""
+    return np.take_along_axis(values, chosen[:, None], 1)[:, 0].astype(float)
 
 
 def assign(options: Options, budget: np.ndarray) -> np.ndarray:
@@ -80,7 +84,7 @@ def _mended(options: Options, chosen: np.ndarray, budget: np.ndarray, prices: np
     left = budget * (1 + _ROUNDING) - options.totals(chosen)[1:]
     while True:
         rows = _at_the_margin(options, chosen, prices)
-        rewards, costs = options.rewards[rows].astype(float), np.stack([each[rows] for each in options.costs], -1)
+        rewards, costs = options.rewards[rows].astype(float), np.stack([c[rows % len(c)] for c in options.costs], -1)
         while True:
             own = np.arange(len(rows)), chosen[rows]
             gains, extra = rewards - rewards[own][:, None], costs.astype(float) - costs[own][:, None]

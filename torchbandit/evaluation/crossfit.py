@@ -137,7 +137,7 @@ def cross_fit(
         for name, find in (("learned", market.priced), ("best_single_arm", market.single)):
             policies |= {(name, scale): find(scale * budget / design.rounds) for scale in scales}
         if free.any():
-            policies["free_arm", 1] = market.free(free)
+            policies["free_arm", 1] = Priced(np.zeros(len(budget)), free, model.no_op_score, True)
         if money.any():
             policies["break_even", 1] = Priced(1.0 * money, allowed, model.no_op_score, True)
         for key, policy in policies.items():

@@ -10,7 +10,6 @@ import pandas as pd
 from torchbandit.data import Log
 from torchbandit.evaluation.crossfit import CrossFit, Key
 from torchbandit.evaluation.estimates import Estimate, Interval
-from torchbandit.evaluation.policies import Single
 
 MORE = 1.2  # times the budget
 BUDGETED = "learned", "best_single_arm"
@@ -23,7 +22,7 @@ def table(fit: CrossFit, log: Log, scales: Sequence[float]) -> pd.DataFrame:
 
     def row(key: Key) -> dict[str, Any]:
         figures = _figures(logged if key[0] == "logged" else fit.estimate(key), logged, free, log)
-        return {"policy": key[0], "budget_scale": key[1]} | figures | _terms(fit.policies.get(key, []), log)
+        return {"policy": key[0], "budget_scale": key[1]} | figures | _terms(key[0], fit.policies.get(key, []), log)
 
     rows = [row((policy, scale)) for policy in BUDGETED for scale in scales]
     for policy in ("logged", "given", "free_arm", "break_even"):
@@ -33,11 +32,14 @@ def table(fit: CrossFit, log: Log, scales: Sequence[float]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _terms(of_folds: list[Any], log: Log) -> dict[str, Any]:
+def _terms(policy: str, of_folds: list[Any], log: Log) -> dict[str, Any]:
     """What the folds' policies are, on the whole."""
     if not of_folds:
         return {}
-    if isinstance(of_folds[0], Single):
+    if policy == "free_arm":
+        free = of_folds[0].allowed
+        return {"arm": log.arms[free.argmax()]} if free.sum() == 1 else {}
+    if policy == "best_single_arm":
         arm = Counter(each.arm for each in of_folds).most_common(1)[0][0]
         return {"arm": log.arms[arm], "arm_share": np.mean([each.share for each in of_folds if each.arm == arm])}
     prices = np.mean([each.prices * (1 if each.feasible else np.nan) for each in of_folds], 0)
@@ -60,6 +62,7 @@ def _figures(estimate: Estimate, logged: Estimate, free: Estimate | None, log: L
         "effective_rows": estimate.effective_rows,
         "unsupported": estimate.unsupported,
         "excess": estimate.excess,
+        "surprise": estimate.surprise,
         "played": estimate.plays / estimate.design.rounds,
         **dict(zip(("lift", "lift_low", "lift_high"), lift, strict=False)),
     }

@@ -1,24 +1,26 @@
 """The user's own names for arms, resources and rows."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchbandit.core import checks
-from torchbandit.data.column import Column, column_name, folded, label
+from torchbandit.data.column import Column, column_name, folded, label, matches
 from torchbandit.data.features import as_level
 from torchbandit.data.headings import ID
-from torchbandit.data.inference import are_serial_numbers
 from torchbandit.data.names import as_dict, listing, refuse_unknown
-from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.data.rounds import looks_like_dates
 from torchbandit.errors import InputError
 
 NO_COSTS = "a budget needs costs: a cost_* column in the log, or each arm's from consumption or --cost"
+_NAMES_A_ROW = rf"round|{ID}|(.*_)?(e_?mail|phone|no|nr)|(account|client|customer|member|subscriber)_?(id|number|code)?"
+_SELDOM, _FEWEST_NUMBERS = 0.3, 30  # distinct values, as a share and as a count
 _LONGEST_ID = 100  # characters; longer text is a prompt or a comment
 
 
@@ -56,13 +58,17 @@ def named_budget(budget: Any, resources: list[str]) -> np.ndarray:
     return np.array([amounts.get(name, np.inf) for name in resources])
 
 
-def ids_among(columns: Mapping[str, Column], features: Collection[str]) -> list[str]:
-    """The columns that name a row or its customer, by their headings or because no value repeats."""
-    return [
-        name
-        for name, column in columns.items()
-        if name == "round" or re.fullmatch(ID, name) or (name not in features and _is_a_key(column))
-    ]
+def is_an_id(name: str, column: Column) -> bool:
+    """Whether a column that is no feature names a row or its customer, by its heading or by seldom repeating."""
+    if re.fullmatch(_NAMES_A_ROW, name):
+        return True
+    distinct, filled = pc.count_distinct(column.cells).as_py(), len(column) - column.cells.null_count
+    if column.lists or distinct <= max(_SELDOM * filled, 1) or looks_like_dates(column):
+        return False
+    texts = _exact(column.cells).cast(pa.large_string())
+    if matches(texts[:1000].drop_null(), r"[-+]?[\d.,]+").all():  # an amount, unless they are whole and many
+        return bool(matches(texts.drop_null(), r"\+?\d+").all() and distinct > 0.9 * filled > _FEWEST_NUMBERS)
+    return pc.max(pc.utf8_length(texts)).as_py() <= _LONGEST_ID
 
 
 def with_ids(ids: pd.DataFrame, ours: pd.DataFrame, first: int = 0) -> pd.DataFrame:
@@ -73,16 +79,12 @@ def with_ids(ids: pd.DataFrame, ours: pd.DataFrame, first: int = 0) -> pd.DataFr
 
 def as_frame(columns: Sequence[Column]) -> pd.DataFrame:
     """Under their own headings, and with their cells as they were written."""
-    cells = {column.heading or f"column {i}": column.cells for i, column in enumerate(columns, 1)}
+    cells = {column.heading or f"column {i}": _exact(column.cells) for i, column in enumerate(columns, 1)}
     return pd.DataFrame({heading: pd.arrays.ArrowExtensionArray(values) for heading, values in cells.items()})
 
 
-def _is_a_key(column: Column) -> bool:
-    if column.lists or pc.count_distinct(column.cells).as_py() < 0.9 * len(column) or looks_like_dates(column):
-        return False
-    try:
-        if looks_numeric(column):
-            return are_serial_numbers(to_numbers(column))
-    except InputError:  # a column that nothing reads may hold anything
-        return False
-    return pc.max(pc.utf8_length(column.cells)).as_py() <= _LONGEST_ID
+def _exact(cells: pa.Array) -> pa.Array:
+    """A workbook holds an account's number as a float, which would be written with an exponent."""
+    with suppress(pa.ArrowInvalid):
+        return cells.cast(pa.int64()) if pa.types.is_floating(cells.type) else cells
+    return cells

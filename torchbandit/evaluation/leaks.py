@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from torchbandit.data import Log
 from torchbandit.data.column import Column
-from torchbandit.data.encoder import owners_of
+from torchbandit.data.encoder import single_features
 from torchbandit.errors import InputError
 
 _OUTCOME = (
@@ -44,7 +44,8 @@ def refuse_leaks(log: Log, columns: Mapping[str, Column], draws: Draws, source: 
     random = np.random.default_rng(0)
     rows, some = (random.permutation(count)[:_MOST_ROWS] for count in (len(log.played), len(draws.rows)))
     draws, rewards = Draws(*(values[some] for values in draws)), log.outcomes[rows, 0]
-    owners, ranks, found = owners_of(log.encoder), _standard_ranks(rewards), {}
+    owners = {feature: part.column for feature, part in single_features(log.encoder).items()}
+    ranks, found = _standard_ranks(rewards), {}
     for feature, name in owners.items():
         luck = _luck_of_imbalance(log.contexts[draws.rows, feature], log.played[draws.rows], draws)
         if not columns[name].is_overruled(name) and (

@@ -95,11 +95,6 @@ class Market:
         factor = self.bills.factor(np.full(len(self.bills.batch.rows), arm))
         return Single(arm, float(share(loads[arm] * factor)), other, merits)
 
-    def free(self, free: np.ndarray) -> Single:
-        """The best of the arms `free`, bool [arms], in every round."""
-        merits = np.where(free, self.batch.expected[..., 0].mean(0), -np.inf)
-        return Single(arm := int(merits.argmax()), 1.0, arm, merits)
-
     def _solve(self, pace: np.ndarray) -> Priced:
         """The default pricer's bisection, on the shares of the linear program."""
         prices, limited = np.zeros(len(pace)), np.isfinite(pace)
@@ -115,11 +110,11 @@ class Market:
             torch.from_numpy(dither(self.sample)[:, 0]),
         )
         shares, target = self._shares(outcomes, pace[limited]), torch.from_numpy(pace[limited])[None]
-        for least in (0, _LEAST_SHARE):  # a budget that does not bind has no price, unless that breaks it
-            found, used = bisect(
-                *sample, (shares + least) / (shares + least).sum(), target, self.no_op_score, *_SEARCH
-            )[:2]
-            if feasible := bool((used <= 1 + 1e-9).all()):
+        # A budget that does not bind has no price, unless that breaks it. Nor may the price lie below the search.
+        for least, unit in ((0, 1), (_LEAST_SHARE, 1), (_LEAST_SHARE, 1e-8)):
+            parts = unit * (shares + least) / (shares + least).sum()
+            found, used = bisect(*sample, parts, target, self.no_op_score, *_SEARCH)[:2]
+            if (feasible := bool((used <= 1 + 1e-9).all())) or (least and found.any()):
                 break
         prices[limited] = found[0]
         return Priced(prices, self.allowed, self.no_op_score, feasible)

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from torchbandit.core import checks
 from torchbandit.core.part import Part
 from torchbandit.data import Log, ReadOptions
-from torchbandit.data.column import column_name, label
+from torchbandit.data.column import label
 from torchbandit.data.names import as_dict, as_list, listing, per_arm, refuse_unknown
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
@@ -23,6 +23,7 @@ from torchbandit.evaluation.crossfit import cross_fit, well_tried
 from torchbandit.evaluation.design import resampled
 from torchbandit.evaluation.estimates import Observations
 from torchbandit.evaluation.labels import NO_COSTS, ArmFinder, named_budget, resource_name, with_ids
+from torchbandit.evaluation.lists import ListReader
 from torchbandit.evaluation.policies import Given
 from torchbandit.evaluation.result import Evaluation, Training
 from torchbandit.evaluation.segments import segments
@@ -90,7 +91,7 @@ def evaluate(
         if (chances := trial.propensities) is None:
             chances = propensities.estimated(plays, design.weights, trial.epochs, folds)
         given = None if policy is None else Given(trial, policy if callable(policy) else None)
-        headings = {name: column_name(trial.features[name].heading) for name in plays.encoder.columns}
+        reader = ListReader.like(plays, trial.features)
         trial = replace(trial, features={})  # its columns are as large as the file
         pa.default_memory_pool().release_unused()
         evidence = Observations(plays.outcomes, np.zeros_like(plays.outcomes), chances, design, source == "estimated")
@@ -105,9 +106,9 @@ def evaluate(
     doubts = wording.doubts(table, limits, plays)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    calibration = Calibration.of(fit, amounts / design.rounds, scales)
+    calibration = Calibration.of(fit, table, amounts)
     return Evaluation(
-        frontier=table.drop(columns="excess"),
+        frontier=table.drop(columns=["excess", "surprise"]),
         decisions=with_ids(trial.ids, pd.DataFrame({"row": trial.positions, "arm": arms}), first=1),
         segments=segments(plays, fit.decisions, resampled(everyone, design.weights)),
         budget=limits,
@@ -117,7 +118,7 @@ def evaluate(
         propensities=source,
         findings=trial.findings,
         warnings=doubts,
-        _training=Training(plays, resampled(everyone, weights), headings, calibration, parts, seed),
+        _training=Training(plays, resampled(everyone, weights), reader, calibration, parts, seed),
     )
 
 

@@ -19,9 +19,11 @@ from torchbandit.errors import InputError
 from torchbandit.evaluation import allocation, wording
 from torchbandit.evaluation.crossfit import well_tried
 from torchbandit.evaluation.estimates import Interval
+from torchbandit.evaluation.lists import ListReader
 from torchbandit.evaluation.model import fit, fixed_costs, largest_costs
 from torchbandit.io.storage import FilePath, claimed
 from torchbandit.live import Deployment
+from torchbandit.terminal import printable
 
 
 class Training(NamedTuple):
@@ -29,7 +31,7 @@ class Training(NamedTuple):
 
     log: Log
     rows: np.ndarray  # to fit to, each as often as its weight asks
-    headings: dict[str, str]
+    reader: ListReader
     calibration: allocation.Calibration
     parts: Mapping[str, Any]
     seed: int
@@ -91,7 +93,8 @@ class Evaluation:
         """An arm for each row of a new list, for the most expected reward within the budget, whatever the rows' order.
 
         The budget is hard where the arm fixes the cost. Any other is met in expectation, and the result's
-        `attrs["margin"]` says for each resource how far off the total may be, at 95%.
+        `attrs["margin"]` says for each resource how far off the total may be, at 95%. `attrs["reward_margin"]` is the
+        same for the reward.
 
         Args:
             rows: a path or DataFrame with the log's features.
@@ -148,7 +151,8 @@ class Evaluation:
 
     def __str__(self) -> str:
         paragraphs = (textwrap.fill(sentence, 100) for sentence in wording.sentences(self))
-        return "\n\n".join([*paragraphs, wording.table(self.frontier).to_string(index=False)])
+        text = "\n\n".join([*paragraphs, wording.table(self.frontier).to_string(index=False)])
+        return "\n".join(map(printable, text.split("\n")))
 
     def _price(self, resource: str, pace: float | None) -> float:
         """The frontier's, at the budget that is nearest to `pace` a round."""
@@ -158,12 +162,11 @@ class Evaluation:
 
     @cached_property
     def _allocator(self) -> allocation.Allocator:
-        log, rows, headings, calibration, parts, seed = self._training
+        log, rows, reader, calibration, parts, seed = self._training
         budget = np.array([self.budget.get(name, np.inf) for name in log.resources])
         rewards = np.array([log.outcomes[:, 0].min(), log.outcomes[:, 0].max()])
-        names = log.encoder, headings, log.arms, log.resources
-        predictor = fit(log, [rows], budget, parts, seed)
-        return allocation.Allocator(predictor, calibration, *names, well_tried(log), budget / self.rounds, rewards)
+        terms = allocation.Terms(log.arms, log.resources, well_tried(log), budget / self.rounds, rewards)
+        return allocation.Allocator(reader, fit(log, [rows], budget, parts, seed), calibration, terms)
 
     @property
     def _learned(self) -> dict[str, Any]:

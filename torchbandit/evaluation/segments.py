@@ -1,13 +1,13 @@
 """Who gets which arm: a few groups of rows, found by a shallow tree on the learned policy's decisions."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from torchbandit.data import Log
-from torchbandit.data.encoder import owners_of, value_at
+from torchbandit.data.encoder import single_features
+from torchbandit.data.features import Number
 
 NO_PLAY = "no play"
 _ROWS, _CUTS, _DEPTH = 20_000, 40, 2
@@ -18,7 +18,7 @@ def segments(log: Log, decisions: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
     """A row for each group, with its `share` of the `rows` and each arm's share of it. `decisions` is [all rows]."""
     rows = rows[:_ROWS]
     used, arms = np.unique(decisions[rows], return_inverse=True)
-    features = list(owners_of(log.encoder))
+    features = list(single_features(log.encoder))
     contexts, least = log.contexts[rows][:, features], _LEAST_GAIN * (len(rows) - _purity(np.bincount(arms)))
 
     def leaves(inside: np.ndarray, path: list[tuple[int, float, bool]]) -> Iterator[tuple[str, np.ndarray]]:
@@ -32,7 +32,8 @@ def segments(log: Log, decisions: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
             yield from leaves(inside & side, [*path, (features[best], cuts[best][1], above)])
 
     counts = pd.DataFrame.from_dict(dict(leaves(np.ones(len(rows), bool), [])), "index")
-    counts.columns = pd.Index([log.arms[arm] if arm >= 0 else NO_PLAY for arm in used])
+    names = [*(repr(arm) if arm == NO_PLAY else arm for arm in log.arms), NO_PLAY]
+    counts.columns = pd.Index([names[arm] for arm in used])
     return counts / len(rows)
 
 
@@ -53,12 +54,21 @@ def _purity(counts: np.ndarray) -> np.ndarray:
 
 
 def _in_words(log: Log, path: list[tuple[int, float, bool]]) -> str:
-    conditions = {}  # of two bounds on the same side of a feature, the later is the tighter
-    for feature, cut, above in path:
-        name, value = log.encoder.names[feature], value_at(log.encoder, feature, cut)
-        if value is None:
-            conditions[feature, above] = name.replace("=", " is ", 1).replace(" is ", " is not ", not above)
+    parts, clauses = single_features(log.encoder), []
+    for feature in dict.fromkeys(feature for feature, _, _ in path):
+        cuts = {above: cut for own, cut, above in path if own == feature}  # of two on one side, the later is tighter
+        if isinstance(part := parts[feature], Number) and (name := log.encoder.names[feature]) == part.column:
+            bounds = [_bound(part, cuts[above], above) for above in sorted(cuts, reverse=True)]
+            clauses.append(f"{name} is {' and '.join(bounds)}")
         else:
-            shown = np.format_float_positional(value, max(3, len(f"{abs(value):.0f}")), fractional=False, trim="-")
-            conditions[feature, above] = f"{name} is {'above' if above else 'at most'} {shown}"
-    return re.sub(r"^(.* is )(.* and )\1", r"\1\2", " and ".join(conditions.values()))  # a range names its column once
+            level = log.encoder.names[feature].removeprefix(part.column).removeprefix("=").removeprefix(" is ")
+            clauses.append(f"{part.column} is {'not ' * (False in cuts)}{level}")
+    return " and ".join(clauses)
+
+
+def _bound(part: Number, cut: float, above: bool) -> str:
+    if part.knots == [0, 1] and not cut:
+        return "yes" if above else "no"
+    value, middle = np.interp(cut, part.heights, part.knots), np.ptp(np.interp([0.1, 0.9], part.heights, part.knots))
+    places = max(2 - int(np.floor(np.log10(middle))), 0)
+    return f"{'above' if above else 'at most'} {np.format_float_positional(value, places, trim='-')}"

@@ -20,7 +20,7 @@ from torchbandit.errors import InputError
 from torchbandit.evaluation import propensities
 from torchbandit.evaluation.columns import TrialColumns
 from torchbandit.evaluation.design import Design
-from torchbandit.evaluation.labels import as_frame, ids_among
+from torchbandit.evaluation.labels import as_frame, is_an_id
 from torchbandit.evaluation.leaks import Draws, refuse_leaks
 from torchbandit.evaluation.times import Epochs, find_epochs, find_times
 from torchbandit.evaluation.units import find_design
@@ -105,8 +105,9 @@ def read_trial(
         drawn = chances[draws]
     refuse_leaks(log, table.features, Draws(draws, drawn, weights[draws]), origin)
 
-    kept = {name: each for name, each in others.items() if name not in plays.ignored or re.fullmatch(ID, name)}
-    ids = as_frame([kept[name] for name in ids_among(kept, log.encoder.columns)])
+    unread = [name for name in others if name not in log.encoder.columns]
+    kept = [name for name in unread if name not in plays.ignored or re.fullmatch(ID, name)]
+    ids = as_frame([others[name] for name in kept if is_an_id(name, others[name])])
     known = None if origin == "estimated" else chances
     return Trial(log, design, epochs, origin, known, proposed, table.features, plays.positions, ids, findings)
 

@@ -80,15 +80,16 @@ def sentences(evaluation: "Evaluation") -> list[str]:
 
 def of_an_allocation(allocation: pd.DataFrame) -> str:
     counts, budget = allocation["arm"].fillna(NO_PLAY).value_counts(), allocation.attrs["budget"]
-    lines = [f"{count:>11,} {printable(str(arm))}" for arm, count in counts.items()]
-    lines.append(f"\nThe {len(allocation):,} rows are expected to earn {figure(allocation['expected_reward'].sum())}.")
+    lines = [f"{count:>11,} {arm!s}" for arm, count in counts.items()]
+    earned, reach = figure(allocation["expected_reward"].sum()), figure(allocation.attrs["reward_margin"])
+    lines += ["", f"The {len(allocation):,} rows are expected to earn {earned}, give or take {reach}."]
     for name, margin in allocation.attrs["margin"].items():
-        used = f"{figure(allocation[f'expected_cost_{name}'].sum())} {printable(name)}"
+        used = f"{figure(allocation[f'expected_cost_{name}'].sum())} {name}"
         used += f" of {figure(budget[name])}" if name in budget else ", which has no budget"
         lines.append(
             f"They are expected to use {used}, give or take {figure(margin)}." if margin else f"They use {used}."
         )
-    return "\n".join(lines)
+    return "\n".join(map(printable, lines))
 
 
 def table(frontier: pd.DataFrame) -> pd.DataFrame:
@@ -130,8 +131,16 @@ def _verdict(row: Any) -> str:
     if not is_answered(row):
         return f"the log cannot say what {name} would earn. It has {support}"
     comparison = _compared(_interval(row, "gain"), "the log earned")
-    idle = f", and would play nothing in {1 - row['played']:.0%} of the rounds" * (row["played"] < 0.995)
-    return f"{name} would earn {_about(_interval(row, 'reward'))}{_for(row)}{idle}. That {comparison}. It has {support}"
+    earned = _about(_interval(row, "reward"))
+    return f"{name} would earn {earned}{_for(row)}{_idle(row)}. That {comparison}. It has {support}"
+
+
+def _idle(row: Any) -> str:
+    return f", and would play nothing in {_percent(1 - row['played'])} of the rounds" * (row["played"] < 0.995)
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else f"{figure(100 * share)}%"
 
 
 def _worth(evaluation: "Evaluation") -> str:
@@ -155,7 +164,8 @@ def _against_the_free_arm(rows: dict[str, Any]) -> Iterator[str]:
         for name, cost in _costs(learned).items()
         if cost > _costs(free)[name] == 0
     ]
-    said = f"The free arm alone, {printable(free['arm'])}, would earn {_about(_interval(free, 'reward'))}."
+    who = f"The free arm alone, {free['arm']}," if isinstance(free["arm"], str) else "The best free arm for each round"
+    said = f"{who} would earn {_about(_interval(free, 'reward'))}{_idle(free)}."
     said += f" What the learned policy earns {_compared(lift, 'that')}."
     yield said + f" So its spending adds {' or '.join(rates)}." * bool(rates)
 
@@ -167,7 +177,8 @@ def _break_even(rows: dict[str, Any]) -> Iterator[str]:
     if not cost:
         yield f"If rewards are money, the model finds no spending that earns its {money} back."
         return
-    said = f"If rewards are money, more budget stops paying at about {figure(cost)} {money}, by the model."
+    terms = "If rewards are money" + " and nothing else is limited" * (len(_costs(row)) > 1)
+    said = f"{terms}, more budget stops paying at about {figure(cost)} {money}, by the model."
     if (free := rows.get("free_arm")) and is_answered(free) and not _costs(free)[money]:
         value, low, high = _interval(row, "lift")
         net = Interval(value - cost, low - cost - row[f"margin_{money}"], high - cost + row[f"margin_{money}"])
@@ -178,8 +189,10 @@ def _break_even(rows: dict[str, Any]) -> Iterator[str]:
 def _single_arm(rows: dict[str, Any], targeting: Interval | None) -> Iterator[str]:
     if not is_answered(single := rows["best_single_arm"]):
         return
-    share = f" in the {single['arm_share']:.0%} of the rounds that it could pay for," * (single["arm_share"] < 0.995)
-    said = f"The best single arm, {printable(single['arm'])},{share} would earn {_about(_interval(single, 'reward'))}."
+    share = f" in the {_percent(single['arm_share'])} of the rounds that it could pay for," * (
+        single["arm_share"] < 0.995
+    )
+    said = f"The best single arm, {single['arm']},{share} would earn {_about(_interval(single, 'reward'))}."
     if targeting and any(targeting) and is_answered(rows["learned"]):
         said += f" What the learned policy earns {_compared(targeting, 'that')}."
     yield said
@@ -189,8 +202,8 @@ def _who(segments: pd.DataFrame) -> str:
     said = []
     for where, shares in segments.iterrows():
         arms = (shares / shares.sum()).nlargest(3)
-        named = [f"{share:.0%} get {printable(arm)}" for arm, share in arms.items() if share >= min(0.05, arms.max())]
-        said.append(f"Where {printable(where)} ({shares.sum():.0%} of the rounds)," if where else "Of all rounds,")
+        named = [f"{share:.0%} get {arm}" for arm, share in arms.items() if share >= min(0.05, arms.max())]
+        said.append(f"Where {where} ({shares.sum():.0%} of the rounds)," if where else "Of all rounds,")
         said.append(f"{' and '.join(filter(None, [', '.join(named[:-1]), named[-1]]))}.")
     return " ".join(["Who gets which arm:", said[0][0].lower() + said[0][1:], *said[1:]])
 

@@ -10,6 +10,7 @@ from pyarrow.csv import WriteOptions, write_csv
 from torchbandit.io import storage
 
 _FORMULA = r"^(\s*[=+\-@']|[\t\r])"  # a spreadsheet would run such a cell
+_NUMBER = r"^[+-][0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?$"  # unless it is just a number
 
 
 def write(frame: pd.DataFrame, path: Path) -> None:
@@ -28,4 +29,4 @@ def write(frame: pd.DataFrame, path: Path) -> None:
 def _escaped(cells: pd.Series) -> pa.Array:
     texts = pa.array(cells.astype("string"))
     escaped = pc.replace_substring_regex(texts, _FORMULA, r"'\1", max_replacements=1)
-    return pc.if_else([isinstance(cell, str) for cell in cells], escaped, texts) if cells.dtype == object else escaped
+    return pc.if_else(pc.match_substring_regex(texts, _NUMBER), texts, escaped)
