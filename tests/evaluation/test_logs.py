@@ -59,6 +59,7 @@ def ramp(rows=6000):
         ("date", lambda day: [f"{d // 2 + 1:02}/{d % 2 + 1:02}/2026" for d in day], {}),  # day or month first?
         ("sent_at", lambda day: pd.to_datetime(day + np.arange(len(day)) / len(day) / 2, unit="D"), {}),
         ("time", lambda day: 1_700_000_000 + 86_400 * day, {"randomised": False}),
+        ("day_id", lambda day: 20260301 + day, {}),
         ("week", lambda day: day // 7, {}),
         ("date", lambda day: day, {"ignore": ["date"]}),
         ("order_date", lambda day: pd.to_datetime(day, unit="D"), {"columns": {"round": "order_date"}}),
@@ -71,6 +72,12 @@ def test_propensities_follow_the_date_in_a_file_sorted_by_arm(heading, written, 
     assert f"change with {heading!r}" in text(found)
 
 
+def test_a_few_empty_dates_do_not_hide_a_ramp_up():
+    log, day = ramp()
+    found = plain(log.assign(date=np.where(np.arange(len(day)) % 14, day, np.nan)).sort_values("arm"))
+    assert covers(found.gain, 0) and "change with 'date'" in text(found)
+
+
 def test_with_no_date_they_follow_the_rows_and_overrule_a_column_that_has_the_plan():
     log, _ = ramp()
     for found in (plain(log), plain(log.assign(propensity=0.5), randomised=False)):
@@ -80,6 +87,22 @@ def test_with_no_date_they_follow_the_rows_and_overrule_a_column_that_has_the_pl
 def test_a_ramp_up_teaches_the_model_no_false_lift():
     found = plain(ramp()[0], consumption={"usd": {"old": 0, "new": 1}})
     assert found.allocate(pd.DataFrame(index=range(5)))["expected_reward"].mean() == pytest.approx(12.5, abs=0.2)
+
+
+def test_a_ramp_too_small_to_find_is_harmless_beside_a_large_shift():
+    log, day = ramp()
+    share, places = np.where(day < 7, 0.485, 0.515), np.arange(len(day)) * 0.618034 % 1
+    found = plain(
+        log.assign(arm=places < share, reward=log["reward"] + 20 * (day >= 7), date=day), policy=lambda row: True
+    )
+    given = at(found, "given")  # overall shares would claim 2,250
+    assert found.findings == [] and given["gain_low"] < 0 < given["gain_high"] < 300
+
+
+def test_a_ramp_from_few_to_nearly_all_is_no_switchback():
+    log, day = ramp()
+    new = np.random.default_rng(1).random(len(day)) < np.where(day < 7, 0.03, 0.97)
+    assert covers(plain(log.assign(arm=new)).gain, 0)
 
 
 def test_a_date_that_may_be_an_outcomes_is_asked_about():
@@ -128,6 +151,33 @@ def test_the_text_says_which_rows_belong_together(kind, together):
     assert together in plain(trials.KINDS[kind](np.random.default_rng(0)).log).findings[0]
 
 
+@pytest.mark.parametrize(
+    ("heading", "stores", "crossing", "options"),
+    [
+        ("store_id", 12, 0.05, {}),
+        ("store", 30, 0.05, {}),
+        ("store", 30, 0.05, {"ignore": ["store"]}),
+        ("store_id", 6, 0, {"randomised": False}),
+        ("store", 10, 0.3, {"columns": {"unit": "store"}}),
+    ],
+)
+def test_stores_that_mostly_keep_an_arm_are_units(heading, stores, crossing, options):
+    random = np.random.default_rng(0)
+    store = random.integers(stores, size=2000)
+    log = pd.DataFrame({heading: [f"s{i}" for i in store], "arm": (store % 2) ^ (random.random(2000) < crossing)})
+    found = plain(log.assign(reward=random.normal(20, 3, stores)[store] + random.normal(size=2000)), **options)
+    assert covers(found.gain, 0) and f"the same {heading!r}" in found.findings[0]
+
+
+def test_an_arm_for_each_city_and_day_and_short_turns_are_units():
+    random = np.random.default_rng(0)
+    city, day, log = random.integers(10, size=2000), random.integers(14, size=2000), trial()
+    cities = log.assign(arm=random.integers(2, size=(10, 14))[city, day], city=np.array([*"ABCDEFGHIJ"])[city], day=day)
+    assert plain(cities).findings == ["Rows with the same 'city' and 'day' are not taken to be independent."]
+    turns = plain(log.assign(arm=random.integers(2, size=250).repeat(8)))
+    assert turns.findings == ["Rows with one unbroken run of an arm are not taken to be independent."]
+
+
 def test_an_id_that_stands_for_nobody_joins_no_rows():
     log = trial().assign(user_id=lambda log: np.where(log["keenness"] > 0.5, log.index, 0))
     assert evaluated(log).reward == pytest.approx(evaluated(trial()).reward)
@@ -149,13 +199,12 @@ def test_weights_undo_the_thinning_of_a_log():
     assert evaluated(thinned.rename(columns={"w": "Sample weight"}), 3000).reward == found.reward
 
 
-def test_a_column_called_weight_is_asked_about_unless_it_is_a_measurement():
+def test_a_column_called_weight_is_asked_about():
     log = trial(300).assign(weight=np.arange(300) % 3 + 1)
     with pytest.raises(tb.InputError, match=r"weight=weight.*under numbers"):
         evaluated(log)
     assert evaluated(log, columns={"weight": "weight"}).rounds == 600
     assert evaluated(log, options=ReadOptions(numbers="weight")).rounds == 300
-    assert evaluated(log.assign(weight=np.random.default_rng(0).normal(70, 9, 300))).rounds == 300
     with pytest.raises(tb.InputError, match=r"row 0, column 'sample_weight': '-1' is no weight"):
         evaluated(trial(300).assign(sample_weight=np.arange(300) - 1))
 
@@ -171,6 +220,29 @@ def test_a_chance_is_the_propensity_under_any_heading(heading):
     chances = np.where(log["arm"] == "coupon", 0.3 + 0.6 * log["keenness"], 0.7 - 0.6 * log["keenness"])
     found = evaluated(log.assign(**{heading: chances}), randomised=False)
     assert found.frontier.equals(evaluated(log.assign(propensity=chances)).frontier)
+
+
+@pytest.mark.parametrize(
+    ("heading", "written"),
+    [
+        ("bandit_prob", lambda p: p),
+        ("probability_pct", lambda p: 100 * p),
+        ("ipw", np.reciprocal),
+        ("log_prob", np.log),
+    ],
+)
+def test_a_chance_that_favours_no_arm_on_the_whole_is_found_in_any_form(heading, written):
+    log = trial(chance=lambda keenness: np.where(keenness > 0.5, 0.8, 0.2))
+    chances = np.where((log["arm"] == "coupon") == (log.pop("keenness") > 0.5), 0.8, 0.2)
+    found = evaluated(log.assign(**{heading: written(chances)}), randomised=False)
+    assert found.reward == pytest.approx(evaluated(log.assign(propensity=chances)).reward)
+
+
+def test_a_score_under_a_propensitys_heading_is_refused():
+    log = trial().eval("probability = 0.1 + 0.4 * keenness")
+    with pytest.raises(tb.InputError, match=r"'probability'.*If it is a score.*under numbers"):
+        evaluated(log, randomised=False)
+    assert evaluated(log, options=ReadOptions(numbers="probability")).propensities == "randomised"
 
 
 def test_a_chance_of_something_else_is_a_feature():
@@ -224,6 +296,15 @@ def test_a_column_that_decides_the_reward_is_refused(leak, visits, options):
     log["column 7"] = leak(visited, log["reward"])
     with pytest.raises(tb.InputError, match=r"'column 7'.*after the play.*under ignore"):
         plain(log, **options)
+
+
+@pytest.mark.parametrize(("heading", "visits"), [("clicks", (0.1, 0.18)), ("email_opened", (0.1, 0.1))])
+def test_a_column_named_like_an_outcome_is_refused_though_some_buy_without_it(heading, visits):
+    log, visited = funnel(visits)
+    log.loc[::100, "reward"] = 80
+    with pytest.raises(tb.InputError, match=f"'{heading}': it is named like an outcome"):
+        plain(log.assign(**{heading: 1 * visited}), randomised=False)
+    assert plain(log.assign(**{f"past_{heading}": 1 * visited}), randomised=False).propensities == "estimated"
 
 
 def test_the_flags_settle_a_refusal():

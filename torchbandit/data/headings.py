@@ -6,7 +6,7 @@ from torchbandit.data.column import column_name
 from torchbandit.data.units import is_currency, seconds_in, words_of
 
 _THINGS = "item|user|customer|session|request|row|record"
-_DRAWN = "action|arm|label|logging|logged|log|behaviou?r|policy|selection|assignment|treatment|treat|treated"
+_DRAWN = "action|arm|label|logging|logged|behaviou?r|policy|selection|assignment|treatment|treat|treated"
 _CHANCE = "prob|proba|probability|propensity(_score)?"
 PROPENSITY = rf"(({_DRAWN})_)*({_CHANCE})|({_CHANCE}|p)(_of)?_({_DRAWN})|(.*_)?pscore"
 ID = rf"(.*_)?(id|uuid|guid)|({_THINGS})(id|_no|_number|_key)?|index|idx|key|#|unnamed:?_\d+(\.\d+)?"

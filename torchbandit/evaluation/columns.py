@@ -18,9 +18,13 @@ from torchbandit.evaluation.labels import ArmFinder
 from torchbandit.evaluation.times import OF_THE_PLAY
 
 _WEIGHT = r"(sample|sampling|row|survey|case)_(weights?|wt)|[pf]weight"
-_PERHAPS_A_WEIGHT = r"weights?|wt|wgt|counts?|n"
+_PERHAPS_A_WEIGHT = r"weights?|wt|wgt|counts?|n|freq"
 _OF_THE_ANSWER = r"(output|completion|response|total)_tokens|(latency|response_time)(_(ms|s|sec|seconds))?"
-_PERHAPS_A_PROPENSITY = r".*(prob|propens|chance|likelihood).*|(p|ps|pi|e|pr)(_.*)?"
+_OF_A_CUSTOMER = r"churn|buy|purchas|conver|click|respon|default|fraud|risk"
+_PERHAPS_A_PROPENSITY = (
+    rf"(?!.*({_OF_A_CUSTOMER}))(.*(prob|propens|chance|likelihood).*|(p|ps|pi|e|pr|ipw|iptw|ips|importance)(_.*)?)"
+)
+_FEW = 32
 
 
 class TrialColumns:
@@ -29,6 +33,7 @@ class TrialColumns:
     def __init__(self, plays: Roles, played: np.ndarray) -> None:
         self.plays, self.played, self.features = plays, played, plays.features
         self.notes: list[str] = []
+        self.declared = {name: column for name, column in plays.columns.items() if name == "round"}
 
     @property
     def rest(self) -> Roles:
@@ -37,15 +42,14 @@ class TrialColumns:
 
     def beside_the_play(self) -> dict[str, Column]:
         """Those that may say who and when. To ignore a customer's id does not make their visits independent."""
-        columns = self.plays.ignored | self.plays.columns
-        kept = [*{"round"} & columns.keys(), *self.features, *self.plays.ignored]
-        return {name: columns[name] for name in kept if not self._is_an_attribute(name, columns[name])}
+        columns = self.features | self.plays.ignored
+        return self.declared | {name: each for name, each in columns.items() if not self._is_an_attribute(name, each)}
 
     def take_weights(self) -> np.ndarray:
         """[rows], how many rounds each stands for."""
         name = "weight" if "weight" in self.plays.named else self._only(_WEIGHT, "weight")
         for other in [] if name else self._called(_PERHAPS_A_WEIGHT):
-            if _could_be_weights(column := self.features[other]) and not column.is_overruled(other):
+            if _could_be_weights(column := self.features[other]):
                 raise InputError(
                     f"{column}: if it says how many rounds each row stands for, name it with the option columns, as "
                     f"in weight={column.heading}. If it is a feature, list it under numbers"
@@ -68,23 +72,30 @@ class TrialColumns:
         column.refuse((codes >= 0) & (proposed < 0), why)
         return proposed
 
-    def take_propensities(self, weights: np.ndarray, randomised: bool) -> Column | None:
-        """Under a heading such as `p` or `churn_probability`, only if the arms bear it out."""
-        name = "propensity" if "propensity" in self.features else self._only(PROPENSITY, "propensity")
-        if name and randomised:
+    def take_propensities(self, weights: np.ndarray, randomised: bool) -> tuple[Column, np.ndarray] | None:
+        """The column and its chances [rows]. Under a heading such as `p`, only if the arms bear them out."""
+        is_named = "propensity" in self.plays.named or "propensity" in self._called("propensity")
+        name = "propensity" if is_named else self._only(PROPENSITY, "propensity")
+        chances = propensities.written(self.features[name]) if name else None
+        for other in [] if name else self._called(_PERHAPS_A_PROPENSITY):
+            found = propensities.recognised(self.features[other], self.played, weights)
+            if found is not None and not (randomised and len(np.unique(found)) > _FEW):  # a score may fit by luck
+                name, chances = other, found
+        if not name or chances is None:
+            return None
+        if randomised:
             raise InputError(
                 f"{self.features[name]} has propensities, so leave out randomised, or list it under ignore"
             )
-        for other in [] if name or randomised else self._called(_PERHAPS_A_PROPENSITY):
-            column, is_of_something = self.features[other], "_" in other
-            if not column.is_overruled(other) and propensities.fit(column, self.played, weights, is_of_something):
-                name = other
-        return self._take(name, "the propensities") if name else None
+        return self._take(name, "the propensities"), chances
+
+    def take_unit(self) -> None:
+        if "unit" in self.plays.named:
+            self.declared["unit"] = self._take("unit", "which rows belong together")
 
     def drop_outcomes(self) -> None:
         for name in self._called(_OF_THE_ANSWER):
-            if not self.features[name].is_overruled(name):
-                self._take(name, "left out, an outcome by its name; list it under numbers if it is known before a play")
+            self._take(name, "left out, an outcome by its name; list it under numbers if it is known before a play")
 
     def drop_attributes(self, drawn: bool) -> None:
         """A column with one value for each arm gives the logged arm away. It cannot have decided a `drawn` arm."""
@@ -114,10 +125,12 @@ class TrialColumns:
         return np.unique(self.played, return_index=True)[1]
 
     def _called(self, pattern: str) -> list[str]:
-        return [name for name in self.features if re.fullmatch(pattern, name)]
+        return [
+            name for name in self.features if re.fullmatch(pattern, name) and not self.features[name].is_overruled(name)
+        ]
 
     def _only(self, pattern: str, role: str) -> str | None:
-        found = [name for name in self._called(pattern) if not self.features[name].is_overruled(name)]
+        found = self._called(pattern)
         if len(found) > 1:
             raise InputError(f"{self.plays.source} has {found}; say which is the {role} with the option columns")
         return found[0] if found else None
@@ -128,9 +141,5 @@ class TrialColumns:
 
 
 def _could_be_weights(column: Column) -> bool:
-    """A measurement, such as a patient's weight, has many values, and 1 is not among the usual ones."""
-    if not looks_numeric(column) or column.cells.null_count:
-        return False
-    values = to_numbers(column)
-    is_measured = len(np.unique(values)) > 32 and values.min() > 1
-    return bool(0 <= values.min() < values.max() and not is_measured)
+    values = to_numbers(column) if looks_numeric(column) else np.zeros(1)
+    return bool(0 <= values.min() < values.max())

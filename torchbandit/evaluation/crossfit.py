@@ -56,15 +56,6 @@ class CrossFit:
         scores = [policy.scores(probes) for policy, probes in zip(self.policies[key], self.probes, strict=True)]
         return Estimate(self.choices[key], self.evidence, _instability(np.array(scores)))
 
-    def allow_for(self, epochs: np.ndarray) -> None:
-        """Add each epoch's level to the predictions, which know no time, so that it is not taken for noise."""
-        evidence, weights = self.evidence, self.evidence.design.weights
-        sums = [np.bincount(epochs, weights * errors) for errors in (evidence.outcomes - evidence.predicted).T]
-        levels = (sums / np.bincount(epochs, weights).clip(min=1e-300)).T[epochs]
-        evidence.predicted[:] += levels
-        for choices in self.choices.values():
-            choices.expected[:] += levels * choices.plays[:, None]
-
     def note(self, key: Key, rows: np.ndarray, choices: Choices) -> None:
         if key not in self.choices:
             self.choices[key] = Choices.blank(*self.evidence.outcomes.shape)

@@ -63,7 +63,7 @@ def evaluate(
         consumption: costs that the log has no column for: {resource: amount} or {resource: {arm: amount}}.
         progress: whether to show a bar if it takes more than a few seconds.
         columns, ignore, scaling, options: as for `read_log`. `columns` may also name the `propensity`, each row's
-            `weight`, and the time of the play as `round`.
+            `weight` and `unit`, such as its customer, and the time of the play as `round`.
         parts: any of a `Learner`'s, such as `estimator` or `clusterer`.
 
     Example:
@@ -97,8 +97,7 @@ def evaluate(
         evidence = Observations(plays.outcomes, np.zeros_like(plays.outcomes), chances, design, source == "estimated")
         weights = design.weights * trial.epochs.balancing(plays.played, design.weights)
         fit = cross_fit(plays, folds, evidence, weights, amounts, scales, given, parts, seed, bar)
-        if trial.epochs.along:
-            fit.allow_for(trial.epochs.numbers)
+        fit.evidence = evidence.with_levels(trial.stretches)
 
     table, everyone = frontier.table(fit, plays, scales), np.concatenate(folds)
     limits = {name: amount for name, amount in zip(plays.resources, amounts.tolist(), strict=True) if amount < np.inf}

@@ -8,7 +8,7 @@ from torch.nn.functional import cross_entropy
 
 from torchbandit.data import Log
 from torchbandit.data.column import Column, matches
-from torchbandit.data.numbers import to_numbers
+from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.errors import InputError
 from torchbandit.evaluation.design import resampled
 from torchbandit.evaluation.times import Epochs
@@ -35,23 +35,29 @@ def written(column: Column) -> np.ndarray:
     return values.clip(max=1)
 
 
-def fit(column: Column, played: np.ndarray, weights: np.ndarray, strictly: bool) -> bool:
-    """Whether the column could hold the chances of the arms `played` [rows], and if `strictly`, also goes with them."""
-    try:
-        values = written(column)
-    except InputError:
-        return False
-    gaps, counts = np.bincount(played, values - values.mean()), np.bincount(played)
-    goes = (gaps**2 > (2 * _CLEARLY) ** 2 * counts * values.var()).any()
-    return values.min() < values.max() and (goes or not strictly) and _misfit(values, played, weights) <= _CLEARLY
+def recognised(column: Column, played: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """The column as chances [rows] that the arms `played` bear out. It may have per cents, inverses or logarithms."""
+    values = to_numbers(column) if looks_numeric(column) else np.zeros(1)
+    with np.errstate(all="ignore"):
+        readings = values, values / 100, 1 / values, np.exp(values)
+    for chances in readings:
+        if _LEAST <= chances.min() < chances.max() <= 1 and _misfit(chances, played, weights) <= _CLEARLY:
+            return chances
+    return None
+
+
+def are_by_arm(chances: np.ndarray, played: np.ndarray) -> bool:
+    """Whether each arm has one chance in all its rows."""
+    return np.allclose(chances, (np.bincount(played, chances) / np.bincount(played))[played])
 
 
 def logged(
-    column: Column, values: np.ndarray, log: Log, weights: np.ndarray, draws: np.ndarray
+    column: Column, values: np.ndarray, log: Log, weights: np.ndarray, draws: np.ndarray, is_a_history: bool
 ) -> tuple[np.ndarray, list[str]]:
     """The logged arms' chances [rows] from a column's `values`, and a sentence if they are not as written.
 
     Uplift tools write the chance of treatment in every row, also in the untreated ones. The rows `draws` tell.
+    A deployment's history lacks the rounds with no play, so its chances are too small for the rows that it has.
     """
     played, weights = log.played[draws], weights[draws]
     if (treated := _treated(values[draws], played, weights)) is not None:
@@ -67,10 +73,13 @@ def logged(
         )
     totals, errors = _totals(own, played, weights)
     factors = np.where(totals - 1 > np.maximum(_CLEARLY * errors, _SLIGHT), totals, 1.0)
-    said = (
-        f"The log has up to {factors.max():.2f} times as many plays of an arm as its propensities allow, as if other "
-        "rows were removed, so those are scaled up."
-    )
+    excess = f"an arm has {factors.max():.2f} times as many plays as its propensities allow"
+    if factors.max() > 1 and not (is_a_history or are_by_arm(values, log.played)):
+        raise InputError(
+            f"{column}: {excess}. If it is a score and no propensity, list it under numbers. If some arms' rows were "
+            "removed, list it under ignore, and the propensities are estimated"
+        )
+    said = f"Some rounds seem to be missing, such as those with no play: {excess}. So those are scaled up."
     return (values * factors[log.played]).clip(max=1), [said] * bool(factors.max() > 1)
 
 

@@ -14,13 +14,14 @@ from torchbandit.data.rounds import looks_like_dates, sort_rounds
 from torchbandit.errors import InputError
 
 OF_THE_PLAY = r"round|date|day|week|month|period|wave|batch|phase"
-_TIME = rf"{OF_THE_PLAY}|(.*_)?(date|datetime|timestamp|ts|dt|ds)"
+_TIME = rf"({OF_THE_PLAY})(_?(id|key|no|num|number|index))?|(.*_)?(date|datetime|timestamp|ts|dt|ds)"
 _TIME_OR_DURATION = r"(.*_)?(time|at|t)"
 _OF_AN_OUTCOME = r"(.*_)?(order|purchas|conver|last|updat|modif|clos|end|churn|cancel|paid|pay|click|open|redee).*"
 _YEAR_1973 = 1e8  # in Unix time
-_MOST_EMPTY = 0.05
+_MOST_EMPTY = 0.4  # of any arm's rows: the day on which a coupon was sent is there for one arm alone
 _STRETCHES = 512  # of time, between which a change is looked for
-_BY_LUCK, _SURELY_NOT = 1e-3, 1e-6
+_ROWS_FOR_A_LEVEL = 100
+_BY_LUCK, _SURELY_NOT = 1e-2, 1e-5
 _MOST_BALANCING = 20
 _FEW_TURNS = 0.1  # of what a shuffled file has
 
@@ -36,6 +37,10 @@ class Time(NamedTuple):
         shuffled = np.random.default_rng(0).permutation(len(self.ranks))
         return shuffled[self.ranks[shuffled].argsort(kind="stable")]
 
+    def stretches(self, count: int) -> np.ndarray:
+        """Each row's [rows], of at most `count` with like numbers of rows. A moment stays whole."""
+        return np.sort(self.ranks).searchsorted(self.ranks) * count // len(self.ranks)
+
 
 class Epochs(NamedTuple):
     """Stretches of time, within each of which the arms' shares hold still."""
@@ -48,6 +53,13 @@ class Epochs(NamedTuple):
         table = _counts(self.numbers, played, weights)
         return table / table.sum(1, keepdims=True).clip(min=1e-300)
 
+    def divided(self, times: list[Time]) -> np.ndarray:
+        """Each row's stretch [rows]: its epoch, cut further along the first of the `times`."""
+        if not (trusted := [time for time in times if not time.doubtful]):
+            return self.numbers
+        count = min(len(self.numbers) // _ROWS_FOR_A_LEVEL + 1, _STRETCHES)
+        return np.unique(self.numbers * count + trusted[0].stretches(count), return_inverse=True)[1]
+
     def balancing(self, played: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Factors [rows] that even out each arm's share, so that no model takes a good week for an arm's effect."""
         overall, own = np.bincount(played, weights) / weights.sum(), self.shares(played, weights)[self.numbers, played]
@@ -59,10 +71,11 @@ class Epochs(NamedTuple):
 def find_times(columns: Mapping[str, Column], ignored: Collection[str], log: Log) -> list[Time]:
     """The columns that tell the time, and last the file's order, unless it is plainly sorted by something else."""
     doubtful = {name for name in columns if re.fullmatch(_OF_AN_OUTCOME, name)}
+    unused = {name for name in doubtful if name in ignored or columns[name].cells.null_count}
     times = [
         Time(column, _ranks(column), name in doubtful)
         for name, column in columns.items()
-        if not (name in doubtful and name in ignored) and _tells_time(name, column)
+        if name not in unused and _tells_time(name, column, log.played)
     ]
     rewards = log.outcomes[:, 0]
     if not any(map(_is_sorted, [rewards, rewards != 0, *[log.played] * bool(times)])):
@@ -86,9 +99,7 @@ def find_epochs(times: list[Time], played: np.ndarray, weights: np.ndarray, draw
     for time in sorted(times, key=lambda time: time.doubtful):
         if not time.column and _is_sorted(played):
             continue
-        stretches = time.ranks
-        if stretches.max() >= _STRETCHES:
-            stretches = np.sort(stretches).searchsorted(stretches) * _STRETCHES // len(stretches)
+        stretches = time.ranks if time.ranks.max() < _STRETCHES else time.stretches(_STRETCHES)
         table = _counts(stretches[draws], played[draws], kish)
         starts, evidence = _change_points(table, _BY_LUCK if time.column and not time.doubtful else _SURELY_NOT)
         if evidence > (2 if time.doubtful else 1) * most:
@@ -110,11 +121,11 @@ def _may_be_an_outcome(column: Column | None) -> str:
 def _change_points(table: np.ndarray, level: float) -> tuple[np.ndarray, float]:
     """Optimal partitioning of the counts `table` [stretches, arms]: where each epoch starts, and the deviance saved.
 
-    Each change must save the deviance that a test at `level` asks for.
+    Each change must save the deviance that a test at `level` asks for, over all the places where it could be.
     """
     totals = np.vstack([np.zeros(table.shape[1]), table.cumsum(0)])
     freedom, least, starts = max(table.shape[1] - 1, 1), np.zeros(len(totals)), [[0]]
-    penalty = chdtri(freedom, level) + freedom / 4  # the deviance of small counts runs that much higher
+    penalty = chdtri(freedom, level / len(table)) + freedom / 4  # the deviance of small counts runs that much higher
     for stop in range(1, len(totals)):
         counts = (totals[stop] - totals[:stop]).clip(min=0)
         deviances = 2 * (xlogy(counts.sum(1), counts.sum(1)) - xlogy(counts, counts).sum(1))
@@ -130,8 +141,9 @@ def _counts(groups: np.ndarray, played: np.ndarray, weights: np.ndarray) -> np.n
     return np.bincount(groups * shape[1] + played, weights, shape[0] * shape[1]).reshape(shape)
 
 
-def _tells_time(name: str, column: Column) -> bool:
-    if column.cells.null_count > _MOST_EMPTY * len(column):
+def _tells_time(name: str, column: Column, played: np.ndarray) -> bool:
+    empty = np.bincount(played, as_mask(column.cells.is_null())) / np.bincount(played)
+    if empty.min() == 1 or (empty.max() > _MOST_EMPTY and name != "round"):
         return False
     if re.fullmatch(_TIME, name) or looks_like_dates(column.take(np.arange(min(len(column), 1000)))):
         return True

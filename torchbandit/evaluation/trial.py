@@ -26,12 +26,14 @@ from torchbandit.evaluation.times import Epochs, find_epochs, find_times
 from torchbandit.evaluation.units import find_design
 
 _FEWEST_ROWS = 10
+_OF_A_HISTORY = {"round", "id", "timestamp"}
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """
     Attributes:
+        stretches: [rows], from 0, the stretches of time that may each have a level of their own.
         source: where the propensities come from: column, randomised or estimated.
         propensities: [rows], unless they are to be estimated.
         proposed: [rows], the arm of the user's own policy, or -1 for none, if a column has it.
@@ -44,6 +46,7 @@ class Trial:
     log: Log
     design: Design
     epochs: Epochs
+    stretches: np.ndarray
     source: str
     propensities: np.ndarray | None
     proposed: np.ndarray | None
@@ -79,9 +82,9 @@ def read_trial(
     table = TrialColumns(plays, played)
     weights = table.take_weights()
     proposed = None if policy is None else table.take_policy(policy, arms)
-    column = table.take_propensities(weights, randomised)
+    column, chances = table.take_propensities(weights, randomised) or (None, None)
     origin = "column" if column else "randomised" if randomised else "estimated"
-    chances = propensities.written(column) if column else None
+    table.take_unit()
     table.drop_outcomes()
     table.drop_attributes(drawn=randomised or (chances is not None and bool((chances < 1).any())))
     log = log_of(table.rest, scaling)
@@ -92,10 +95,10 @@ def read_trial(
     design, findings = find_design(log, weights, others, plays.ignored, times, chances, randomised)
     draws, epochs = design.draws(played), Epochs(np.zeros(plays.rows, int))
     if column and chances is not None:
-        chances, said = propensities.logged(column, chances, log, weights, draws)
+        chances, said = propensities.logged(column, chances, log, weights, draws, others.keys() >= _OF_A_HISTORY)
         findings = said + findings
     # A column with one chance for each arm may be the plan, and may have missed a ramp-up.
-    if chances is None or np.allclose(chances, (np.bincount(played, chances) / np.bincount(played))[played]):
+    if chances is None or propensities.are_by_arm(chances, played):
         epochs = find_epochs(times, played, weights, draws)
         findings += [f"The arms' shares change with {epochs.along}, and the propensities follow."] * bool(epochs.along)
     if chances is None or epochs.along:
@@ -109,7 +112,10 @@ def read_trial(
     kept = [name for name in unread if name not in plays.ignored or re.fullmatch(ID, name)]
     ids = as_frame([others[name] for name in kept if is_an_id(name, others[name])])
     known = None if origin == "estimated" else chances
-    return Trial(log, design, epochs, origin, known, proposed, table.features, plays.positions, ids, findings)
+    stretches = epochs.numbers if design.sticky else epochs.divided(times)
+    return Trial(
+        log, design, epochs, stretches, origin, known, proposed, table.features, plays.positions, ids, findings
+    )
 
 
 def _values(name: str, column: Column, block: Any) -> tuple[np.ndarray, list[Any]]:

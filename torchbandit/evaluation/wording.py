@@ -48,7 +48,7 @@ def at_the_budget(frontier: pd.DataFrame) -> dict[str, Any]:
 def is_answered(row: Any) -> bool:
     """Whether the log says enough of a policy for its estimate to be shown."""
     supported = row["effective_rows"] >= _TOO_FEW_ROWS and row["unsupported"] <= _TOO_UNSUPPORTED
-    return not row["played"] or (supported and discord(row) <= row["reward_high"] - row["reward_low"])
+    return bool(not row["played"] or (supported and discord(row) <= row["reward_high"] - row["reward_low"]))
 
 
 def discord(row: Any) -> float:
@@ -72,7 +72,7 @@ def sentences(evaluation: "Evaluation") -> list[str]:
             said.append(_worth(evaluation))
         said += _break_even(rows)
     said += _single_arm(rows, evaluation.targeting)
-    said.append(_who(evaluation.segments))
+    said += [_who(evaluation.segments)] * is_answered(learned)
     if "given" in rows:
         said.append((verdict := _verdict(rows["given"]))[0].upper() + verdict[1:])
     return said + [f"Warning: {doubt}" for doubt in evaluation.warnings]
