@@ -101,7 +101,7 @@ def test_a_ramp_too_small_to_find_is_harmless_beside_a_large_shift():
 
 def test_a_ramp_from_few_to_nearly_all_is_no_switchback():
     log, day = ramp()
-    new = np.random.default_rng(1).random(len(day)) < np.where(day < 7, 0.03, 0.97)
+    new = np.random.default_rng(1).random(len(day)) < np.where(day < 7, 0.01, 0.99)
     assert covers(plain(log.assign(arm=new)).gain, 0)
 
 
@@ -176,6 +176,14 @@ def test_an_arm_for_each_city_and_day_and_short_turns_are_units():
     assert plain(cities).findings == ["Rows with the same 'city' and 'day' are not taken to be independent."]
     turns = plain(log.assign(arm=random.integers(2, size=250).repeat(8)))
     assert turns.findings == ["Rows with one unbroken run of an arm are not taken to be independent."]
+
+
+def test_a_few_long_turns_with_no_date_are_not_independent_rows():
+    """Each of the ten has a level of its own, and the arms are equal."""
+    turn, random = np.arange(2000) // 200, np.random.default_rng(0)
+    levels = np.array([3, 5, 1, 4, 2, 6, 5, 2, 0, 4])
+    found = plain(pd.DataFrame({"arm": turn % 2, "reward": 20 + levels[turn] + random.normal(size=2000)}))
+    assert covers(found.gain, 0)
 
 
 def test_an_id_that_stands_for_nobody_joins_no_rows():

@@ -23,6 +23,7 @@ _STRETCHES = 512  # of time, between which a change is looked for
 _ROWS_FOR_A_LEVEL = 100
 _BY_LUCK, _SURELY_NOT = 1e-2, 1e-5
 _MOST_BALANCING = 20
+_LONE_ROWS = 0.15  # of the runs. With independent draws about half are of one row, whatever the arms' shares
 _FEW_TURNS = 0.1  # of what a shuffled file has
 
 
@@ -53,9 +54,10 @@ class Epochs(NamedTuple):
         table = _counts(self.numbers, played, weights)
         return table / table.sum(1, keepdims=True).clip(min=1e-300)
 
-    def divided(self, times: list[Time]) -> np.ndarray:
-        """Each row's stretch [rows]: its epoch, cut further along the first of the `times`."""
-        if not (trusted := [time for time in times if not time.doubtful]):
+    def divided(self, times: list[Time], played: np.ndarray) -> np.ndarray:
+        """Each row's stretch [rows]: its epoch, cut further along the first of the `times` if the arms mix there."""
+        trusted = [time for time in times if not time.doubtful]
+        if not trusted or is_in_runs(played[trusted[0].order]):
             return self.numbers
         count = min(len(self.numbers) // _ROWS_FOR_A_LEVEL + 1, _STRETCHES)
         return np.unique(self.numbers * count + trusted[0].stretches(count), return_inverse=True)[1]
@@ -78,9 +80,15 @@ def find_times(columns: Mapping[str, Column], ignored: Collection[str], log: Log
         if name not in unused and _tells_time(name, column, log.played)
     ]
     rewards = log.outcomes[:, 0]
-    if not any(map(_is_sorted, [rewards, rewards != 0, *[log.played] * bool(times)])):
+    if not (_is_sorted(rewards) or _is_sorted(rewards != 0) or (times and is_in_runs(log.played))):
         times.append(Time(None, np.arange(len(rewards))))
     return times
+
+
+def is_in_runs(played: np.ndarray) -> bool:
+    """Whether the arms [rows] come in runs, as in a sorted file. Even a steep ramp-up has many runs of one row."""
+    lengths = np.diff(np.flatnonzero(np.diff(played, prepend=-1, append=-1)))
+    return bool(len(lengths) <= 2 * (played.max() + 1) or (lengths == 1).mean() < _LONE_ROWS)
 
 
 def _is_sorted(values: np.ndarray) -> bool:
@@ -97,7 +105,7 @@ def find_epochs(times: list[Time], played: np.ndarray, weights: np.ndarray, draw
     best, most = Epochs(np.zeros(len(played), int)), 0.0
     kish = weights[draws] * weights[draws].sum() / (weights[draws] @ weights[draws] or 1)
     for time in sorted(times, key=lambda time: time.doubtful):
-        if not time.column and _is_sorted(played):
+        if not time.column and is_in_runs(played):
             continue
         stretches = time.ranks if time.ranks.max() < _STRETCHES else time.stretches(_STRETCHES)
         table = _counts(stretches[draws], played[draws], kish)

@@ -112,7 +112,7 @@ def read_trial(
     kept = [name for name in unread if name not in plays.ignored or re.fullmatch(ID, name)]
     ids = as_frame([others[name] for name in kept if is_an_id(name, others[name])])
     known = None if origin == "estimated" else chances
-    stretches = epochs.numbers if design.sticky else epochs.divided(times)
+    stretches = epochs.numbers if design.sticky else epochs.divided(times, played)
     return Trial(
         log, design, epochs, stretches, origin, known, proposed, table.features, plays.positions, ids, findings
     )

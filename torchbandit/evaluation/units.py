@@ -11,13 +11,12 @@ from torchbandit.data import Log
 from torchbandit.data.column import Column
 from torchbandit.data.headings import ID
 from torchbandit.evaluation.design import Design
-from torchbandit.evaluation.times import Time
+from torchbandit.evaluation.times import Time, is_in_runs
 
 _UNIT = f"unit|{ID}"
 _FEWEST_IDS, _FEWEST_DRAWS, _FEWEST_DRAWS_IN_A_TRIAL = 20, 8, 4
 _LARGEST = 0.25  # of the rows: a commoner id is a stand-in for none, such as 0 or "guest"
 _LONGEST_RUN = 0.4  # of the rows: a longer one is a before or an after
-_LONE_ROWS = 0.15  # of the runs. With independent draws about half are of one row, whatever the arms' shares
 _STICKY = 0.5  # of the changes of arm that independent draws would make
 _ONE_ARM = 0.1  # the same for a feature, which may just sway the draw
 _FEWEST_CHANGES = 10  # that must be missing before a column is taken for the unit of the draw
@@ -102,8 +101,8 @@ class _Search:
         order, runs = time.order, np.empty(len(self.played), int)
         runs[order] = np.cumsum(np.diff(self.played[order], prepend=self.played[order[0]]) != 0)
         lengths = np.bincount(runs)
-        enough = len(lengths) >= max(self.fewest, 0 if time.column else _FEWEST_IDS)
-        are_long = (lengths == 1).mean() < _LONE_ROWS and len(lengths) < _STICKY * self.changing * len(runs)
+        enough = len(lengths) >= max(self.fewest, 0 if time.column else _FEWEST_DRAWS)
+        are_long = is_in_runs(self.played[order]) and len(lengths) < _STICKY * self.changing * len(runs)
         return runs if enough and are_long and lengths.max() <= _LONGEST_RUN * len(runs) else None
 
 
