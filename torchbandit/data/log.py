@@ -1,11 +1,12 @@
 """A log, with one played arm a row, and labelled data, with one class a row."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from torchbandit import limits
+from torchbandit.data.column import Column
 from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, with_caution, within_limits
 from torchbandit.data.headings import may_be_an_outcome
 from torchbandit.data.options import ReadOptions
@@ -22,6 +23,7 @@ class Log:
         contexts: float64 [rows, features].
         outcomes: float64 [rows, 1 + resources]: the reward, then each cost.
         notes: A line for each column, saying what was done with it.
+        columns: The cells as they were read, also of ignored columns, by our name for each.
     """
 
     played: np.ndarray
@@ -31,6 +33,7 @@ class Log:
     resources: list[str]
     encoder: FeatureEncoder
     notes: list[str]
+    columns: Mapping[str, Column] = field(default_factory=dict, repr=False)
 
 
 def read_log(
@@ -78,6 +81,7 @@ def log_of(plays: Roles, scaling: str, encoder: FeatureEncoder | None = None) ->
         resources=list(plays.costs),
         encoder=encoder,
         notes=plays.describe(len(arms), "left out, a log's rows need no id") + notes + plays.notes,
+        columns=plays.ignored | plays.columns,
     )
 
 
