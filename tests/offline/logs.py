@@ -73,3 +73,27 @@ def lines(random, levels, slopes, plays, noise=np.random.Generator.standard_norm
 def labels(report):
     """The report's clusters, in the order of the arms' numbers."""
     return report.arms.cluster.rename(int).sort_index().to_numpy()
+
+
+def with_gaps(random, slopes, share):
+    """30 plays of arms that differ in level and in size. The size is empty in a `share` of the rows."""
+    arms = np.repeat(range(len(slopes)), 30)
+    size = random.normal(10, 2, len(slopes))[arms] + random.normal(0, 0.5, len(arms))
+    reward = random.normal(size=len(slopes))[arms] + np.take(slopes, arms) * size + random.normal(0, 0.2, len(arms))
+    return frame(arms, reward, size=np.where(random.random(len(arms)) < share, np.nan, size))
+
+
+def autoregression(random, shape, persistence):
+    """Stationary AR(1) series [..., periods] of variance 1. `persistence` is one number, or one for each series."""
+    series = random.normal(size=shape)
+    for t in range(1, shape[-1]):
+        series[..., t] = persistence * series[..., t - 1] + np.sqrt(1 - persistence**2) * series[..., t]
+    return series
+
+
+def panel(random, slopes, periods, persistence, levels=0, noise=autoregression):
+    """Arm i earns levels[i] + slopes[i] x in each round. Both x and the noise carry over from round to round."""
+    levels, slopes = np.broadcast_arrays(levels, slopes)
+    x, errors = (draw(random, (len(slopes), periods), persistence) for draw in (autoregression, noise))
+    arms, rounds = np.indices(x.shape).reshape(2, -1)
+    return frame(arms, (levels[:, None] + slopes[:, None] * x + errors).ravel(), round=rounds, x=x.ravel())

@@ -19,7 +19,7 @@ class ClusterReport:
 
     Attributes:
         arms: a row per arm, with its `cluster` (from 0, largest first; -1 is unassigned), the `probability`
-            of that cluster, its `plays` and its `mean_reward`.
+            of that cluster, its `plays` and its `mean_reward`. Only rows with no number missing count.
         coefficients: a row per `cluster`, `outcome` and `feature`, with the `estimate` and `standard_error` in
             the log's own units. NaN is what the cluster's plays cannot tell.
         uneven: for each cluster, the outcomes in whose level or slopes its arms still differ.
@@ -38,7 +38,7 @@ class ClusterReport:
     fixed_effects: bool = False
 
     def __str__(self) -> str:
-        arms, clusters = self.arms, self.arms.cluster.max() + 1
+        arms, clusters = self.arms[self.arms.plays > 0], self.arms.cluster.max() + 1
         heading = (
             f"{_count(len(arms), 'arm')} in {_count(clusters, 'cluster')}, from {_count(arms.plays.sum(), 'play')}."
         )
@@ -50,11 +50,18 @@ class ClusterReport:
                 sections.append(_wrap(caveat, "  "))
         if (arms.cluster < 0).any():
             sections.append(_members("In no cluster", arms[arms.cluster < 0], arms))
+        if len(absent := self.arms.index.difference(arms.index, sort=False)):
+            sections.append(
+                f"With no complete row: {_count(len(absent), 'arm')}\n{_wrap(', '.join(map(printable, absent)), '  ')}"
+            )
         return "\n\n".join([*sections, _wrap(self._legend())])
 
     def _verdict(self) -> str:
         """What the test of all arms adds to the count of clusters."""
-        labels, what = self.arms.cluster, "these arms' slopes" if self.fixed_effects else "these arms"
+        labels, what = (
+            self.arms.cluster[self.arms.plays > 0],
+            "these arms' slopes" if self.fixed_effects else "these arms",
+        )
         if len(labels) == 1 or labels.max() < 0:
             return ""
         if (labels == 0).all() and self.uneven[0]:

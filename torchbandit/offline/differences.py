@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri, stdtr
 
 from torchbandit.offline.regression import SharedModel
+from torchbandit.offline.serial import fit_noise
 
 LEVEL = 0.001  # the chance of calling equal arms different
 _HINT = 0.01  # once arms are known to differ, a direction with a p-value below this is one to cluster on
@@ -31,33 +32,42 @@ class Differences:
         return self.p_values < LEVEL
 
 
-def differences(features: np.ndarray, outcomes: np.ndarray, played: np.ndarray, fixed_effects: bool) -> Differences:
+def differences(
+    features: np.ndarray, outcomes: np.ndarray, played: np.ndarray, fixed_effects: bool, gaps: np.ndarray | None = None
+) -> Differences:
     """Test the arms `played` [rows] on `features` [rows, features] and `outcomes` [rows, outputs].
 
     An arm's score is the sum of direction x residual over its plays. Its variance is taken as the larger of what
     the shared model predicts and the arm's own sum of squares. The first alone would make an arm with one lucky
     click or one freak value stand out, and the second alone an arm with no clicks.
+
+    With `gaps` [rows], as in `fit_noise`, an outcome whose noise persists is whitened first.
     """
     arms, played = np.unique(played, return_inverse=True)
-    p_values, hinted, residuals = np.ones(outcomes.shape[1]), [], []
+    p_values, hinted, residuals, noises = np.ones(outcomes.shape[1]), [], [], {}
     if len(arms) > 1 and (model := SharedModel(features, played, fixed_effects)).freedom > 0 and model.directions.size:
         rows = np.split(np.argsort(played, kind="stable"), np.bincount(played).cumsum()[:-1])
         for i, outcome in enumerate(outcomes.T):
             if not (versions := model.residuals(outcome)):
                 continue
-            tests = [_tests(model.directions, left, model.variances(left), rows) for left in versions]
+            noise = None if gaps is None else fit_noise(versions[-1], model.slopes, played, gaps, fixed_effects)
+            directions, white = model.whitened(versions, noise)
+            tests = [_tests(directions, left, model.variances(left), rows) for left in white]
             # Where both show a difference, the version with far values pulled in places the arms better.
             best = -1 if tests[-1].min() < max(tests[0].min(), LEVEL / tests[0].size) else 0
             p_values[i] = min(1.0, np.min(tests) * np.size(tests) * len(p_values))
             if tests[best].min() < _HINT:
                 single = tests[best].min(0)[: model.directions.shape[1]] < _HINT
                 hinted.append(single | ~single.any())
-                residuals.append(versions[best] / versions[best].std())
+                residuals.append(versions[best])
+                noises[p_values[i]] = noise
     if not hinted:
         return Differences(p_values, features[:, :0], outcomes[:, :0])
     kept = np.any(hinted, 0)
     kept[0] |= not fixed_effects
-    return Differences(p_values, model.directions[:, kept], np.column_stack(residuals))
+    # Outcomes share their contexts when arms are cut, so the one that differs most whitens them all.
+    directions, residuals = model.whitened(residuals, noises[min(noises)])
+    return Differences(p_values, directions[:, kept], np.column_stack([left / left.std() for left in residuals]))
 
 
 def _tests(directions: np.ndarray, residuals: np.ndarray, variances: np.ndarray, rows: list[np.ndarray]) -> np.ndarray:

@@ -28,10 +28,14 @@ class Division:
         features: [rows, features], with no intercept.
         outcomes: [rows, outputs].
         played: [rows], arms numbered from 0 with none left out.
+        gaps: [rows], periods since the arm's previous play. Rows are sorted by arm, and then by time.
     """
 
-    def __init__(self, features: np.ndarray, outcomes: np.ndarray, played: np.ndarray, fixed_effects: bool) -> None:
-        self.features, self.outcomes, self.played, self.fixed_effects = features, outcomes, played, fixed_effects
+    def __init__(
+        self, features: np.ndarray, outcomes: np.ndarray, played: np.ndarray, gaps: np.ndarray, fixed_effects: bool
+    ) -> None:
+        self.features, self.outcomes, self.played, self.gaps = features, outcomes, played, gaps
+        self.fixed_effects = fixed_effects
         self._p_values: dict[bytes, np.ndarray] = {}
 
     def clusters(self) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +54,7 @@ class Division:
         """The evidence, and the position in `arms` of each of their plays."""
         rows = np.isin(self.played, arms)
         played = np.searchsorted(arms, self.played[rows])
-        evidence = differences(self.features[rows], self.outcomes[rows], played, self.fixed_effects)
+        evidence = differences(self.features[rows], self.outcomes[rows], played, self.fixed_effects, self.gaps[rows])
         self._p_values[arms.tobytes()] = evidence.p_values
         return evidence, played
 

@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from torchbandit.offline.serial import Arma, fit_noise
+
 _NEGLIGIBLE = 1e-10
 _REACH = 8.0  # typical deviations, past which a value is pulled in: 5.4 standard deviations of a Gaussian
 _ROWS_PER_TERM = 30  # that a curved model needs
 _MOST_CURVED = 20  # features
 _REWEIGHTINGS = 8
+_MANY_ARMS = 10  # for a standard error clustered by arm
 
 
 class Fit(NamedTuple):
@@ -45,21 +48,30 @@ def independent_columns(contexts: np.ndarray, played: np.ndarray | None = None) 
     return kept
 
 
-def regress(contexts: np.ndarray, outcomes: np.ndarray, contrasts: np.ndarray, played: np.ndarray | None = None) -> Fit:
+def regress(
+    contexts: np.ndarray,
+    outcomes: np.ndarray,
+    contrasts: np.ndarray,
+    played: np.ndarray,
+    gaps: np.ndarray,
+    fixed_effects: bool,
+) -> Fit:
     """Estimates and standard errors of `contrasts` @ coefficients; NaN where the rows cannot tell.
 
-    An error is the larger of the classical one and White's (HC1). The first is too small where the noise
-    is uneven, and the second where few rows stand behind a coefficient.
+    An error is the largest of three. The model's, which is the classical one unless the noise persists, is too small
+    where the noise is uneven. White's (HC1) is where it persists, or few rows stand behind a coefficient. Arellano's,
+    clustered by arm, allows for any noise but takes many arms.
 
     `contexts` [rows, features], `outcomes` [rows, outputs], `contrasts` [contrasts, features].
-    With `played` [rows], each arm has a level of its own, and `contexts` has no intercept.
+    `played` and `gaps` are [rows], as in `fit_noise`. With `fixed_effects`, `contexts` has no intercept.
     """
     origin, levels = np.zeros((contexts.shape[1], outcomes.shape[1])), 0
-    if played is None:
+    arms, played = np.unique(played, return_inverse=True)
+    if not fixed_effects:
         origin[0] = outcomes[0]  # so that a large constant costs no precision
         outcomes = outcomes - origin[0]
     else:
-        contexts, outcomes, levels = within(contexts, played), within(outcomes, played), len(np.unique(played))
+        contexts, outcomes, levels = within(contexts, played), within(outcomes, played), len(arms)
     values, vectors = np.linalg.eigh(contexts.T @ contexts)
     seen = values > 1e-13 * values[-1]
     inverse = (vectors[:, seen] / values[seen]) @ vectors[:, seen].T
@@ -69,9 +81,20 @@ def regress(contexts: np.ndarray, outcomes: np.ndarray, contrasts: np.ndarray, p
         values[np.abs(values) < _NEGLIGIBLE * np.abs(outcomes).max(0)] = 0
 
     rows, freedom = len(contexts), len(contexts) - seen.sum() - levels
-    influence = np.square(contexts @ (inverse @ contrasts.T))  # of each row's noise on each estimate
+    influence = contexts @ (inverse @ contrasts.T)  # of each row's noise on each estimate
     squares = np.square(residuals) * (rows / freedom if freedom > 0 else np.nan)
-    errors = np.sqrt(np.maximum(np.outer(influence.sum(0), squares.mean(0)), influence.T @ squares))
+    variances = np.maximum(np.outer(np.square(influence).sum(0), squares.mean(0)), np.square(influence).T @ squares)
+    groups, slopes = played * fixed_effects, contexts[:, 1 - fixed_effects :]
+    for left, variance in zip(residuals.T, variances.T, strict=True):
+        if freedom <= 0 or not left.any():
+            continue
+        if noise := fit_noise(left, _of_size_one(within(slopes, groups)), played, gaps, fixed_effects):
+            size = np.square(_whitened(left[:, None], noise, groups)).sum() / freedom
+            variance[:] = np.maximum(variance, size * noise.variance_of(influence))
+        if len(arms) >= _MANY_ARMS:
+            by_arm = csr_array((left, (played, np.arange(rows)))) @ influence
+            variance[:] = np.maximum(variance, np.square(by_arm).sum(0) * len(arms) / (len(arms) - 1))
+    errors = np.sqrt(variances)
 
     unseen = np.linalg.norm(contrasts @ vectors[:, ~seen], axis=1) > 1e-6 * np.linalg.norm(contrasts, axis=1)
     estimates = contrasts @ coefficients
@@ -90,6 +113,7 @@ class SharedModel:
     Attributes:
         directions: [rows, directions], in which arms could differ. First a constant for their level, unless they
             have fixed effects, then each feature that varies: centred, with far values pulled in, and of size 1.
+        slopes: [rows, features], those of the directions that are features.
         freedom: the residuals' degrees of freedom.
     """
 
@@ -106,8 +130,8 @@ class SharedModel:
             terms += [np.square(curved), np.square(curved) * curved]
         self._basis = _orthonormal(_of_size_one(within(np.hstack(terms), self._groups)))
         self.freedom = rows - self._basis.shape[1] - (int(self._groups.max()) + 1)
-        slopes = _of_size_one(within(tame, self._groups))
-        self.directions = slopes if fixed_effects else np.column_stack([np.ones(rows), slopes])
+        self.slopes = _of_size_one(within(tame, self._groups))
+        self.directions = self.slopes if fixed_effects else np.column_stack([np.ones(rows), self.slopes])
 
     def residuals(self, outcome: np.ndarray) -> list[np.ndarray]:
         """Of least squares on `outcome` [rows]; and if some lie far out, also with those pulled in, as by Huber.
@@ -125,6 +149,16 @@ class SharedModel:
             left = self._left_by_fit(centred, reach / np.abs(left).clip(min=reach))
         return [plain, self._left_by_fit(left.clip(-reach, reach))]
 
+    def whitened(self, residuals: list[np.ndarray], noise: Arma | None) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The directions, and each of `residuals` [rows], of generalised least squares under that `noise`."""
+        if noise is None:
+            return self.directions, residuals
+        basis = _orthonormal(_of_size_one(_whitened(self._basis, noise, self._groups)))
+        left = _whitened(np.column_stack(residuals), noise, self._groups)
+        level = noise.whiten(self.directions[:, : self.directions.shape[1] - self.slopes.shape[1]])
+        directions = np.hstack([level, _whitened(self.slopes, noise, self._groups)])
+        return _of_size_one(directions), list((left - basis @ (basis.T @ left)).T)
+
     def variances(self, residuals: np.ndarray) -> np.ndarray:
         """The noise's variance at each row's context, [rows]. It follows the features, as that of a click does."""
         squares = np.square(residuals) * len(residuals) / self.freedom
@@ -137,6 +171,12 @@ class SharedModel:
         basis = within(self._basis, self._groups, weights)
         weighted = basis.T * weights
         return values - basis @ np.linalg.lstsq(weighted @ basis, weighted @ values, None)[0]
+
+
+def _whitened(values: np.ndarray, noise: Arma, groups: np.ndarray) -> np.ndarray:
+    """`values` [rows, columns] whitened, less what a level for each of `groups` [rows] then explains."""
+    level = noise.whiten(np.ones((len(values), 1)))
+    return level * within(noise.whiten(values) / level, groups, np.square(level[:, 0]))
 
 
 def _reach(deviations: np.ndarray) -> float:

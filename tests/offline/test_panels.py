@@ -1,0 +1,82 @@
+"""Panels: empty cells, the order of the rows, and noise that persists."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchbandit as tb
+from tests.offline.logs import labels, lines, panel, with_gaps
+from torchbandit.clusterers import KRegressions, OneCluster
+from torchbandit.data import read_log
+from torchbandit.live import cluster_log
+
+
+@pytest.mark.parametrize("fixed_effects", [False, True])
+def test_empty_cells_give_what_the_complete_rows_give(fixed_effects, tmp_path):
+    random = np.random.default_rng(0)
+    log = with_gaps(random, [0.8, 1.6] * 4, 0.2)
+    log["z"] = np.where(random.random(len(log)) < 0.2, np.nan, random.normal(size=len(log)))
+    log.to_csv(tmp_path / "log.csv", index=False)
+    expected = cluster_log(log.dropna(), fixed_effects=fixed_effects)
+    for source in (log, tmp_path / "log.csv", read_log(log, scaling="linear")):
+        report = cluster_log(source, fixed_effects=fixed_effects)
+        pd.testing.assert_frame_equal(report.arms, expected.arms)
+        assert report.coefficients.estimate.tolist() == pytest.approx(expected.coefficients.estimate.tolist())
+        assert f"{len(log) - len(log.dropna())} of 240 rows are left out" in " ".join(report.notes)
+        assert not report.baselines and "median" not in " ".join(report.notes)
+
+
+@pytest.mark.parametrize("clusterer", [None, KRegressions(2)], ids=["default", "KRegressions"])
+def test_an_arm_with_no_complete_row_is_in_no_cluster(clusterer):
+    log = lines(np.random.default_rng(0), 0, [0, 0, 0, 0, 2, 2], plays=30)
+    log.loc[log.arm == 1, "x"] = np.nan
+    report = cluster_log(log, clusterer, fixed_effects=True)
+    assert labels(report).tolist() == [0, -1, 0, 0, 1, 1]
+    assert "With no complete row: 1 arm" in str(report) and "nan" not in str(report)
+
+
+def test_a_column_that_leaves_too_few_rows_is_refused():
+    with pytest.raises(tb.InputError, match="--ignore size"):
+        cluster_log(with_gaps(np.random.default_rng(0), [1] * 10, 0.95))
+
+
+@pytest.mark.parametrize("fixed_effects", [False, True])
+@pytest.mark.parametrize(("periods", "persistence"), [(40, 0.8), (6, 0.95), (40, np.linspace(0, 0.95, 30))])
+def test_persistent_noise_is_no_difference(periods, persistence, fixed_effects):
+    log = panel(np.random.default_rng(0), [1] * 30, periods, persistence)
+    assert cluster_log(log, fixed_effects=fixed_effects).p_value > 0.01
+
+
+@pytest.mark.parametrize("clock", ["round", "year", "date", "year and month", "the rows"])
+def test_the_order_in_time_is_found(clock):
+    log = panel(np.random.default_rng(0), [1] * 20, 36, 0.9)
+    t = log.pop("round")
+    times = {
+        "round": {"round": t},
+        "year": {"year": 1980 + t},
+        "date": {"date": (pd.Timestamp("2020-01-01") + pd.to_timedelta(t, "D")).astype(str)},
+        "year and month": {"year": 2000 + t // 12, "month": 1 + t % 12},
+    }
+    log = log.assign(**times[clock]).sample(frac=1, random_state=0) if clock in times else log.iloc[t.argsort()]
+    report = cluster_log(log, fixed_effects=True)
+    assert report.p_value > 0.01 and report.notes[-1].endswith(f"order of {clock}")
+
+
+def test_rows_sorted_by_reward_hide_no_difference():
+    log = lines(np.random.default_rng(0), [0, 0, 1], 1, plays=100).sort_values("reward")
+    assert labels(cluster_log(log)).tolist() == [0, 0, 1]
+
+
+def test_groups_are_found_under_persistent_noise():
+    groups = np.repeat([0, 1], [12, 8])
+    log = panel(np.random.default_rng(0), 1.5 * groups, 40, 0.9)
+    assert labels(cluster_log(log, fixed_effects=True)).tolist() == groups.tolist()
+
+
+def test_the_error_matches_the_planted_covariance():
+    log = panel(np.random.default_rng(0), [1] * 4, 500, 0.8)
+    x = (log.x - log.groupby("arm").x.transform("mean")).to_numpy().reshape(4, -1)
+    covariance = 0.8 ** np.abs(np.subtract.outer(range(500), range(500)))
+    expected = np.sqrt((x @ covariance * x).sum()) / np.square(x).sum()
+    report = cluster_log(log, OneCluster(), fixed_effects=True)
+    assert report.coefficients.standard_error.item() == pytest.approx(expected, rel=0.12)
