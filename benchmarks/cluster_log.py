@@ -10,11 +10,12 @@ import torch
 
 from benchmarks.markdown import heading, row
 from tests.clusterers.panels import accuracy
-from tests.offline.logs import NOISE, clicks, labels, lines
+from tests.offline.logs import NOISE, autoregression, clicks, labels, lines, panel, with_gaps
+from torchbandit.clusterers import OneCluster
 from torchbandit.live import cluster_log
 
 SEED = 1000  # the method was designed on seeds below this
-NOISE_LOGS, PLANTED_LOGS = 90, 20
+NOISE_LOGS, PLANTED_LOGS, PANELS = 90, 20, 50
 
 
 def in_turn(arms: int, groups: int) -> np.ndarray:
@@ -41,6 +42,45 @@ PLANTED = {
 }
 
 
+def with_white_noise(random: np.random.Generator, shape: tuple[int, int], persistence: float) -> np.ndarray:
+    return autoregression(random, shape, persistence) + random.normal(size=shape)
+
+
+# The same, for fixed effects.
+PLANTED_PANELS = {
+    "40 x 40, slope 0.5 or 1.5, persistence 0.8": (in_turn(40, 2), lambda r, g: panel(r, 0.5 + g, 40, 0.8)),
+    "40 x 15, slope 0 or 1.5, persistence 0.95": (in_turn(40, 2), lambda r, g: panel(r, 1.5 * g, 15, 0.95)),
+    "40 x 30, one slope, 10% of x empty": (in_turn(40, 1), lambda r, g: with_gaps(r, 0.8 + g, 0.1)),
+    "40 x 30, slope 0.8 or 1.3, 30% of x empty": (in_turn(40, 2), lambda r, g: with_gaps(r, 0.8 + g / 2, 0.3)),
+}
+# Arms x rounds, all with the slope 1.
+PERSISTENT = {
+    "40 x 40, persistence 0.8": lambda r: panel(r, [1] * 40, 40, 0.8),
+    "40 x 5, persistence 0.95": lambda r: panel(r, [1] * 40, 5, 0.95),
+    "40 x 10, persistence 0.3": lambda r: panel(r, [1] * 40, 10, 0.3),
+    "5 x 100, persistence 0.95": lambda r: panel(r, [1] * 5, 100, 0.95),
+    "3 x 15, persistence 0.9": lambda r: panel(r, [1] * 3, 15, 0.9),
+    "40 x 20, persistence 0.9, 60% of rows, shuffled": lambda r: panel(r, [1] * 40, 20, 0.9).sample(
+        frac=0.6, random_state=r
+    ),
+    "40 x 40, persistence 0 to 0.95 by arm": lambda r: panel(r, [1] * 40, 40, r.uniform(0, 0.95, 40)),
+    "40 x 10, persistence 0.9, plus white noise": lambda r: panel(r, [1] * 40, 10, 0.9, noise=with_white_noise),
+}
+
+
+def persistent() -> None:
+    columns = ("called different", "per cent covered", "called different, fixed effects", "per cent covered")
+    heading(f"Equal arms with persistent noise, {PANELS} panels each", "arms x rounds", *columns)
+    for name, draw in PERSISTENT.items():
+        logs, cells = [draw(np.random.default_rng(SEED + i)) for i in range(PANELS)], []
+        for own in (False, True):
+            reports = [cluster_log(log, OneCluster(), fixed_effects=own) for log in logs]
+            slopes = [report.coefficients.iloc[-1] for report in reports]
+            covered = np.mean([abs(slope.estimate - 1) < 1.96 * slope.standard_error for slope in slopes])
+            cells += [sum(report.p_value < 0.001 for report in reports), f"{100 * covered:.0f}"]
+        row(name, *cells)
+
+
 def noise() -> None:
     heading(f"Equal arms: logs of {NOISE_LOGS} in which any are said to differ", "log", "plain", "with fixed effects")
     for name, draw in NOISE.items():
@@ -48,12 +88,11 @@ def noise() -> None:
         row(name, *(sum(cluster_log(log, fixed_effects=own).p_value < 0.001 for log in logs) for own in (False, True)))
 
 
-def planted() -> None:
+def planted(kinds: dict, fixed_effects: bool) -> None:
     heading(f"{PLANTED_LOGS} logs each", "log", "groups", "clusters found (logs)", "per cent of arms right")
-    for name, (groups, draw) in PLANTED.items():
-        found = np.array(
-            [labels(cluster_log(draw(np.random.default_rng(SEED + i), groups))) for i in range(PLANTED_LOGS)]
-        )
+    for name, (groups, draw) in kinds.items():
+        logs = (draw(np.random.default_rng(SEED + i), groups) for i in range(PLANTED_LOGS))
+        found = np.array([labels(cluster_log(log, fixed_effects=fixed_effects)) for log in logs])
         counts = ", ".join(f"{count} ({logs})" for count, logs in sorted(Counter(found.max(1) + 1).items()))
         right = accuracy(torch.tensor(found), torch.tensor(groups).expand(found.shape))
         row(name, groups.max() + 1, counts, f"{100 * right.mean():.0f}")
@@ -62,4 +101,6 @@ def planted() -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     noise()
-    planted()
+    planted(PLANTED, fixed_effects=False)
+    persistent()
+    planted(PLANTED_PANELS, fixed_effects=True)
