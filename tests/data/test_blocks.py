@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import torchbandit as tb
 from torchbandit import limits
 from torchbandit.data import FeatureEncoder, ReadOptions, read_log, read_table
-from torchbandit.data.samples import as_log
 from torchbandit.environments import Classification, Replay
 from torchbandit.errors import InputError
+from torchbandit.samples import as_log
 
 VECTORS = np.array([[-1, 0, 3], [1, 0.5, 2], [0, 1, -0.5], [2, 2, 1]])
 SCALED = (VECTORS + 1) / 4

@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
     group.add_argument("--categories", metavar="COLUMN", help="columns to use as categories", **SEVERAL)
     group.add_argument("--numbers", metavar="COLUMN", help="columns to use as numbers, not ids", **SEVERAL)
     group.add_argument("--drop-incomplete", action="store_true", help="leave out rows that lack a reward or a cost")
+    group.add_argument("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
     add_format(group)
     return group
 

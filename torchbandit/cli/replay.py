@@ -27,9 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     experiment.add_arguments(parser)
 
-    group = reading.add_arguments(parser)
-    reading.add_scaling(group)
-    group.add_argument("--day-first", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
+    reading.add_scaling(reading.add_arguments(parser))
 
 
 def run(args: argparse.Namespace) -> int:

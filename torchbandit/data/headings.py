@@ -1,4 +1,4 @@
-"""What a heading says of a column that is no feature: an id, a propensity, or a cost, which gives the outcome away."""
+"""What a heading says of a column that is no feature: an id, a time, a propensity or a cost."""
 
 import re
 
@@ -10,6 +10,9 @@ _DRAWN = "action|arm|label|logging|logged|behaviou?r|policy|selection|assignment
 _CHANCE = "prob|proba|probability|propensity(_score)?"
 PROPENSITY = rf"(({_DRAWN})_)*({_CHANCE})|({_CHANCE}|p)(_of)?_({_DRAWN})|(.*_)?pscore"
 ID = rf"(.*_)?(id|uuid|guid)|({_THINGS})(id|_no|_number|_key)?|index|idx|key|#|unnamed:?_\d+(\.\d+)?"
+PERIOD = r"round|date|year|quarter|month|week|day|period|wave|batch|phase"
+TIME = rf"({PERIOD})(_?(id|key|no|num|number|index))?|f?yr|fyear|(.*_)?(date|datetime|timestamp|ts|dt|ds)"
+PERHAPS_TIME = rf"(.*_)?({PERIOD}|hour|time|at|t|step)(_id)?"  # or a duration, or a count
 
 _COST = {"cost", "costs", "kosten", "coût", "coûts", "coste", "costo", "custo", "expense", "expenses"}
 _SPENDING = {"spend", "spent", "spending"}  # with any other word, as in past_spend, they describe a customer

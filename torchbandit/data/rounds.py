@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
 
-from torchbandit.data.column import Column, matches
+from torchbandit.data.column import Column, as_mask, matches
 from torchbandit.data.numbers import to_numbers
 
 _CLOCK = r"([ T,]+\d{1,2}:\d\d.*)?"
@@ -38,6 +38,13 @@ def sort_rounds(column: Column) -> np.ndarray:
     """Each row's round [rows], numbered from 0 in order of id."""
     ids = _ids(column.naming())
     return column.labels()[0] if ids is None else np.unique(ids, return_inverse=True)[1]
+
+
+def sort_times(column: Column) -> np.ndarray:
+    """As `sort_rounds`, with -1 for an empty cell."""
+    times, filled = np.full(len(column), -1), np.flatnonzero(as_mask(column.cells.is_valid()))
+    times[filled] = sort_rounds(column.take(filled))
+    return times
 
 
 def match_rounds(wanted: Column, offered: Column) -> np.ndarray:

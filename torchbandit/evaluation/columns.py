@@ -8,14 +8,13 @@ import numpy as np
 
 from torchbandit.data.column import Column, column_name
 from torchbandit.data.features import repeats
-from torchbandit.data.headings import PROPENSITY
+from torchbandit.data.headings import PERIOD, PROPENSITY
 from torchbandit.data.inference import left_out_by_name
 from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.data.roles import Roles
 from torchbandit.errors import InputError
 from torchbandit.evaluation import propensities
 from torchbandit.evaluation.labels import ArmFinder
-from torchbandit.evaluation.times import OF_THE_PLAY
 
 _WEIGHT = r"(sample|sampling|row|survey|case)_(weights?|wt)|[pf]weight"
 _PERHAPS_A_WEIGHT = r"weights?|wt|wgt|counts?|n|freq"
@@ -112,7 +111,7 @@ class TrialColumns:
         """Whether its cells differ between arms, and never within one. A week for each arm is still a time."""
         first_rows = self._first_rows
         differs = len(column.cells.take(first_rows).unique()) > 1
-        if not differs or len(self.played) < 4 * len(first_rows) or re.fullmatch(OF_THE_PLAY, name):
+        if not differs or len(self.played) < 4 * len(first_rows) or re.fullmatch(PERIOD, name):
             return False
         some = np.union1d(first_rows, np.arange(min(len(column), 1000)))  # nearly every column fails on these
         return all(

@@ -10,11 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchbandit.arguments import as_dict, listing, refuse_unknown
 from torchbandit.core import checks
 from torchbandit.data.column import Column, column_name, folded, label, matches
 from torchbandit.data.features import as_level
 from torchbandit.data.headings import ID
-from torchbandit.data.names import as_dict, listing, refuse_unknown
 from torchbandit.data.rounds import looks_like_dates
 from torchbandit.errors import InputError
 

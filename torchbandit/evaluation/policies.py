@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchbandit.arguments import listing
 from torchbandit.core import checks
-from torchbandit.data.names import listing
 from torchbandit.errors import InputError
 from torchbandit.evaluation.estimates import Choices
 from torchbandit.evaluation.labels import ArmFinder

@@ -10,11 +10,11 @@ import pandas as pd
 import pyarrow as pa
 from tqdm.auto import tqdm
 
+from torchbandit.arguments import as_dict, as_list, listing, per_arm, refuse_unknown
 from torchbandit.core import checks
 from torchbandit.core.part import Part
 from torchbandit.data import Log, ReadOptions
 from torchbandit.data.column import label
-from torchbandit.data.names import as_dict, as_list, listing, per_arm, refuse_unknown
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.evaluation import frontier, propensities, wording

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchbandit.arguments import as_dict
 from torchbandit.data import Log, ReadOptions
 from torchbandit.data.column import column_name
-from torchbandit.data.names import as_dict
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.evaluation import allocation, wording

@@ -9,13 +9,11 @@ from scipy.special import chdtri, xlogy
 
 from torchbandit.data import Log
 from torchbandit.data.column import Column, as_mask
+from torchbandit.data.headings import PERHAPS_TIME, TIME
 from torchbandit.data.numbers import looks_numeric, to_numbers
-from torchbandit.data.rounds import looks_like_dates, sort_rounds
+from torchbandit.data.rounds import looks_like_dates, sort_times
 from torchbandit.errors import InputError
 
-OF_THE_PLAY = r"round|date|day|week|month|period|wave|batch|phase"
-_TIME = rf"({OF_THE_PLAY})(_?(id|key|no|num|number|index))?|(.*_)?(date|datetime|timestamp|ts|dt|ds)"
-_TIME_OR_DURATION = r"(.*_)?(time|at|t)"
 _OF_AN_OUTCOME = r"(.*_)?(order|purchas|conver|last|updat|modif|clos|end|churn|cancel|paid|pay|click|open|redee).*"
 _YEAR_1973 = 1e8  # in Unix time
 _MOST_EMPTY = 0.4  # of any arm's rows: the day on which a coupon was sent is there for one arm alone
@@ -153,9 +151,9 @@ def _tells_time(name: str, column: Column, played: np.ndarray) -> bool:
     empty = np.bincount(played, as_mask(column.cells.is_null())) / np.bincount(played)
     if empty.min() == 1 or (empty.max() > _MOST_EMPTY and name != "round"):
         return False
-    if re.fullmatch(_TIME, name) or looks_like_dates(column.take(np.arange(min(len(column), 1000)))):
+    if re.fullmatch(TIME, name) or looks_like_dates(column.take(np.arange(min(len(column), 1000)))):
         return True
-    if not re.fullmatch(_TIME_OR_DURATION, name) or not looks_numeric(column):
+    if not re.fullmatch(PERHAPS_TIME, name) or not looks_numeric(column):
         return False
     try:
         return bool(np.nanmin(values := to_numbers(column)) > _YEAR_1973 or (np.diff(values) >= 0).all())
@@ -165,11 +163,8 @@ def _tells_time(name: str, column: Column, played: np.ndarray) -> bool:
 
 def _ranks(column: Column) -> np.ndarray:
     """An empty cell comes last."""
-    filled = np.flatnonzero(as_mask(column.cells.is_valid()))
     try:
-        known = sort_rounds(column.take(filled))
+        ranks = sort_times(column)
     except InputError:  # dates that could be read in two ways still tell the days apart
-        known = column.take(filled).labels()[0]
-    ranks = np.full(len(column), known.max() + 1)
-    ranks[filled] = known
-    return ranks
+        ranks = column.labels()[0]
+    return np.where(ranks < 0, ranks.max() + 1, ranks)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,7 @@ def read_trial(
     table.take_unit()
     table.drop_outcomes()
     table.drop_attributes(drawn=randomised or (chances is not None and bool((chances < 1).any())))
-    log = log_of(table.rest, scaling)
+    log = replace(log_of(table.rest, scaling), columns={})  # an evaluation keeps its log, and not the file
     log.notes.extend(table.notes)
 
     others = table.beside_the_play()

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbandit.data.names import Names
+from torchbandit.live.names import Names
 from torchbandit.live.plays import Draw, Id
 from torchbandit.live.terms import Terms
 from torchbandit.policy import Proposal

@@ -10,13 +10,14 @@ import pandas as pd
 from torch import Tensor
 
 from torchbandit import limits
+from torchbandit.arguments import amount, distinct, listing, refuse_unknown
 from torchbandit.core import checks
 from torchbandit.data import FeatureEncoder
 from torchbandit.data.column import Column, column_name, label
 from torchbandit.data.encoder import blocks_of, unbounded
-from torchbandit.data.names import Names, amount, distinct, listing, refuse_unknown
 from torchbandit.data.numbers import to_numbers
 from torchbandit.errors import InputError
+from torchbandit.live.names import Names
 
 _ROWS = dict | Mapping | pd.Series | None
 

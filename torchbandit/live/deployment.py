@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchbandit.arguments import as_list, refuse_unknown
 from torchbandit.core.part import Part
 from torchbandit.core.problem import Problem
 from torchbandit.data import FeatureEncoder, Log
-from torchbandit.data.names import as_list, refuse_unknown
-from torchbandit.data.samples import as_log, samples_for
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.io import storage
@@ -26,11 +25,13 @@ from torchbandit.live.choice import Choice
 from torchbandit.live.contexts import Features
 from torchbandit.live.journal import Clock, Journal
 from torchbandit.live.monitor import Watcher
+from torchbandit.live.names import samples_for
 from torchbandit.live.plays import Id, Receipt
 from torchbandit.live.replica import FORMAT, Replica
 from torchbandit.live.stores import Store, is_database
 from torchbandit.live.terms import Terms
 from torchbandit.roles import ROLES
+from torchbandit.samples import as_log
 
 _PRICED_ROWS = 500  # of a log, that a pricer is shown
 Arguments = ParamSpec("Arguments")

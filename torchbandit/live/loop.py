@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchbandit import inputs
+from torchbandit.arguments import distinct
 from torchbandit.core import checks
 from torchbandit.core.balance import Balance
 from torchbandit.core.decision import Decision
-from torchbandit.data.names import distinct
 from torchbandit.errors import InputError
 from torchbandit.learner import Learner
 from torchbandit.live.choice import REASONS, no_op_reasons

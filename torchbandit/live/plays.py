@@ -4,8 +4,8 @@ from copy import copy
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from torchbandit.data.names import Names
 from torchbandit.errors import InputError
+from torchbandit.live.names import Names
 from torchbandit.timetable import Progress
 
 Id = int | str

@@ -19,7 +19,6 @@ from torchbandit.core.decision import of_arms
 from torchbandit.core.feedback import Correction, Plays
 from torchbandit.core.problem import Problem
 from torchbandit.core.stateful import lasting
-from torchbandit.data.samples import summarise
 from torchbandit.errors import InputError
 from torchbandit.live import background
 from torchbandit.live.background import Refitting
@@ -28,6 +27,7 @@ from torchbandit.live.plays import Play, Standing
 from torchbandit.live.terms import Terms
 from torchbandit.live.traffic import FIRST_GUESS
 from torchbandit.policy import Policy, Proposal
+from torchbandit.samples import summarise
 
 _MOST_OVERRUN = 3  # times a play's bound. A larger bill is charged in full, and is more likely a slip than a lesson.
 _MEMORY = 16  # requests

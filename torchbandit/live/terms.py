@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from torchbandit import limits
+from torchbandit.arguments import amount, as_dict, distinct, per_arm, refuse_unknown
 from torchbandit.core import checks
-from torchbandit.data.names import Names, amount, as_dict, distinct, per_arm, refuse_unknown
 from torchbandit.errors import InputError
 from torchbandit.live import periods
+from torchbandit.live.names import Names
 from torchbandit.live.plays import Draw
 
 _USUAL_PATIENCE = 3600.0  # seconds

@@ -10,7 +10,6 @@ import pandas as pd
 from torchbandit import clusterers
 from torchbandit.core import registry
 from torchbandit.data import Log
-from torchbandit.data.samples import as_log, summarise
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.offline.cluster_report import ClusterReport
@@ -18,6 +17,7 @@ from torchbandit.offline.differences import LEVEL
 from torchbandit.offline.division import Division
 from torchbandit.offline.panel import complete_rows, in_time
 from torchbandit.offline.regression import independent_columns, regress, within
+from torchbandit.samples import as_log, summarise
 
 
 def cluster_log(

@@ -8,8 +8,8 @@ from torchbandit.clusterers import KRegressions
 from torchbandit.clusterers.k_regressions import Search
 from torchbandit.clusterers.regressions import Panel, misfits
 from torchbandit.core.statistics import Statistics
-from torchbandit.data.samples import summarise
 from torchbandit.offline.differences import LEVEL, Differences, differences
+from torchbandit.samples import summarise
 
 _FEW = 12  # arms: too few to tell scatter around one centre from several centres
 _BENEFIT_OF_DOUBT = 3.0  # in log odds, for groups that a test has told apart

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from torchbandit.data import Log
 from torchbandit.data.column import Column
-from torchbandit.data.rounds import looks_like_dates, sort_rounds
+from torchbandit.data.headings import PERHAPS_TIME, TIME
+from torchbandit.data.rounds import looks_like_dates, sort_times
 from torchbandit.errors import InputError
 from torchbandit.offline.regression import within
 
 _CALENDAR = ("year", "quarter", "month", "week", "day", "hour")
-_TIME = rf"(.*_)?({'|'.join(_CALENDAR)}|date|datetime|time|timestamp|period|wave|step)(_id)?|t|ts|yr|fyear|.*ed_at"
 _CLEARLY = 3.0  # standard errors of a correlation
 
 
@@ -74,7 +73,7 @@ def in_time(log: Log, complete: np.ndarray) -> Order:
 
     contexts, outcomes = (within(values[complete], log.played[complete]) for values in (log.contexts, log.outcomes))
     ranks = np.zeros_like(log.outcomes)
-    ranks[complete] = rankdata(outcomes - contexts @ np.linalg.lstsq(contexts, outcomes)[0], axis=0) / len(outcomes)
+    ranks[complete] = pd.DataFrame(outcomes - contexts @ np.linalg.lstsq(contexts, outcomes)[0]).rank(pct=True)
     # Evenly spread ranks have the variance 1 / 12, and half a squared difference is that times 1 - correlation.
     roughness = np.array([6 * np.square(np.diff(ranks[order.rows], axis=0)).mean(0) for order in orders])
     shortfall = (roughness - roughness.min(0)).max(1) * np.sqrt(len(outcomes))
@@ -86,7 +85,7 @@ def _clocks(log: Log) -> Iterator[tuple[str, np.ndarray]]:
     found = {
         name: times
         for name, column in sorted(log.columns.items(), key=lambda item: item[0] != "round")
-        if name != "arm" and (name == "round" or re.fullmatch(_TIME, name) or looks_like_dates(column))
+        if name != "arm" and (re.fullmatch(f"{TIME}|{PERHAPS_TIME}", name) or looks_like_dates(column))
         if (times := _times(column, log.played)) is not None
     }
     if len(parts := [name for name in _CALENDAR if name in found]) > 1 and "round" not in found:
@@ -97,18 +96,16 @@ def _clocks(log: Log) -> Iterator[tuple[str, np.ndarray]]:
 
 def _times(column: Column, played: np.ndarray) -> np.ndarray | None:
     """Each row's period [rows], NaN where the cell is empty. None if the column adds nothing to the file's order."""
-    cells = column.labels()[0]
-    times, dated = np.full(len(cells), np.nan), np.flatnonzero(cells >= 0)
-    if 2 * len(dated) <= len(cells):
+    if 2 * column.cells.null_count >= len(column):
         return None
     try:
-        times[dated] = sort_rounds(column.take(dated))
+        times = sort_times(column)
     except InputError:
         # Dates that can be read in two ways need no reading if every arm meets them in the same order.
-        if (pd.Series(pd.factorize(cells)[0]).groupby(played).diff() < 0).any():
+        if (pd.Series(column.distinct[0]).groupby(played).diff() < 0).any():
             raise
         return None
-    return times
+    return np.where(times < 0, np.nan, times)
 
 
 def _gaps(times: np.ndarray, played: np.ndarray) -> np.ndarray:

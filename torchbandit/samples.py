@@ -1,4 +1,4 @@
-"""A log's plays as the statistics of a deployment's arms and resources."""
+"""A log's plays as the statistics that a warm start or a clusterer takes."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchbandit.arguments import listing
 from torchbandit.core.statistics import Statistics
-from torchbandit.data import FeatureEncoder, Log, ReadOptions, read_log
+from torchbandit.data import Log, ReadOptions, read_log
 from torchbandit.data.column import column_name
 from torchbandit.data.encoder import blocks_of, without
-from torchbandit.data.names import Names, as_dict, listing, per_arm, refuse_unknown
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 
@@ -41,29 +41,3 @@ def summarise(played: np.ndarray, contexts: np.ndarray, outcomes: np.ndarray, ar
     """The statistics of one run, from [rows], [rows, features] and [rows, outputs]."""
     samples = (torch.from_numpy(values)[None] for values in (played, contexts, outcomes))
     return Statistics.from_samples(*samples, arm_count=arms)
-
-
-def samples_for(log: Log, names: Names, encoder: FeatureEncoder, consumption: Any) -> list[np.ndarray]:
-    """The arrays for `summarise`, matched to a deployment by name. `consumption` stands in for missing cost columns."""
-    if log.encoder.state()["columns"] != encoder.state()["columns"]:
-        raise InputError(
-            "the log was read with other features than this deployment's; give warm_start its path or DataFrame"
-        )
-    refuse_unknown("the log's arm column", log.arms, names.arms)
-    position = {arm: i for i, arm in enumerate(names.arms)}
-    played = np.array([position[arm] for arm in log.arms])[log.played]
-
-    logged = dict(zip(log.resources, log.outcomes[:, 1:].T, strict=True))
-    lacking = [name for name in names.resources if column_name(name) not in logged]
-    if unknown := [name for name in lacking if name not in as_dict("consumption", consumption)]:
-        raise InputError(
-            f"the log has no column 'cost_{unknown[0]}'; add it, or say what a play used with "
-            f"consumption={{{unknown[0]!r}: amount}}"
-        )
-    assumed = per_arm("consumption", consumption, names.arms, lacking)
-
-    outcomes = np.zeros((len(played), 1 + names.width))
-    outcomes[:, 0] = log.outcomes[:, 0]
-    for i, name in enumerate(names.resources, 1):
-        outcomes[:, i] = assumed[played, lacking.index(name)] if name in lacking else logged[column_name(name)]
-    return [played, log.contexts, outcomes]

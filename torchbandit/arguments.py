@@ -1,7 +1,6 @@
-"""Arms and resources by name, and the amounts that users give for them."""
+"""Checks on the names of arms and resources, and on the amounts that users give for them."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
@@ -13,62 +12,6 @@ from torchbandit.core import checks
 from torchbandit.errors import InputError
 
 _TABLES = dict | Mapping | pd.Series | pd.DataFrame | None  # the usual one is tested first, and fastest
-
-
-@dataclass(frozen=True)
-class Names:
-    """Translates names to a learner's positions. A retired arm keeps its position and its model.
-
-    `unnamed` counts the resources that nothing uses. Only a stored deployment with no budget may have one: the
-    models that it holds have that outcome.
-    """
-
-    arms: list[str]
-    resources: list[str]
-    retired: list[str]
-    unnamed: int = 0
-
-    @property
-    def active(self) -> list[str]:
-        retired = set(self.retired)
-        return [arm for arm in self.arms if arm not in retired]
-
-    @property
-    def width(self) -> int:
-        """How many resources the learner has."""
-        return len(self.resources) + self.unnamed
-
-    def mask(self, available: Iterable[str] | None) -> list[bool]:
-        """Which arms are both available and not retired."""
-        if available is None and not self.retired:
-            return [True] * len(self.arms)
-        wanted = self.arms if available is None else as_list("available", available)
-        refuse_unknown("available", wanted, self.arms)
-        playable = set(wanted).difference(self.retired)
-        return [arm in playable for arm in self.arms]
-
-    def amounts(self, argument: str, given: Any) -> dict[str, float]:
-        """A checked amount for some of the resources."""
-        given = as_dict(argument, given)
-        refuse_unknown(argument, given, self.resources)
-        return {str(name): amount(f"{argument}[{name!r}]", value) for name, value in given.items()}
-
-    def numbered(self, amounts: Mapping[str, float]) -> dict[int, float]:
-        return {self.resources.index(name): used for name, used in amounts.items()}
-
-    def outcomes(self, reward: Any, consumption: Any) -> dict[int, float]:
-        """A checked report, with the reward as outcome 0. An unnamed resource's use comes with the reward."""
-        costs = {
-            1 + resource: used for resource, used in self.numbered(self.amounts("consumption", consumption)).items()
-        }
-        if reward is None:
-            return costs
-        unnamed = dict.fromkeys(range(1 + len(self.resources), 1 + self.width), 0.0)
-        return {0: amount("reward", reward, signed=True)} | costs | unnamed
-
-    def named(self, values: Iterable[Any]) -> dict[str, Any]:
-        """From a value for each of the learner's resources."""
-        return dict(zip(self.resources, values, strict=False))
 
 
 def per_arm(
