@@ -297,3 +297,10 @@ def test_a_bad_propensity_is_named_with_its_line(tmp_path, cell, message):
 def test_bad_input_is_refused(columns, options, message):
     with pytest.raises(tb.InputError, match=message):
         evaluated(trial(40).assign(**columns), **options)
+
+
+@pytest.mark.slow
+def test_a_long_log_with_its_fewer_folds_and_models():
+    found = evaluated(log := trial(200_000), 100_000)
+    assert found.reward.value == pytest.approx(worth(log, log["keenness"] > 0.75), rel=0.002)
+    assert found.allocate(log)["expected_cost_usd"].sum() == 100_000

@@ -30,7 +30,7 @@ def fitted(
     `budget` is [resources], and inf where there is none.
     """
     (rows, width), arms = log.contexts.shape, len(log.arms)
-    longest = max(rows, *map(len, subsets))
+    longest = max([rows, *map(len, subsets)])
     cells = arms * log.outcomes.shape[1]
     together = max(_CELLS // (longest * width + rows * cells + cells * width**2), 1)
     for first in range(0, len(subsets), together):
