@@ -285,6 +285,7 @@ def test_a_bad_propensity_is_named_with_its_line(tmp_path, cell, message):
             {"randomised": False},
             "'discount': each arm has one value",
         ),
+        ({"shop": [1, 2] * 20}, {"columns": {"unit": "shop"}}, "'shop' has 2 units"),
         ({"plan": "gift"}, {"policy": "plan"}, "'gift' is an arm that the log never played"),
         ({}, {"policy": "plan"}, "policy names 'plan'"),
         ({}, {"policy": lambda row: "gift"}, "gives 'gift' in row 0"),

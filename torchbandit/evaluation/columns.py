@@ -14,6 +14,7 @@ from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.data.roles import Roles
 from torchbandit.errors import InputError
 from torchbandit.evaluation import propensities
+from torchbandit.evaluation.design import FEWEST_UNITS
 from torchbandit.evaluation.labels import ArmFinder
 
 _WEIGHT = r"(sample|sampling|row|survey|case)_(weights?|wt)|[pf]weight"
@@ -90,7 +91,9 @@ class TrialColumns:
 
     def take_unit(self) -> None:
         if "unit" in self.plays.named:
-            self.declared["unit"] = self._take("unit", "which rows belong together")
+            column = self.declared["unit"] = self._take("unit", "which rows belong together")
+            if (count := len(column.distinct[1])) < FEWEST_UNITS:
+                raise InputError(f"{column} has {count} units, and no estimate is made from under {FEWEST_UNITS}")
 
     def drop_outcomes(self) -> None:
         for name in self._called(_OF_THE_ANSWER):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.fft import dct
 from scipy.special import chdtri, stdtrit
 
+FEWEST_UNITS = 3  # a model is fitted without two folds
 _LONG = 200_000  # rows, from which three folds lose little to five
 _STRETCHES = 4096  # of time, that the rows are summed into
 _TESTED, _USED = (400, 100, 40, 12), (40, 12)  # counts of slow cosines

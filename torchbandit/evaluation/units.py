@@ -10,7 +10,7 @@ import pandas as pd
 from torchbandit.data import Log
 from torchbandit.data.column import Column
 from torchbandit.data.headings import ID
-from torchbandit.evaluation.design import Design
+from torchbandit.evaluation.design import FEWEST_UNITS, Design
 from torchbandit.evaluation.times import Time, is_in_runs
 
 _UNIT = f"unit|{ID}"
@@ -70,7 +70,7 @@ class _Search:
             codes = replace(column).distinct[0]  # of a copy, so that the codes of every column are not kept
             is_text = column.is_text and name not in ignored and column not in dates
             is_an_id = not is_a_feature and bool(re.fullmatch(_UNIT, name) or is_text)
-            fewest = self.played.max() + 2 if is_an_id and name not in ignored else self.fewest
+            fewest = max(self.played.max() + 2, FEWEST_UNITS) if is_an_id and name not in ignored else self.fewest
             same, most = f"the same {column.heading!r}", _ONE_ARM if is_a_feature and not self.randomised else _STICKY
             if codes.max() + 1 == (codes >= 0).sum():
                 continue
