@@ -112,7 +112,7 @@ def test_bad_input_is_refused(found, rows, budget, message):
 
 
 def test_values_that_the_log_never_had_are_warned_of(found):
-    with pytest.warns(UserWarning, match="'keenness': 100% of the rows or more lie beyond the log's"):
+    with pytest.warns(UserWarning, match="'keenness': 100% of the rows or more are empty or lie beyond the log's"):
         found.allocate(people(9).eval("keenness = 100 * keenness"))
     found = evaluated(trial(400).assign(keenness=lambda log: np.where(log["keenness"] > 0.5, "high", "low")))
     with pytest.warns(UserWarning, match="'keenness': 50% of the rows or more .* does not know"):
@@ -144,6 +144,12 @@ def test_a_list_is_read_as_its_log_was(tmp_path):
 def test_a_footer_is_no_customer(found, tmp_path, footer):
     (tmp_path / "rows.csv").write_text(people(200).to_csv(index=False) + footer)
     with pytest.raises(tb.InputError, match=r"line 202.*remove"):
+        found.allocate(tmp_path / "rows.csv")
+
+
+def test_nor_is_a_row_of_units(found, tmp_path):
+    (tmp_path / "rows.csv").write_text("id,keenness,size\n,,kg\n1,0.5,3\n2,0.9,4\n")
+    with pytest.raises(tb.InputError, match=r"line 2.*row of units"):
         found.allocate(tmp_path / "rows.csv")
 
 

@@ -16,6 +16,7 @@ from torchbandit.errors import InputError
 from torchbandit.evaluation import propensities
 from torchbandit.evaluation.design import FEWEST_UNITS
 from torchbandit.evaluation.labels import ArmFinder
+from torchbandit.evaluation.units import DECLARED
 
 _WEIGHT = r"(sample|sampling|row|survey|case)_(weights?|wt)|[pf]weight"
 _PERHAPS_A_WEIGHT = r"weights?|wt|wgt|counts?|n|freq"
@@ -91,7 +92,7 @@ class TrialColumns:
 
     def take_unit(self) -> None:
         if "unit" in self.plays.named:
-            column = self.declared["unit"] = self._take("unit", "which rows belong together")
+            column = self.declared[DECLARED] = self._take("unit", "which rows belong together")
             if (count := len(column.distinct[1])) < FEWEST_UNITS:
                 raise InputError(f"{column} has {count} units, and no estimate is made from under {FEWEST_UNITS}")
 

@@ -16,7 +16,7 @@ from torchbandit.data.features import Category, Number
 from torchbandit.data.numbers import to_numbers
 from torchbandit.data.roles import by_name
 from torchbandit.data.sheet import Sheet, Source, frame_sheet, read_sheet
-from torchbandit.data.summaries import refuse_summaries
+from torchbandit.data.summaries import refuse_second_headers, refuse_summaries
 from torchbandit.errors import InputError
 from torchbandit.evaluation.labels import as_frame, is_an_id
 
@@ -65,7 +65,7 @@ class ListReader:
         if isinstance(source, pd.DataFrame):
             ids = source.loc[:, [column_name(heading) in named for heading in source.columns]]
         else:
-            _refuse_footers(sheet, list(named.values()))
+            _refuse_other_rows(sheet, list(named.values()))
             ids = as_frame(list(named.values())) if named else pd.DataFrame({"row": range(sheet.rows)})
         contexts = encode_columns(self.encoder, columns, sheet.rows, sheet.name)
         self._warn_of_new_values(columns, contexts)
@@ -93,20 +93,21 @@ class ListReader:
             if isinstance(part, Category):
                 share = sum(self.means[span]) - contexts[:, span].sum(1).mean()
                 why = "are empty or have a level that the model does not know"
-            elif isinstance(part, Number) and np.isin(contexts[:, span.start], (0, 1)).mean() > _MANY:
-                values = to_numbers(columns[part.column])
-                share = ((values < part.knots[0]) | (values > part.knots[-1])).mean()
-                why = f"lie beyond the log's {part.knots[0]:g} to {part.knots[-1]:g}, and count as its ends"
+            elif isinstance(part, Number):
+                values, usually_empty = to_numbers(columns[part.column]), sum(self.means[span][1:])
+                share = 1 - ((values >= part.knots[0]) & (values <= part.knots[-1])).mean() - usually_empty
+                why = f"are empty or lie beyond the log's {part.knots[0]:g} to {part.knots[-1]:g}"
             else:
                 continue
             if share > _MANY:
                 warnings.warn(f"{columns[part.column]}: {share:.0%} of the rows or more {why}", stacklevel=5)
 
 
-def _refuse_footers(sheet: Sheet, ids: list[Column]) -> None:
-    """A row of totals, or a remark below the list, would be given an arm like any customer."""
+def _refuse_other_rows(sheet: Sheet, ids: list[Column]) -> None:
+    """A row of totals or units, or a remark below the list, would be given an arm like any customer."""
     first = sheet.columns[0][1]
     for column in (first, *ids):
+        refuse_second_headers(dict(sheet.columns) | {"round": column})
         refuse_summaries({}, column, np.empty((sheet.rows, 0)))
     filled = np.sum([as_mask(column.cells.is_valid()) for _, column in sheet.columns], 0)
     if first.is_text and filled[-1] == 1 < np.median(filled):

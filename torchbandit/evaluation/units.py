@@ -13,7 +13,8 @@ from torchbandit.data.headings import ID
 from torchbandit.evaluation.design import FEWEST_UNITS, Design
 from torchbandit.evaluation.times import Time, is_in_runs
 
-_UNIT = f"unit|{ID}"
+DECLARED = "the unit"  # the key of the column that the user has named so. No heading gives a name with a space
+_UNIT = f"{DECLARED}|{ID}"
 _FEWEST_IDS, _FEWEST_DRAWS, _FEWEST_DRAWS_IN_A_TRIAL = 20, 8, 4
 _LARGEST = 0.25  # of the rows: a commoner id is a stand-in for none, such as 0 or "guest"
 _LONGEST_RUN = 0.4  # of the rows: a longer one is a before or an after
@@ -79,8 +80,8 @@ class _Search:
                 yield same, _numbered(codes), True
             elif dates and self._keep_their_arms(cells := _crossed(codes, times[0].ranks), _FEWEST_IDS, _ONE_ARM):
                 yield f"{same} and {dates[0].heading!r}", _numbered(cells), True
-            if is_an_id and (codes.max() >= _FEWEST_IDS - 1 or name == "unit"):
-                nobody = (np.bincount(codes + 1)[codes + 1] > _LARGEST * len(codes)) & (name != "unit")
+            if is_an_id and (codes.max() >= _FEWEST_IDS - 1 or name == DECLARED):
+                nobody = (np.bincount(codes + 1)[codes + 1] > _LARGEST * len(codes)) & (name != DECLARED)
                 yield same, _numbered(np.where(nobody, -1, codes)), False
         if times and not found and (runs := self._runs(times[0])) is not None:
             yield "one unbroken run of an arm", runs, True
