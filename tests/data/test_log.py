@@ -45,3 +45,11 @@ def test_open_bandit():
     assert log.arms == [str(arm) for arm in range(80)] and log.resources == []
     assert log.outcomes.reshape(6, 10_000).sum(1).tolist() == [38, 46, 46, 42, 69, 46]  # its published clicks
     assert log.encoder.columns == ["campaign", "policy", "position", *(f"user_feature_{i}" for i in range(4))]
+
+
+@pytest.mark.parametrize("heading", ["probability", "_label_probability", "p"])
+def test_a_logged_chance_is_no_feature_of_a_log_but_a_price_is(heading):
+    log = pd.DataFrame({"arm": ["a", "b", "a"], "reward": [1, 0, 1], heading: [0.8, 0.2, 0.5]})
+    assert read_log(log).encoder.names == ["intercept"]
+    assert len(FeatureEncoder.fit(log[[heading]]).names) == 2
+    assert read_log(log.assign(p=[3, 5, 9])).encoder.names == ["intercept", "p"]

@@ -99,10 +99,12 @@ def test_a_ramp_too_small_to_find_is_harmless_beside_a_large_shift():
     assert found.findings == [] and given["gain_low"] < 0 < given["gain_high"] < 300
 
 
-def test_a_ramp_from_few_to_nearly_all_is_no_switchback():
+@pytest.mark.parametrize("low", [0.01, 0.1])
+@pytest.mark.parametrize("columns", [[], ["date"], ["date", "build"]])
+def test_a_ramp_from_few_to_nearly_all_is_no_switchback(low, columns):
     log, day = ramp()
-    new = np.random.default_rng(1).random(len(day)) < np.where(day < 7, 0.01, 0.99)
-    assert covers(plain(log.assign(arm=new)).gain, 0)
+    new = np.random.default_rng(1).random(len(day)) < np.where(day < 7, low, 1 - low)
+    assert covers(plain(log.assign(arm=new, **dict.fromkeys(columns, day))).gain, 0)
 
 
 def test_a_date_that_may_be_an_outcomes_is_asked_about():
@@ -213,6 +215,7 @@ def test_a_column_called_weight_is_asked_about():
         evaluated(log)
     assert evaluated(log, columns={"weight": "weight"}).rounds == 600
     assert evaluated(log, options=ReadOptions(numbers="weight")).rounds == 300
+    assert evaluated(log.assign(weight=np.random.default_rng(0).normal(70, 9, 300))).rounds == 300
     with pytest.raises(tb.InputError, match=r"row 0, column 'sample_weight': '-1' is no weight"):
         evaluated(trial(300).assign(sample_weight=np.arange(300) - 1))
 
@@ -306,13 +309,22 @@ def test_a_column_that_decides_the_reward_is_refused(leak, visits, options):
         plain(log, **options)
 
 
-@pytest.mark.parametrize(("heading", "visits"), [("clicks", (0.1, 0.18)), ("email_opened", (0.1, 0.1))])
+@pytest.mark.parametrize(
+    ("heading", "visits"), [("clicks", (0.1, 0.18)), ("email_opened", (0.1, 0.1)), ("has_visited", (0.1, 0.18))]
+)
 def test_a_column_named_like_an_outcome_is_refused_though_some_buy_without_it(heading, visits):
     log, visited = funnel(visits)
     log.loc[::100, "reward"] = 80
     with pytest.raises(tb.InputError, match=f"'{heading}': it is named like an outcome"):
         plain(log.assign(**{heading: 1 * visited}), randomised=False)
     assert plain(log.assign(**{f"past_{heading}": 1 * visited}), randomised=False).propensities == "estimated"
+
+
+@pytest.mark.parametrize("heading", ["annual_revenue", "emails_opened", "has_purchased"])
+def test_what_decided_the_arm_may_be_named_after_the_past(heading):
+    log = trial(chance=lambda keenness: 0.2 + 0.6 * keenness)
+    log[heading] = (log.pop("keenness") * (1 if heading == "has_purchased" else 9)).round()
+    assert heading in text(evaluated(log, randomised=False))
 
 
 def test_the_flags_settle_a_refusal():

@@ -80,3 +80,16 @@ def test_the_error_matches_the_planted_covariance():
     expected = np.sqrt((x @ covariance * x).sum()) / np.square(x).sum()
     report = cluster_log(log, OneCluster(), fixed_effects=True)
     assert report.coefficients.standard_error.item() == pytest.approx(expected, rel=0.12)
+
+
+def test_losing_most_rows_to_many_gaps_is_refused():
+    log = lines(random := np.random.default_rng(0), 0, [1, 2] * 6, 300)
+    gappy = np.where(random.random((len(log), 10)) < 0.25, np.nan, random.normal(size=(len(log), 10)))
+    with pytest.raises(tb.InputError, match=r"too few to compare the arms.*--ignore z"):
+        cluster_log(log.join(pd.DataFrame(gappy).add_prefix("z")))
+
+
+def test_a_date_that_can_be_read_in_two_ways_is_no_reason_to_refuse():
+    log = lines(random := np.random.default_rng(0), 0, [1, 2] * 3, 100)
+    log["signup_date"] = [f"{day:02}/{month:02}/2025" for day, month in random.integers(1, 13, (len(log), 2))]
+    assert labels(cluster_log(log)).tolist() in ([0, 1] * 3, [1, 0] * 3)

@@ -9,7 +9,7 @@ from torchbandit import limits
 from torchbandit.data.block import Block, fit_block, holds_lists
 from torchbandit.data.column import Column, folded, in_natural_order
 from torchbandit.data.features import Category, Number, as_level
-from torchbandit.data.headings import ID, PROPENSITY
+from torchbandit.data.headings import ID
 from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.data.rounds import looks_like_dates
 from torchbandit.errors import InputError
@@ -17,7 +17,7 @@ from torchbandit.errors import InputError
 _LEFT_OUT_BY_NAME = {
     "an id": ID,
     "a date or time": r"(.*_)?(date|datetime|timestamp)|(created|updated)_at",
-    "a logged propensity": rf"{PROPENSITY}|.*_propensity(_score)?",
+    "a logged propensity": r"(.*_)?(propensity(_score)?|pscore)|(action|arm|logging)_prob(ability)?",
     "a row's weight": "sample_weight",
 }
 _KNOTS = 129

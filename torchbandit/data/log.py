@@ -1,14 +1,16 @@
 """A log, with one played arm a row, and labelled data, with one class a row."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from torchbandit import limits
 from torchbandit.data.column import Column
 from torchbandit.data.encoder import FeatureEncoder, encode_columns, fit_columns, with_caution, within_limits
-from torchbandit.data.headings import may_be_an_outcome
+from torchbandit.data.headings import PROPENSITY, may_be_an_outcome
+from torchbandit.data.numbers import holds_numbers, to_numbers
 from torchbandit.data.options import ReadOptions
 from torchbandit.data.roles import Reader, Roles
 from torchbandit.data.sheet import Source
@@ -59,7 +61,20 @@ def read_log(
     reader = Reader(columns, ignore, options)
     plays = reader.read(source, "log", ("arm", "reward"))
     reader.refuse_unknown_names()
-    return log_of(plays.with_all_costs(encoder.columns if encoder else ()), scaling, encoder)
+    plays = plays.with_all_costs(encoder.columns if encoder else ())
+    if encoder is None and (chances := propensities_among(plays.features)):
+        columns_left = {name: column for name, column in plays.columns.items() if name not in chances}
+        notes = [f"{name}: left out, a logged propensity by its name" for name in chances]
+        plays = replace(plays, columns=columns_left, notes=plays.notes + notes)
+    return log_of(plays, scaling, encoder)
+
+
+def propensities_among(columns: Mapping[str, Column]) -> list[str]:
+    """By their names. One as short as `p` could be a price, so it must hold chances, and no other must be plainer."""
+    names = [name for name, column in columns.items() if not column.is_overruled(name)]
+    short = (name for name in names if name in ("p", "ps", "chance", "p_log") and holds_numbers(columns[name]))
+    plain = [name for name in names if re.fullmatch(PROPENSITY, name)]
+    return plain or [name for name in short if 0 < (values := to_numbers(columns[name])).min() <= values.max() <= 1]
 
 
 def log_of(plays: Roles, scaling: str, encoder: FeatureEncoder | None = None) -> Log:

@@ -8,8 +8,9 @@ import numpy as np
 
 from torchbandit.data.column import Column, column_name
 from torchbandit.data.features import repeats
-from torchbandit.data.headings import PERIOD, PROPENSITY
+from torchbandit.data.headings import PERIOD
 from torchbandit.data.inference import left_out_by_name
+from torchbandit.data.log import propensities_among
 from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.data.roles import Roles
 from torchbandit.errors import InputError
@@ -25,7 +26,7 @@ _OF_A_CUSTOMER = r"churn|buy|purchas|conver|click|respon|default|fraud|risk"
 _PERHAPS_A_PROPENSITY = (
     rf"(?!.*({_OF_A_CUSTOMER}))(.*(prob|propens|chance|likelihood).*|(p|ps|pi|e|pr|ipw|iptw|ips|importance)(_.*)?)"
 )
-_FEW = 32
+_FEW = 32  # distinct values
 
 
 class TrialColumns:
@@ -48,7 +49,7 @@ class TrialColumns:
 
     def take_weights(self) -> np.ndarray:
         """[rows], how many rounds each stands for."""
-        name = "weight" if "weight" in self.plays.named else self._only(_WEIGHT, "weight")
+        name = "weight" if "weight" in self.plays.named else self._only(self._called(_WEIGHT), "weight")
         for other in [] if name else self._called(_PERHAPS_A_WEIGHT):
             if _could_be_weights(column := self.features[other]):
                 raise InputError(
@@ -75,8 +76,11 @@ class TrialColumns:
 
     def take_propensities(self, weights: np.ndarray, randomised: bool) -> tuple[Column, np.ndarray] | None:
         """The column and its chances [rows]. Under a heading such as `p`, only if the arms bear them out."""
-        is_named = "propensity" in self.plays.named or "propensity" in self._called("propensity")
-        name = "propensity" if is_named else self._only(PROPENSITY, "propensity")
+        called = propensities_among(self.features)
+        is_named = "propensity" in [*self.plays.named, *called]
+        name = "propensity" if is_named else self._only(called, "propensity")
+        for other in sorted(set(called) - {str(name)}):
+            self._take(other, "left out, a logged propensity by its name")
         chances = propensities.written(self.features[name]) if name else None
         for other in [] if name else self._called(_PERHAPS_A_PROPENSITY):
             found = propensities.recognised(self.features[other], self.played, weights)
@@ -86,7 +90,7 @@ class TrialColumns:
             return None
         if randomised:
             raise InputError(
-                f"{self.features[name]} has propensities, so leave out randomised, or list it under ignore"
+                f"{self.features[name]} has propensities, so leave out randomised. Or list it under ignore or numbers"
             )
         return self._take(name, "the propensities"), chances
 
@@ -132,8 +136,7 @@ class TrialColumns:
             name for name in self.features if re.fullmatch(pattern, name) and not self.features[name].is_overruled(name)
         ]
 
-    def _only(self, pattern: str, role: str) -> str | None:
-        found = self._called(pattern)
+    def _only(self, found: list[str], role: str) -> str | None:
         if len(found) > 1:
             raise InputError(f"{self.plays.source} has {found}; say which is the {role} with the option columns")
         return found[0] if found else None
@@ -144,5 +147,7 @@ class TrialColumns:
 
 
 def _could_be_weights(column: Column) -> bool:
+    """A patient's weight has many values in a narrow band, and a survey's weights spread wider."""
     values = to_numbers(column) if looks_numeric(column) else np.zeros(1)
-    return bool(0 <= values.min() < values.max())
+    is_measured = len(np.unique(values)) > _FEW and values.min() > 1 and values.std() < values.mean() / 3
+    return bool(0 <= values.min() < values.max() and not is_measured)

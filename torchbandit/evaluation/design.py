@@ -11,7 +11,7 @@ FEWEST_UNITS = 3  # a model is fitted without two folds
 _LONG = 200_000  # rows, from which three folds lose little to five
 _STRETCHES = 4096  # of time, that the rows are summed into
 _TESTED, _USED = (400, 100, 40, 12), (40, 12)  # counts of slow cosines
-_BY_LUCK = 0.02
+_BY_LUCK = 0.005
 _MOST_COPIES, _MOST_RESAMPLED = 10, 2_000_000
 
 
@@ -37,10 +37,11 @@ class Design:
         return float(self.weights.sum())
 
     def draws(self, played: np.ndarray) -> np.ndarray:
-        """The rows whose arms were drawn independently."""
+        """Rows whose arms were drawn independently: one of each unit that keeps its arm, and one of every arm."""
         if self.units is None or not self.sticky:
             return np.arange(len(played))
-        return np.sort(np.unique(self.units * (played.max() + 1) + played, return_index=True)[1])
+        rows = np.random.default_rng(0).permutation(len(played))
+        return np.union1d(*(rows[np.unique(groups[rows], return_index=True)[1]] for groups in (self.units, played)))
 
     def folds(self, seed: int) -> list[np.ndarray]:
         """Each fold's rows, in random order. A unit stays whole, or a model could learn its luck."""

@@ -13,13 +13,11 @@ from torchbandit.data.column import Column
 from torchbandit.data.encoder import single_features
 from torchbandit.errors import InputError
 
-_BEFORE = r"(.*_)?(past|prior|prev|previous|last|lag|pre|history|lifetime|recent|since|ever|has|is|avg|eligible)(_.*)?"
+_BEFORE = r"(.*_)?(past|prior|prev|previous|last|lag|pre|history|lifetime|recent|since|ever|avg|eligible)(_.*)?"
 _HAPPENED = r"(.*_)?(visited|ordered|clicked|opened|converted|purchased|bought|redeemed|responded|churned)"
-_OUTCOME = (
-    r"(.*_)?(visit|order|click|open|conversion|purchase|response|revenue|profit|margin|outcome|after|post)"
-    r"|(after|post)_.*"
-)
-_TALLY = r"(.*_)?(visits|orders|clicks|opens|conversions|purchases|sales)"  # as often of the past as of the outcome
+_OUTCOME = r"visit|order|click|open|conversion|purchase|response|revenue|profit|margin|outcome"
+_AFTER = rf"{_OUTCOME}|(after|post)_.*|.*_(after|post)"
+_EITHER = rf"(.*_)?({_OUTCOME}|sale)s?|{_HAPPENED}"  # as often of the past as of the outcome, like annual_revenue
 
 _MOST_ROWS = 200_000
 _BY_LUCK = 0.001  # the chance that any feature of a sound trial seems to go with the arm
@@ -90,7 +88,7 @@ def _as_a_gate(feature: _Feature, source: str) -> str | None:
         due = level.sum() * (rewards != value).mean()
         if due < _FEWEST or (rewards[level] != value).sum() > _STRAYS * due:
             continue
-        is_named = re.fullmatch(f"{_HAPPENED}|{_OUTCOME}", name)
+        is_named = re.fullmatch(f"{_HAPPENED}|(.*_)?({_AFTER})", name)
         decides_both_ways = (rewards[~level] == value).mean() <= _STRAYS
         shuts_out_most = level.mean() > 0.5 and due >= _MANY
         if are_clicks:
@@ -114,7 +112,8 @@ def _as_an_outcome(feature: _Feature, ranks: np.ndarray) -> str | None:
         return None
     none = values == values.min()
     is_a_funnel = none.mean() > 0.5 and abs(rewards[none].mean()) < _FUNNEL * rewards[~none].mean()
-    names = [_HAPPENED, *[_OUTCOME] * goes, *[_TALLY] * bool(goes and is_a_funnel)]
+    is_an_event = (none | (values == values.max())).all() and not name.startswith("has_")
+    names = [_HAPPENED] * bool(is_an_event) + [_AFTER] * goes + [_EITHER] * bool(goes and is_a_funnel)
     return "it is named like an outcome and goes with the reward" if re.fullmatch("|".join(names), name) else None
 
 

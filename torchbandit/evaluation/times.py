@@ -119,7 +119,7 @@ def find_epochs(times: list[Time], played: np.ndarray, weights: np.ndarray, draw
 def _may_be_an_outcome(column: Column | None) -> str:
     heading = column and column.heading
     return (
-        f"{column}: the arms' shares change with it. If it is the time of the play, say so with the option columns, "
+        f"{column}: the arms' shares change with it. If it is known at the play, name it with the option columns, "
         f"as in round={heading}. If it is the time of an outcome, list it under ignore"
     )
 

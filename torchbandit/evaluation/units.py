@@ -69,11 +69,11 @@ class _Search:
         for name in sorted(columns, key=lambda name: not re.fullmatch(_UNIT, name)):
             column, is_a_feature = columns[name], name in self.features
             codes = replace(column).distinct[0]  # of a copy, so that the codes of every column are not kept
-            is_text = column.is_text and name not in ignored and column not in dates
+            is_text = column.is_text and name not in ignored
             is_an_id = not is_a_feature and bool(re.fullmatch(_UNIT, name) or is_text)
             fewest = max(self.played.max() + 2, FEWEST_UNITS) if is_an_id and name not in ignored else self.fewest
             same, most = f"the same {column.heading!r}", _ONE_ARM if is_a_feature and not self.randomised else _STICKY
-            if codes.max() + 1 == (codes >= 0).sum():
+            if codes.max() + 1 == (codes >= 0).sum() or column in dates:  # a steep ramp-up's days nearly keep an arm
                 continue
             if self._keep_their_arms(codes, fewest, most):
                 found = True

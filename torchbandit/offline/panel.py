@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from torchbandit.errors import InputError
 from torchbandit.offline.regression import within
 
 _CALENDAR = ("year", "quarter", "month", "week", "day", "hour")
+_ENOUGH = 50  # plays of an arm, with which it matters little that most rows are lost
 _CLEARLY = 3.0  # standard errors of a correlation
 
 
@@ -38,7 +41,7 @@ def complete_rows(log: Log) -> tuple[np.ndarray, np.ndarray, list[str]]:
         return complete, is_flag, log.notes
 
     plays = np.bincount(log.played[complete], minlength=len(log.arms))
-    if complete.mean() < 0.5 and np.median(plays) < 3 + len(flags):
+    if complete.mean() < 0.5 and np.median(plays) < _ENOUGH:
         emptiest = sorted(empty, key=lambda name: -empty[name].sum())
         counts = ", ".join(f"{name!r} is empty in {empty[name].sum():,}" for name in emptiest)
         raise InputError(
@@ -82,30 +85,28 @@ def in_time(log: Log, complete: np.ndarray) -> Order:
 
 def _clocks(log: Log) -> Iterator[tuple[str, np.ndarray]]:
     """The name and the times [rows] of whatever could give the order, the likeliest first."""
-    found = {
-        name: times
-        for name, column in sorted(log.columns.items(), key=lambda item: item[0] != "round")
+    named = sorted(log.columns.items(), key=lambda item: item[0] != "round")
+    found = [
+        (name, times)
+        for name, column in named
         if name != "arm" and (re.fullmatch(f"{TIME}|{PERHAPS_TIME}", name) or looks_like_dates(column))
-        if (times := _times(column, log.played)) is not None
-    }
-    if len(parts := [name for name in _CALENDAR if name in found]) > 1 and "round" not in found:
-        together = np.unique(np.column_stack([found[name] for name in parts]), axis=0, return_inverse=True)[1]
+        for times in _times(column)
+    ]
+    if len(parts := [name for name in _CALENDAR if name in dict(found)]) > 1 and "round" not in log.columns:
+        together = np.unique(np.column_stack([dict(found)[name] for name in parts]), axis=0, return_inverse=True)[1]
         yield " and ".join(parts), together.astype(float)
-    yield from found.items()
+    yield from found
 
 
-def _times(column: Column, played: np.ndarray) -> np.ndarray | None:
-    """Each row's period [rows], NaN where the cell is empty. None if the column adds nothing to the file's order."""
-    if 2 * column.cells.null_count >= len(column):
-        return None
-    try:
-        times = sort_times(column)
-    except InputError:
-        # Dates that can be read in two ways need no reading if every arm meets them in the same order.
-        if (pd.Series(column.distinct[0]).groupby(played).diff() < 0).any():
-            raise
-        return None
-    return np.where(times < 0, np.nan, times)
+def _times(column: Column) -> Iterator[np.ndarray]:
+    """Each row's period [rows], NaN where the cell is empty, for each way in which the column can be read."""
+    origin, given = column.origin, column.origin.options.day_first
+    ways = [False, True] if given is None and looks_like_dates(column) else [given]
+    for day_first in ways if 2 * column.cells.null_count < len(column) else ():
+        with suppress(InputError):
+            options = replace(origin.options, day_first=day_first)
+            times = sort_times(replace(column, origin=replace(origin, options=options)))
+            yield np.where(times < 0, np.nan, times)
 
 
 def _gaps(times: np.ndarray, played: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ _PHIS = np.tanh(np.linspace(0.01, 3, 16))  # that an arm may have of its own
 _EVIDENCE = 2.7  # the fall in deviance that shows serial correlation: a one-sided test at 5%
 _PLAUSIBLE = 9.2  # the rise in deviance that bounds a 99% confidence region
 _PLAYS_PER_TERM = 4  # of an arm's own regression
+_MOST_ROWS, _FEWEST_PLAYS = 30_000, 100  # of a long log, each arm's first plays are enough
 _MOST_SLOPES = 4
 
 
@@ -55,7 +56,9 @@ def fit_noise(
     its own level and its own `slopes` [rows, features]. That says little about slow movements, so among the models
     that it allows, the one is taken that best fits the residuals as they are. `played` [rows] counts from 0.
     """
-    likelihood = _Likelihood(residuals, slopes, played, gaps, fixed_effects)
+    first = np.arange(len(played)) - played.searchsorted(played) < max(_MOST_ROWS // (played[-1] + 1), _FEWEST_PLAYS)
+    first |= not residuals[first].std()
+    likelihood = _Likelihood(residuals[first], slopes[first], played[first], gaps[first], fixed_effects)
     tried = {start: likelihood.pooled(*start)[0] for start in _STARTS}
     start = min(tried, key=tried.__getitem__)
     if likelihood.pooled(0.5, -0.5)[0] - tried[start] < _EVIDENCE:  # these two cancel, and leave independent noise
@@ -86,7 +89,7 @@ class _Likelihood:
     ) -> None:
         _, self._firsts, self._plays = np.unique(played, return_index=True, return_counts=True)
         # Only a feature that persists can pass its persistence on, and each costs an arm a degree of freedom.
-        smoothest = np.argsort(np.square(np.diff(slopes, axis=0)).sum(0) / np.square(slopes).sum(0))
+        smoothest = np.argsort(np.square(np.diff(slopes, axis=0)).sum(0) / np.square(slopes).sum(0).clip(min=1e-300))
         count = np.clip(int(self._plays.mean()) // _PLAYS_PER_TERM - 1, 0, _MOST_SLOPES)
         self._columns = np.column_stack(
             [np.ones(len(played)), slopes[:, smoothest[:count]], residuals / residuals.std()]
