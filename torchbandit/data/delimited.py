@@ -3,8 +3,9 @@
 import csv
 import io
 from array import array
-from collections.abc import Collection, Iterator
-from itertools import chain, islice, tee
+from collections.abc import Collection, Iterable, Iterator
+from itertools import islice, tee
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,43 +15,51 @@ from torchbandit.data.grid import TITLE_ROWS, Grid, check_size, merit
 from torchbandit.errors import InputError
 
 _SEPARATORS = ",;\t|"
-_BATCH_ROWS = 2_000  # that are Python's strings at one time
+_BATCH_ROWS = 500  # larger batches keep the garbage collector busy
 
 
 def read_delimited(name: str, data: bytes, expected: Collection[str], separator: str | None) -> Grid:
     csv.field_size_limit(limits.BYTES)  # a prompt can be longer than the default allows
     headings, separator, top = _find_header(name, data, expected, separator)
     width, lines = len(headings), array("q")
-    named = max((i + 1 for i, heading in enumerate(headings) if heading.strip()), default=0)
     check_size(name, data.rstrip(b"\n").count(b"\n") + 1 - top, width, "lines")
-
-    def rows() -> Iterator[list[str]]:
-        body, again = tee(islice(io.TextIOWrapper(io.BytesIO(data), "utf-8"), top, None))
-        reader, line = csv.reader(body, delimiter=separator, skipinitialspace=True), top + 1
-        try:
-            for row in reader:
-                written = next(again)
-                if more := top + reader.line_num - line:  # a stray quote must not swallow the rows below it
-                    next(csv.reader([written, *islice(again, more)], reader.dialect, strict=True))
-                if len(row) == width or "".join(row).strip().strip("`"):  # neither blank nor the end of a code fence
-                    if len(row) != width and (len(row) < named or "".join(row[width:]).strip()):
-                        raise InputError(
-                            f"{name}, line {line}: {len(row)} fields, but the header on line {top} "
-                            f"has {named}; a value with {separator!r} in it needs quotes"
-                        )
-                    lines.append(line)
-                    yield row if len(row) == width else (row + [""] * width)[:width]
-                line = top + 1 + reader.line_num
-        except csv.Error as error:
-            raise InputError(f"{name}, line {line}: a quote is misplaced or never closed ({error})") from None
-
-    cells = chain.from_iterable(rows())
+    body, again = tee(islice(io.TextIOWrapper(io.BytesIO(data), "utf-8"), top, None))
+    reader, done = csv.reader(body, delimiter=separator, skipinitialspace=True), 0
     chunks: list[list[pa.Array]] = [[] for _ in headings]
-    while batch := list(islice(cells, _BATCH_ROWS * width)):
-        for i, column in enumerate(chunks):
-            column.append(pa.array(batch[i::width], pa.large_string()))
+    while rows := list(islice(reader, _BATCH_ROWS)):
+        written, first, done = list(islice(again, reader.line_num - done)), top + 1 + done, reader.line_num
+        starts: Iterable[int] = range(first, first + len(rows))
+        if len(written) > len(rows) or set(map(len, rows)) != {width}:
+            mended = dict(_mended(name, rows, written, first, headings, top, reader.dialect))
+            starts, rows = mended, list(mended.values())
+        lines.extend(starts)
+        for column, cells in zip(chunks, zip(*rows, strict=True), strict=False):
+            column.append(pa.array(cells, pa.large_string()))
     columns = ((heading, pa.chunked_array(chunks.pop(0), pa.large_string())) for heading in headings)
     return Grid(name, columns, np.array(lines), "line", separator)
+
+
+def _mended(
+    name: str, rows: list[list[str]], written: list[str], first: int, headings: list[str], top: int, dialect: Any
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not blank, with its line and a field for each heading. `written` starts on line `first`."""
+    width, at = len(headings), 0
+    named = max((i + 1 for i, heading in enumerate(headings) if heading.strip()), default=0)
+    for row in rows:
+        line, text = first + at, "".join(row)
+        if more := text.count("\n"):  # a stray quote must not swallow the rows below it
+            try:
+                next(csv.reader(written[at : at + 1 + more], dialect, strict=True))
+            except csv.Error as error:
+                raise InputError(f"{name}, line {line}: a quote is misplaced or never closed ({error})") from None
+        at += 1 + more
+        if len(row) == width or text.strip().strip("`"):  # neither blank nor the end of a code fence
+            if len(row) < named or "".join(row[width:]).strip():
+                raise InputError(
+                    f"{name}, line {line}: {len(row)} fields, but the header on line {top} has {named}; "
+                    f"a value with {dialect.delimiter!r} in it needs quotes"
+                )
+            yield line, (row + [""] * width)[:width]
 
 
 def _find_header(

@@ -142,12 +142,12 @@ class Allocator:
         size = _CELLS_AT_ONCE // len(allowed) + 1
         for some in (slice(start, start + size) for start in range(0, count, size)):
             expected = self.predictor(rows.contexts[rows.order[some]])[0]
-            expected[..., 1:] += (1 - calibration.reliability) * (calibration.means - expected[..., 1:])
-            expected = expected[:, allowed]
-            best[some] = expected[..., 0].max(1)
-            rewards[some, :-1] = expected[..., 0] - best[some, None]
+            best[some] = (earned := expected[:, allowed, 0]).max(1)
+            rewards[some, :-1] = earned - best[some, None]
             for i, costs in varying.items():
-                costs[some, :-1] = expected[..., 1 + i] * calibration.factors[scale, i]
+                means, reliability = calibration.means[allowed, i], calibration.reliability[i]
+                tempered = means + reliability * (expected[:, allowed, 1 + i] - means)
+                costs[some, :-1] = tempered * calibration.factors[scale, i]
         rewards[:, -1] = _NEVER * (rewards[:, :-1].min() or -1) if self._skips_no_round else -best
         return Options(rewards, [varying.get(i, costs[None]) for i, costs in enumerate(fixed)]), best
 

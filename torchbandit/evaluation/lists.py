@@ -93,7 +93,7 @@ class ListReader:
             if isinstance(part, Category):
                 share = sum(self.means[span]) - contexts[:, span].sum(1).mean()
                 why = "are empty or have a level that the model does not know"
-            elif isinstance(part, Number):
+            elif isinstance(part, Number) and _has_many_ties(contexts[:, span.start]):  # as clipping and filling make
                 values, usually_empty = to_numbers(columns[part.column]), sum(self.means[span][1:])
                 share = 1 - ((values >= part.knots[0]) & (values <= part.knots[-1])).mean() - usually_empty
                 why = f"are empty or lie beyond the log's {part.knots[0]:g} to {part.knots[-1]:g}"
@@ -101,6 +101,11 @@ class ListReader:
                 continue
             if share > _MANY:
                 warnings.warn(f"{columns[part.column]}: {share:.0%} of the rows or more {why}", stacklevel=5)
+
+
+def _has_many_ties(values: np.ndarray) -> bool:
+    some = values[:: len(values) // 10_000 + 1]
+    return np.unique(some, return_counts=True)[1].max() > _MANY / 4 * len(some)
 
 
 def _refuse_other_rows(sheet: Sheet, ids: list[Column]) -> None:

@@ -28,5 +28,7 @@ def write(frame: pd.DataFrame, path: Path) -> None:
 
 def _escaped(cells: pd.Series) -> pa.Array:
     texts = pa.array(cells.astype("string"))
-    escaped = pc.replace_substring_regex(texts, _FORMULA, r"'\1", max_replacements=1)
-    return pc.if_else(pc.match_substring_regex(texts, _NUMBER), texts, escaped)
+    if not pc.any(risky := pc.match_substring_regex(texts, _FORMULA)).as_py():
+        return texts
+    risky = pc.and_not(risky, pc.match_substring_regex(texts, _NUMBER))
+    return pc.if_else(risky, pc.utf8_replace_slice(texts, 0, 0, "'"), texts)
