@@ -12,7 +12,7 @@ _LONG = 200_000  # rows, from which three folds lose little to five
 _STRETCHES = 4096  # of time, that the rows are summed into
 _TESTED, _USED = (400, 100, 40, 12), (40, 12)  # counts of slow cosines
 _BY_LUCK = 0.005
-_MOST_COPIES, _MOST_RESAMPLED = 10, 2_000_000
+_MOST_COPIES, _MOST_RESAMPLED = 10, 500_000
 
 
 @dataclass(frozen=True, eq=False)

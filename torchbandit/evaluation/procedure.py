@@ -88,12 +88,12 @@ def evaluate(
         plays.notes.extend([f"arms {listing(rare)}: too few rows for a learned policy to play them"] * bool(rare))
         amounts, folds = _budget(plays, design.weights, budget, budget_share), design.folds(seed)
         scales = scales if np.isfinite(amounts).any() else [1.0]
-        if (chances := trial.propensities) is None:
-            chances = propensities.estimated(plays, design.weights, trial.epochs, folds)
         given = None if policy is None else Given(trial, policy if callable(policy) else None)
         reader = ListReader.like(plays, trial.features)
         trial = replace(trial, features={})  # its columns are as large as the file
         pa.default_memory_pool().release_unused()
+        if (chances := trial.propensities) is None:
+            chances = propensities.estimated(plays, design.weights, trial.epochs, folds)
         evidence = Observations(plays.outcomes, np.zeros_like(plays.outcomes), chances, design, source == "estimated")
         weights = design.weights * trial.epochs.balancing(plays.played, design.weights)
         fit = cross_fit(plays, folds, evidence, weights, amounts, scales, given, parts, seed, bar)

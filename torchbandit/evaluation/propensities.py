@@ -151,11 +151,11 @@ def estimated(log: Log, weights: np.ndarray, epochs: Epochs, folds: list[np.ndar
     def chances(fold: int, rows: np.ndarray, ridge: float) -> Tensor:
         others = np.concatenate([rows[: most // len(folds)] for i, rows in enumerate(samples) if i != fold])
         slopes = _fitted(terms(others), offsets[epochs.numbers[others]], played[others], ridge)
-        pieces = np.array_split(rows, 1 + len(rows) // most)
-        logits = (terms(some) @ slopes + offsets[epochs.numbers[some]] for some in pieces)
-        return torch.cat(
-            [each.softmax(1).gather(1, played[some, None])[:, 0] for each, some in zip(logits, pieces, strict=True)]
-        )
+        found = torch.empty(len(rows))
+        for start in range(0, len(rows), most):
+            logits = terms(some := rows[start : start + most]) @ slopes + offsets[epochs.numbers[some]]
+            found[start : start + most] = -cross_entropy(logits, played[some], reduction="none")
+        return found.exp()
 
     floor = min(0.01, 0.1 / arms)  # a surprise to the model must not get a weight without bound
     ridge = max(
