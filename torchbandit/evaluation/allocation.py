@@ -102,7 +102,7 @@ class Allocator:
         if self.calibration.idle[scale] and any(each.any() for each in spent.values()):
             warnings.warn("the evaluation did not show that spending earns more than the free arm alone", stacklevel=3)
 
-        found = {"arm": pd.array([*compress(arms, allowed), None], "str").take(chosen), "expected_reward": earned}
+        found = {"arm": pd.Series([*compress(arms, allowed), None]).array.take(chosen), "expected_reward": earned}
         found |= {f"expected_cost_{name}": values for name, values in spent.items()}
         allocation = with_ids(rows.ids, pd.DataFrame(found).take(rows.order.argsort()).set_axis(rows.ids.index))
         allocation.attrs = {

@@ -12,6 +12,7 @@ from torchbandit.data import Log
 from torchbandit.data.column import Column
 from torchbandit.data.encoder import single_features
 from torchbandit.errors import InputError
+from torchbandit.evaluation.times import counts_by_arm
 
 _BEFORE = r"(.*_)?(past|prior|prev|previous|last|lag|pre|history|lifetime|recent|since|ever|avg|eligible)(_.*)?"
 _HAPPENED = r"(.*_)?(visited|ordered|clicked|opened|converted|purchased|bought|redeemed|responded|churned)"
@@ -126,13 +127,11 @@ def _luck_of_imbalance(values: np.ndarray, played: np.ndarray, draws: Draws) -> 
     levels = quartiles.searchsorted(values) + quartiles.searchsorted(values, "right")  # a common value stands alone
     arms, weights = played.max() + 1, draws.weights / draws.chances
 
-    def table(amounts: np.ndarray) -> np.ndarray:
-        return np.bincount(levels * arms + played, amounts, (levels.max() + 1) * arms).reshape(-1, arms)
-
-    totals, variances = table(weights), table(weights**2 * (1 - draws.chances))
+    totals = counts_by_arm(levels, played, weights)
+    variances = counts_by_arm(levels, played, weights**2 * (1 - draws.chances))
     # Where rounds are missing from the log, as those with no play are, every arm has too much.
     others, doubts = ((each.sum(1, keepdims=True) - each) / max(arms - 1, 1) for each in (totals, variances))
-    rounds = table(draws.weights).sum(1, keepdims=True)
+    rounds = counts_by_arm(levels, played, draws.weights).sum(1, keepdims=True)
     variances += (others > rounds) * doubts / max(arms - 1, 1)
     scores = (totals - np.maximum(rounds, others))[variances > 0] / np.sqrt(variances[variances > 0])
     return float(ndtr(-scores.max(initial=0)) * max(scores.size, 1))

@@ -88,7 +88,7 @@ def _treated(values: np.ndarray, played: np.ndarray, weights: np.ndarray) -> int
     if played.max() != 1:
         return None
     readings = [_of_logged_arms(values, played, arm) for arm in (0, 1)]
-    gains = [_log_likelihood(chances, played) - _log_likelihood(values, played) for chances in readings]
+    gains = np.array([_log_likelihood(chances, played) for chances in readings]) - _log_likelihood(values, played)
     arm = int(np.argmax(gains))
     return arm if gains[arm] > _BENEFIT_OF_DOUBT and _misfit(readings[arm], played, weights) <= _CLEARLY else None
 

@@ -49,7 +49,7 @@ class Epochs(NamedTuple):
 
     def shares(self, played: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """[epochs, arms]."""
-        table = _counts(self.numbers, played, weights)
+        table = counts_by_arm(self.numbers, played, weights)
         return table / table.sum(1, keepdims=True).clip(min=1e-300)
 
     def divided(self, times: list[Time], played: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ def find_epochs(times: list[Time], played: np.ndarray, weights: np.ndarray, draw
         if not time.column and is_in_runs(played):
             continue
         stretches = time.ranks if time.ranks.max() < _STRETCHES else time.stretches(_STRETCHES)
-        table = _counts(stretches[draws], played[draws], kish)
+        table = counts_by_arm(stretches[draws], played[draws], kish)
         starts, evidence = _change_points(table, _BY_LUCK if time.column and not time.doubtful else _SURELY_NOT)
         if evidence > (2 if time.doubtful else 1) * most:
             if time.doubtful:
@@ -141,8 +141,8 @@ def _change_points(table: np.ndarray, level: float) -> tuple[np.ndarray, float]:
     return np.array(starts[-1]), float(costs[0] - least[-1])
 
 
-def _counts(groups: np.ndarray, played: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """[groups, arms]."""
+def counts_by_arm(groups: np.ndarray, played: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The sum of `weights` for each of `groups` and each arm: all [rows] -> [groups, arms]."""
     shape = groups.max() + 1, played.max() + 1
     return np.bincount(groups * shape[1] + played, weights, shape[0] * shape[1]).reshape(shape)
 
