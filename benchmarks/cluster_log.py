@@ -10,12 +10,12 @@ import torch
 
 from benchmarks.markdown import heading, row
 from tests.clusterers.panels import accuracy
-from tests.offline.logs import NOISE, autoregression, clicks, labels, lines, panel, with_gaps
+from tests.offline.logs import NOISE, clicks, labels, lines, panel, with_gaps, with_white_noise
 from torchbandit.clusterers import OneCluster
 from torchbandit.live import cluster_log
 
 SEED = 1000  # the method was designed on seeds below this
-NOISE_LOGS, PLANTED_LOGS, PANELS = 90, 20, 50
+NOISE_LOGS, PLANTED_LOGS, PANELS = 90, 20, 200
 
 
 def in_turn(arms: int, groups: int) -> np.ndarray:
@@ -39,13 +39,10 @@ PLANTED = {
         lambda r, g: lines(r, 2 * g + r.normal(0, 0.15, 60), r.normal(0, 0.15, 60), 300),
     ),
     "60 arms with Gaussian levels, 100 plays each": (in_turn(60, 1), lambda r, g: lines(r, r.normal(size=60), 1, 100)),
+    "a panel of 3 x 28, levels 2 deviations apart": (in_turn(3, 3), lambda r, g: panel(r, 1, 28, 0, 2 * g)),
+    "a panel of 40 x 10, levels 0 or 1": (in_turn(40, 2), lambda r, g: panel(r, 1, 10, 0, g)),
+    "a panel of 40 x 10, levels 0 or 2": (in_turn(40, 2), lambda r, g: panel(r, 1, 10, 0, 2 * g)),
 }
-
-
-def with_white_noise(random: np.random.Generator, shape: tuple[int, int], persistence: float) -> np.ndarray:
-    return autoregression(random, shape, persistence) + random.normal(size=shape)
-
-
 # The same, for fixed effects.
 PLANTED_PANELS = {
     "40 x 40, slope 0.5 or 1.5, persistence 0.8": (in_turn(40, 2), lambda r, g: panel(r, 0.5 + g, 40, 0.8)),
@@ -57,6 +54,7 @@ PLANTED_PANELS = {
 PERSISTENT = {
     "40 x 40, persistence 0.8": lambda r: panel(r, [1] * 40, 40, 0.8),
     "40 x 5, persistence 0.95": lambda r: panel(r, [1] * 40, 5, 0.95),
+    "40 x 2, persistence 0.8": lambda r: panel(r, [1] * 40, 2, 0.8),
     "40 x 10, persistence 0.3": lambda r: panel(r, [1] * 40, 10, 0.3),
     "5 x 100, persistence 0.95": lambda r: panel(r, [1] * 5, 100, 0.95),
     "3 x 15, persistence 0.9": lambda r: panel(r, [1] * 3, 15, 0.9),
@@ -65,6 +63,7 @@ PERSISTENT = {
     ),
     "40 x 40, persistence 0 to 0.95 by arm": lambda r: panel(r, [1] * 40, 40, r.uniform(0, 0.95, 40)),
     "40 x 10, persistence 0.9, plus white noise": lambda r: panel(r, [1] * 40, 10, 0.9, noise=with_white_noise),
+    "5 x 30, persistence 0.9, plus white noise": lambda r: panel(r, [1] * 5, 30, 0.9, noise=with_white_noise),
 }
 
 

@@ -91,6 +91,10 @@ def autoregression(random, shape, persistence):
     return series
 
 
+def with_white_noise(random, shape, persistence):
+    return autoregression(random, shape, persistence) + random.normal(size=shape)
+
+
 def panel(random, slopes, periods, persistence, levels=0, noise=autoregression):
     """Arm i earns levels[i] + slopes[i] x in each round. Both x and the noise carry over from round to round."""
     levels, slopes = np.broadcast_arrays(levels, slopes)

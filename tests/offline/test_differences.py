@@ -6,11 +6,13 @@ from scipy.stats import chi2, chi2_contingency
 
 from tests.offline.logs import NOISE, clicks, frame, lines
 from torchbandit.offline.differences import differences
+from torchbandit.offline.serial import Timing
 
 
 def p_value(log, fixed_effects=False):
     features = log.drop(columns=["arm", "reward"]).to_numpy(float)
-    return differences(features, log[["reward"]].to_numpy(), log.arm.to_numpy(), fixed_effects).p_values.item()
+    apart = Timing(np.full(len(log), np.inf), is_panel=False)
+    return differences(features, log[["reward"]].to_numpy(), log.arm.to_numpy(), apart, fixed_effects).p_values.item()
 
 
 @pytest.mark.parametrize("kind", NOISE)

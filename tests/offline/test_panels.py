@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import torchbandit as tb
-from tests.offline.logs import labels, lines, panel, with_gaps
+from tests.offline.logs import labels, lines, panel, with_gaps, with_white_noise
 from torchbandit.clusterers import KRegressions, OneCluster
 from torchbandit.data import read_log
 from torchbandit.live import cluster_log
@@ -45,6 +45,23 @@ def test_a_column_that_leaves_too_few_rows_is_refused():
 def test_persistent_noise_is_no_difference(periods, persistence, fixed_effects):
     log = panel(np.random.default_rng(0), [1] * 30, periods, persistence)
     assert cluster_log(log, fixed_effects=fixed_effects).p_value > 0.01
+
+
+def test_slow_noise_that_a_short_panel_hardly_shows_is_no_difference():
+    logs = (panel(np.random.default_rng(seed), [1] * 15, 12, 0.9, noise=with_white_noise) for seed in range(12))
+    assert min(cluster_log(log).p_value for log in logs) > 0.001
+
+
+@pytest.mark.parametrize(("levels", "periods"), [([0] * 25 + [2] * 15, 10), ([0, 0, 3], 28)])
+def test_levels_that_fall_into_groups_or_lie_far_apart_are_no_slow_noise(levels, periods):
+    log = panel(np.random.default_rng(0), 1, periods, 0, levels)
+    assert labels(cluster_log(log)).tolist() == np.sign(levels).tolist()
+
+
+@pytest.mark.parametrize("periods", [2, 3])
+def test_a_line_through_an_arms_few_plays_proves_no_slope_of_its_own(periods):
+    log = panel(np.random.default_rng(0), [1] * 40, periods, 0, np.arange(40))
+    assert cluster_log(log, fixed_effects=True).p_value > 0.01
 
 
 @pytest.mark.parametrize("clock", ["round", "year", "date", "year and month", "the rows"])

@@ -72,7 +72,7 @@ class ClusterReport:
             return (
                 f"The log does not separate {what} into groups. That does not show that they are the same: "
                 f"differences can be too small to find at a median of {_count(round(self.arms.plays.median()), 'play')}"
-                " an arm."
+                " an arm, or in a short panel too like slow noise."
             )
         if self.p_value >= LEVEL and not any(self.uneven):
             return (

@@ -41,7 +41,7 @@ def cluster_log(
         raise InputError(f"fixed_effects must be true or false, got {fixed_effects!r}")
     log = as_log(log, reading, scaling="linear")
     complete, is_flag, notes = complete_rows(log)
-    order, gaps, clock = in_time(log, complete)
+    order, timing, clock = in_time(log, complete)
     log = replace(log, played=log.played[order], contexts=log.contexts[order], outcomes=log.outcomes[order])
     kept = independent_columns(log.contexts, log.played if fixed_effects else None)
     if not kept.any():
@@ -49,7 +49,7 @@ def cluster_log(
     to_user_units = log.encoder.in_user_units(np.eye(len(kept))).T[np.ix_(kept, kept)]
 
     present, played = np.unique(log.played, return_inverse=True)
-    division = Division(log.contexts[:, 1:][:, kept[1:]], log.outcomes, played, gaps, fixed_effects)
+    division = Division(log.contexts[:, 1:][:, kept[1:]], log.outcomes, played, timing, fixed_effects)
     if clusterer is None:
         labels, probabilities = division.clusters()
     else:
@@ -63,7 +63,7 @@ def cluster_log(
     for cluster in range(labels.max() + 1):
         rows = labels[played] == cluster
         contexts = log.contexts[np.ix_(rows, kept)]
-        fit = regress(contexts, log.outcomes[rows], to_user_units, played[rows], gaps[rows], bool(fixed_effects))
+        fit = regress(contexts, log.outcomes[rows], to_user_units, played[rows], timing.of(rows), bool(fixed_effects))
         uneven.append(list(compress(outcomes, division.p_values(np.flatnonzero(labels == cluster)) < LEVEL)))
         records += [
             (cluster, outcome, feature, fit.estimates[i, j], fit.errors[i, j])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri, stdtr
 
 from torchbandit.offline.regression import SharedModel
-from torchbandit.offline.serial import fit_noise
+from torchbandit.offline.serial import Timing, fit_noise
 
 LEVEL = 0.001  # the chance of calling equal arms different
 _HINT = 0.01  # once arms are known to differ, a direction with a p-value below this is one to cluster on
@@ -33,7 +33,7 @@ class Differences:
 
 
 def differences(
-    features: np.ndarray, outcomes: np.ndarray, played: np.ndarray, fixed_effects: bool, gaps: np.ndarray | None = None
+    features: np.ndarray, outcomes: np.ndarray, played: np.ndarray, timing: Timing, fixed_effects: bool
 ) -> Differences:
     """Test the arms `played` [rows] on `features` [rows, features] and `outcomes` [rows, outputs].
 
@@ -41,7 +41,7 @@ def differences(
     the shared model predicts and the arm's own sum of squares. The first alone would make an arm with one lucky
     click or one freak value stand out, and the second alone an arm with no clicks.
 
-    With `gaps` [rows], as in `fit_noise`, an outcome whose noise persists is whitened first.
+    An outcome whose noise persists is whitened first.
     """
     arms, played = np.unique(played, return_inverse=True)
     p_values, hinted, residuals, noises = np.ones(outcomes.shape[1]), [], [], {}
@@ -50,9 +50,9 @@ def differences(
         for i, outcome in enumerate(outcomes.T):
             if not (versions := model.residuals(outcome)):
                 continue
-            noise = None if gaps is None else fit_noise(versions[-1], model.slopes, played, gaps, fixed_effects)
+            noise = fit_noise(versions[-1], model.slopes, played, timing, fixed_effects)
             directions, white = model.whitened(versions, noise)
-            tests = [_tests(directions, left, model.variances(left), rows) for left in white]
+            tests = [_tests(directions, left, model.variances(left), rows, fixed_effects) for left in white]
             # Where both show a difference, the version with far values pulled in places the arms better.
             best = -1 if tests[-1].min() < max(tests[0].min(), LEVEL / tests[0].size) else 0
             p_values[i] = min(1.0, np.min(tests) * np.size(tests) * len(p_values))
@@ -70,11 +70,13 @@ def differences(
     return Differences(p_values, directions[:, kept], np.column_stack([left / left.std() for left in residuals]))
 
 
-def _tests(directions: np.ndarray, residuals: np.ndarray, variances: np.ndarray, rows: list[np.ndarray]) -> np.ndarray:
+def _tests(
+    directions: np.ndarray, residuals: np.ndarray, variances: np.ndarray, rows: list[np.ndarray], fixed_effects: bool
+) -> np.ndarray:
     """P-values [2, directions + 1], for each direction and then all together: over all arms, and of the oddest arm."""
     arms = [(directions[own], residuals[own], variances[own]) for own in rows]
     statistics, freedom = map(np.array, zip(*(_chi_squares(*arm) for arm in arms), strict=True))
-    statistics[:, :-1] = np.maximum(statistics[:, :-1], _by_student(arms))
+    statistics[:, :-1] = np.maximum(statistics[:, :-1], _by_student(arms, 1 + fixed_effects))
     # The shared model took one arm's worth of freedom.
     overall = chdtrc((freedom.sum(0) - freedom.max(0)).clip(min=1), statistics.sum(0))
     oddest = chdtrc(freedom.clip(min=1), statistics).min(0) * len(rows)
@@ -95,11 +97,12 @@ def _chi_squares(along: np.ndarray, residuals: np.ndarray, variances: np.ndarray
     return np.append(_ratio(np.square(score), single), joint), np.append(single > 0, seen.sum())
 
 
-def _by_student(arms: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> np.ndarray:
+def _by_student(arms: list[tuple[np.ndarray, np.ndarray, np.ndarray]], fitted: int) -> np.ndarray:
     """Statistics [arms, directions] that can show a large difference in few plays, from `_chi_squares`'s arguments.
 
     Those cannot, since the difference itself counts as noise there. Here the noise is what an arm's other plays fail
-    to predict of each play, and Student's t allows for how few they are. It is returned as a chi-square.
+    to predict of each play, and Student's t allows for how few they are, less the `fitted` coefficients. It is
+    returned as a chi-square.
     """
     sums = []
     for along, residuals, variances in arms:
@@ -113,7 +116,8 @@ def _by_student(arms: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> np.nda
     # One imagined play keeps the noise above 0 where a few rewards of 0 or 1 happen to agree.
     share = misses.sum(0) / np.square(residuals).sum() + 1 / len(residuals)
     t = np.sqrt(_ratio(np.square(score), np.maximum(shared * share, alone)))
-    return np.where(plays > 1.5, np.square(ndtri(stdtr((plays - 1).clip(min=0.5), -t).clip(min=1e-300))), 0)
+    freedom = plays - fitted
+    return np.where(freedom > 0.5, np.square(ndtri(stdtr(freedom.clip(min=0.5), -t).clip(min=1e-300))), 0)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from torchbandit.clusterers.k_regressions import Search
 from torchbandit.clusterers.regressions import Panel, misfits
 from torchbandit.core.statistics import Statistics
 from torchbandit.offline.differences import LEVEL, Differences, differences
+from torchbandit.offline.serial import Timing
 from torchbandit.samples import summarise
 
 _FEW = 12  # arms: too few to tell scatter around one centre from several centres
@@ -28,13 +29,13 @@ class Division:
         features: [rows, features], with no intercept.
         outcomes: [rows, outputs].
         played: [rows], arms numbered from 0 with none left out.
-        gaps: [rows], periods since the arm's previous play. Rows are sorted by arm, and then by time.
+        timing: of the rows, which are sorted by arm, and then by time.
     """
 
     def __init__(
-        self, features: np.ndarray, outcomes: np.ndarray, played: np.ndarray, gaps: np.ndarray, fixed_effects: bool
+        self, features: np.ndarray, outcomes: np.ndarray, played: np.ndarray, timing: Timing, fixed_effects: bool
     ) -> None:
-        self.features, self.outcomes, self.played, self.gaps = features, outcomes, played, gaps
+        self.features, self.outcomes, self.played, self.timing = features, outcomes, played, timing
         self.fixed_effects = fixed_effects
         self._p_values: dict[bytes, np.ndarray] = {}
 
@@ -54,7 +55,9 @@ class Division:
         """The evidence, and the position in `arms` of each of their plays."""
         rows = np.isin(self.played, arms)
         played = np.searchsorted(arms, self.played[rows])
-        evidence = differences(self.features[rows], self.outcomes[rows], played, self.fixed_effects, self.gaps[rows])
+        evidence = differences(
+            self.features[rows], self.outcomes[rows], played, self.timing.of(rows), self.fixed_effects
+        )
         self._p_values[arms.tobytes()] = evidence.p_values
         return evidence, played
 

@@ -15,6 +15,7 @@ from torchbandit.data.headings import PERHAPS_TIME, TIME
 from torchbandit.data.rounds import looks_like_dates, sort_times
 from torchbandit.errors import InputError
 from torchbandit.offline.regression import within
+from torchbandit.offline.serial import Timing
 
 _CALENDAR = ("year", "quarter", "month", "week", "day", "hour")
 _ENOUGH = 50  # plays of an arm, with which it matters little that most rows are lost
@@ -23,7 +24,7 @@ _CLEARLY = 3.0  # standard errors of a correlation
 
 class Order(NamedTuple):
     rows: np.ndarray  # [plays], of the log, by arm and then by time
-    gaps: np.ndarray  # [plays], periods since the arm's previous play; infinite at its first
+    timing: Timing
     source: str  # what gave the order, in words
 
 
@@ -70,7 +71,8 @@ def in_time(log: Log, complete: np.ndarray) -> Order:
     for source, times in clocks:
         rows = np.lexsort((places, times, log.played))
         rows = rows[complete[rows]]
-        orders.append(Order(rows, _gaps(times[rows], log.played[rows]), source))
+        is_panel = times is not in_file and _is_panel(times[rows], log.played[rows])
+        orders.append(Order(rows, Timing(_gaps(times[rows], log.played[rows]), is_panel), source))
     if len(orders) == 1 or complete.sum() < 2:
         return orders[0]
 
@@ -114,6 +116,12 @@ def _gaps(times: np.ndarray, played: np.ndarray) -> np.ndarray:
     steps = np.where(np.diff(played, prepend=-1) == 0, np.diff(times, prepend=0), np.nan)
     period = np.quantile(steps[steps > 0], 0.25, method="lower") if (steps > 0).any() else 1
     return np.where(np.isnan(steps), np.inf, (steps / period).round().clip(min=1))
+
+
+def _is_panel(times: np.ndarray, played: np.ndarray) -> bool:
+    """Whether arms mostly have one row for a period, and share it with other arms."""
+    rows = pd.DataFrame({"time": times, "arm": played}).dropna()
+    return bool(rows.duplicated("time", keep=False).mean() > 0.5 > rows.duplicated(keep=False).mean())
 
 
 def _sorted_by_an_outcome(log: Log) -> bool:

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import ndtri, stdtrit
 
-from torchbandit.offline.serial import Arma, fit_noise
+from torchbandit.offline.serial import Arma, Timing, fit_noise
 
 _NEGLIGIBLE = 1e-10
 _REACH = 8.0  # typical deviations, past which a value is pulled in: 5.4 standard deviations of a Gaussian
@@ -53,7 +54,7 @@ def regress(
     outcomes: np.ndarray,
     contrasts: np.ndarray,
     played: np.ndarray,
-    gaps: np.ndarray,
+    timing: Timing,
     fixed_effects: bool,
 ) -> Fit:
     """Estimates and standard errors of `contrasts` @ coefficients; NaN where the rows cannot tell.
@@ -63,7 +64,7 @@ def regress(
     clustered by arm, allows for any noise but takes many arms.
 
     `contexts` [rows, features], `outcomes` [rows, outputs], `contrasts` [contrasts, features].
-    `played` and `gaps` are [rows], as in `fit_noise`. With `fixed_effects`, `contexts` has no intercept.
+    `played` and `timing` are as in `fit_noise`. With `fixed_effects`, `contexts` has no intercept.
     """
     origin, levels = np.zeros((contexts.shape[1], outcomes.shape[1])), 0
     arms, played = np.unique(played, return_inverse=True)
@@ -88,8 +89,11 @@ def regress(
     for left, variance in zip(residuals.T, variances.T, strict=True):
         if freedom <= 0 or not left.any():
             continue
-        if noise := fit_noise(left, _of_size_one(within(slopes, groups)), played, gaps, fixed_effects):
+        if noise := fit_noise(left, _of_size_one(within(slopes, groups)), played, timing, fixed_effects):
             size = np.square(_whitened(left[:, None], noise, groups)).sum() / freedom
+            # Persistent noise leaves few independent values. The error is widened as Student's t would have it.
+            in_effect = rows**2 / noise.variance_of(np.ones((rows, 1))).item()
+            size *= (stdtrit(max(in_effect - 1, 2), 0.975) / ndtri(0.975)) ** 2
             variance[:] = np.maximum(variance, size * noise.variance_of(influence))
         if len(arms) >= _MANY_ARMS:
             by_arm = csr_array((left, (played, np.arange(rows)))) @ influence

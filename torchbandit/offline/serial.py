@@ -1,6 +1,7 @@
 """Noise that carries over from one play of an arm to its next. Rows are sorted by arm, and then by time."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky_banded
@@ -9,13 +10,25 @@ from scipy.optimize import minimize
 from scipy.special import chdtri
 
 _STARTS = [(0.05, 0.0), (0.15, 0.0), (0.4, 0.0), (0.7, 0.0), (0.95, 0.0), (0.9, -0.8)]  # of (phi, theta)
-_BOUNDS = np.arctanh([(0.01, 0.999), (-0.99, 0.9)])
+_SLOWEST, _SLOWEST_UNSEEN = 0.999, 0.9  # phi. As it nears 1, noise and an arm's level become the same thing
 _PHIS = np.tanh(np.linspace(0.01, 3, 16))  # that an arm may have of its own
 _EVIDENCE = 2.7  # the fall in deviance that shows serial correlation: a one-sided test at 5%
 _PLAUSIBLE = 9.2  # the rise in deviance that bounds a 99% confidence region
+_MANY_ARMS = 15  # with fewer, it takes a large difference to be found at all, and slow noise seldom makes one
 _PLAYS_PER_TERM = 4  # of an arm's own regression
 _MOST_ROWS, _FEWEST_PLAYS = 30_000, 100  # of a long log, each arm's first plays are enough
 _MOST_SLOPES = 4
+_NOT_GAUSSIAN, _MOST_MEANS = 0.01, 5000  # the level of the Shapiro-Wilk test, and the most values that it takes
+
+Point = tuple[float, float]  # phi and theta
+
+
+class Timing(NamedTuple):
+    gaps: np.ndarray  # [rows], periods since the arm's previous play; infinite at its first
+    is_panel: bool  # whether the arms are seen in the same periods, as firms are in the same years
+
+    def of(self, rows: np.ndarray) -> "Timing":
+        return self._replace(gaps=self.gaps[rows])
 
 
 class Arma:
@@ -48,23 +61,29 @@ class Arma:
 
 
 def fit_noise(
-    residuals: np.ndarray, slopes: np.ndarray, played: np.ndarray, gaps: np.ndarray, fixed_effects: bool
+    residuals: np.ndarray, slopes: np.ndarray, played: np.ndarray, timing: Timing, fixed_effects: bool
 ) -> Arma | None:
     """The serial correlation in the `residuals` [rows] of a regression that arms share, or None if they show none.
 
     Arms that differ leave residuals that look persistent. So the evidence comes from what is left when each arm has
     its own level and its own `slopes` [rows, features]. That says little about slow movements, so among the models
     that it allows, the one is taken that best fits the residuals as they are. `played` [rows] counts from 0.
+
+    In a panel noise usually persists, so there that is done with no evidence too, unless the arms' means fall into
+    groups, which noise does not make.
     """
+    gaps, slowest, slack = timing.gaps, _SLOWEST, _PLAUSIBLE
     first = np.arange(len(played)) - played.searchsorted(played) < max(_MOST_ROWS // (played[-1] + 1), _FEWEST_PLAYS)
     first |= not residuals[first].std()
     likelihood = _Likelihood(residuals[first], slopes[first], played[first], gaps[first], fixed_effects)
     tried = {start: likelihood.pooled(*start)[0] for start in _STARTS}
     start = min(tried, key=tried.__getitem__)
     if likelihood.pooled(0.5, -0.5)[0] - tried[start] < _EVIDENCE:  # these two cancel, and leave independent noise
-        return None
-    start = _minimum(lambda phi, theta: likelihood.pooled(phi, theta)[0], start)
-    limit = likelihood.pooled(*start)[0] + _PLAUSIBLE
+        if not timing.is_panel or (not fixed_effects and _are_in_groups(residuals, played)):
+            return None
+        slowest, slack = _SLOWEST_UNSEEN, _EVIDENCE * min((played[-1] + 1) / _MANY_ARMS, 1)
+    start = _minimum(lambda phi, theta: likelihood.pooled(phi, theta)[0], start, slowest)
+    limit = likelihood.pooled(*start)[0] + slack
 
     def constrained(phi: float, theta: float) -> float:
         apart, together = likelihood.pooled(phi, theta)
@@ -75,7 +94,15 @@ def fit_noise(
     if (likelihood.by_arm(*start)[0] - apart.min(0)).sum() > chdtri(apart.shape[1], 0.01):
         phis = _PHIS[np.where(apart < apart.min(0) + _PLAUSIBLE, together, np.inf).argmin(0)]
         return Arma(gaps, phis[played], 0)
-    return Arma(gaps, *_minimum(constrained, start))
+    return Arma(gaps, *_minimum(constrained, start, slowest))
+
+
+def _are_in_groups(residuals: np.ndarray, played: np.ndarray) -> bool:
+    """Whether the arms' means are clearly not Gaussian, by the Shapiro-Wilk test."""
+    from scipy.stats import shapiro  # slow to import
+
+    means = (np.bincount(played, residuals) / np.bincount(played))[:_MOST_MEANS]
+    return len(means) > 2 and bool(np.ptp(means) and shapiro(means / np.ptp(means)).pvalue < _NOT_GAUSSIAN)
 
 
 class _Likelihood:
@@ -123,9 +150,10 @@ def _deviance(freedom: np.ndarray, squares: np.ndarray, log_determinant: np.ndar
     return freedom * np.log(squares.clip(min=1e-12)) + log_determinant
 
 
-def _minimum(deviance: Callable[[float, float], float], start: tuple[float, float]) -> tuple[float, float]:
+def _minimum(deviance: Callable[[float, float], float], start: Point, slowest: float) -> Point:
     """The best phi and theta. The search is on Fisher's z, since small steps matter near 1."""
-    first = np.arctanh(start)
+    bounds = np.arctanh([(0.01, slowest), (-0.99, 0.9)])
+    first = np.arctanh(start).clip(*bounds.T)
     options = {"initial_simplex": first + 0.3 * np.eye(3, 2), "xatol": 0.02, "fatol": 0.05}
-    found = minimize(lambda z: deviance(*np.tanh(z)), first, method="Nelder-Mead", bounds=_BOUNDS, options=options)
+    found = minimize(lambda z: deviance(*np.tanh(z)), first, method="Nelder-Mead", bounds=bounds, options=options)
     return tuple(np.tanh(found.x))
