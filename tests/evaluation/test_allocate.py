@@ -43,6 +43,21 @@ def test_the_default_budget_is_the_evaluated_one_for_each_row(found):
     assert (found.allocate(people(400), budget={})["arm"] == "coupon").mean() > 0.95
 
 
+def test_a_list_with_no_budget_is_corrected_as_at_the_largest_scale():
+    found = evaluated(trial(), scales=[0.25, 2])
+    assert found.allocate(people(400), {}).attrs == found.allocate(people(400), {"usd": 1e4}).attrs | {"budget": {}}
+
+
+def test_the_best_of_many_equal_arms_is_expected_to_earn_no_more_than_any():
+    """Each log has the mean 0, and the luckiest of its arms about 0.26."""
+    expected = []
+    for random in map(np.random.default_rng, range(10)):
+        log = pd.DataFrame({"arm": np.arange(1000) % 20, "x": random.random(1000), "reward": random.normal(size=1000)})
+        found = tb.evaluate(log.assign(reward=log["reward"] - log["reward"].mean()), randomised=True)
+        expected.append(found.allocate(log[["x"]])["expected_reward"].mean())
+    assert abs(np.mean(expected)) < 0.1
+
+
 def test_ties_are_broken_the_same_in_any_order(found):
     rows = people(3000).round({"keenness": 0})
     first, second = (found.allocate(each, {"usd": 1234}) for each in (rows, rows.sample(frac=1, random_state=0)))

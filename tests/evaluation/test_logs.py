@@ -72,10 +72,21 @@ def test_propensities_follow_the_date_in_a_file_sorted_by_arm(heading, written, 
     assert f"change with {heading!r}" in text(found)
 
 
-def test_a_few_empty_dates_do_not_hide_a_ramp_up():
+@pytest.mark.parametrize("share", [0.0003, 0.07, 0.3])
+def test_empty_dates_do_not_hide_a_ramp_up(share):
     log, day = ramp()
-    found = plain(log.assign(date=np.where(np.arange(len(day)) % 14, day, np.nan)).sort_values("arm"))
-    assert covers(found.gain, 0) and "change with 'date'" in text(found)
+    log = log.assign(date=np.where(np.random.default_rng(1).random(len(day)) < share, np.nan, day))
+    found = plain(log.sort_values("arm"), policy=lambda row: "new")
+    assert abs(at(found, "given")["gain"]) < 500 and found.rounds == pytest.approx(6000)  # the arms are equal
+    assert covers(found.reward, log["reward"].sum()) and "the others stand for them" in text(found)
+
+
+def test_rows_with_no_date_that_are_unlike_the_rest_are_refused_only_in_a_ramp_up():
+    log, day = ramp()
+    log = log.assign(date=np.where(log["reward"] < 9.5, np.nan, day))
+    with pytest.raises(tb.InputError, match=r"column 'date': the cell is empty.*remove those rows"):
+        plain(log.sort_values("arm"))
+    assert covers(plain(log.assign(arm=np.random.default_rng(1).permutation(log["arm"]))).gain, 0)
 
 
 def test_with_no_date_they_follow_the_rows_and_overrule_a_column_that_has_the_plan():

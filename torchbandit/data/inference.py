@@ -54,7 +54,7 @@ def infer(name: str, column: Column, scaling: str) -> tuple[Number | Category | 
             values = to_numbers(column)
         except InputError as error:
             raise InputError(f"{error}; if it is no column of numbers, list it under categories or ignore") from None
-        if are_serial_numbers(values):
+        if _are_serial_numbers(values):
             return None, "left out, an id (whole numbers that never repeat)"
         return _number(name, column, values, scaling)
     if looks_like_dates(column):
@@ -74,7 +74,7 @@ def _text(name: str, column: Column) -> tuple[Category | None, str]:
     return _category(name, column, keep_all=False)
 
 
-def are_serial_numbers(values: np.ndarray) -> bool:
+def _are_serial_numbers(values: np.ndarray) -> bool:
     """Whole, never repeated, and either nearly consecutive or long and of one length."""
     if len(values) <= _FEW or (values != np.floor(values)).any():
         return False

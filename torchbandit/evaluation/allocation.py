@@ -31,7 +31,7 @@ _NEVER = 1e4  # times the rewards' spread: what a round is taken to be worth if 
 class Calibration(NamedTuple):
     """How the model's predictions fared on rows that it had not seen, under the learned policy at each scale."""
 
-    paces: np.ndarray  # [scales, resources], the budget of a round, and inf where there is none
+    scales: np.ndarray  # [scales], of the budget, rising
     shifts: np.ndarray  # [scales], the reward that a play earns beyond its prediction
     reaches: np.ndarray  # [scales], half the 95% interval of a round's mean reward
     idle: np.ndarray  # bool [scales], whether spending was not clearly better than the free arm
@@ -42,16 +42,17 @@ class Calibration(NamedTuple):
     means: np.ndarray  # [arms, resources]
 
     @classmethod
-    def of(cls, fit: CrossFit, frontier: pd.DataFrame, budget: np.ndarray) -> "Calibration":
+    def of(cls, fit: CrossFit, frontier: pd.DataFrame) -> "Calibration":
         learned, rounds = frontier[frontier["policy"] == "learned"], fit.evidence.design.rounds
         costs, margins = (learned.filter(regex=f"^{kind}_").to_numpy() for kind in ("cost", "margin"))
+        scales = learned["budget_scale"].to_numpy(float)
         factors = [
             [bills.factor(policy.arms(bills.batch)) for bills, policy in zip(fit.bills, of_folds, strict=True)]
-            for of_folds in (fit.policies["learned", scale] for scale in learned["budget_scale"])
+            for of_folds in (fit.policies["learned", scale] for scale in scales)
         ]
         return cls(
-            paces=np.outer(learned["budget_scale"], budget / rounds),
-            shifts=learned["surprise"].to_numpy(),
+            scales=scales,
+            shifts=np.array([fit.estimate(("learned", scale)).surprise for scale in scales]),
             reaches=(learned["reward_high"] - learned["reward_low"]).to_numpy() / 2 / rounds,
             idle=np.full(len(learned), learned.get("lift_low", 1)) <= 0,
             factors=np.mean(factors, 1),
@@ -61,10 +62,10 @@ class Calibration(NamedTuple):
             means=np.mean([bills.batch.expected[..., 1:].mean(0) for bills in fit.bills], 0),
         )
 
-    def nearest(self, pace: np.ndarray) -> int:
-        """The scale that is most like `pace` [resources] in its tightest budget."""
-        known = np.isfinite(self.paces[0])
-        return int(abs((pace[known] / self.paces[:, known]).min(1, initial=1e9) - 1).argmin())
+    def nearest(self, pace: np.ndarray, evaluated: np.ndarray) -> int:
+        """The scale that is most like `pace` in the tightest of the `evaluated` budgets. Both are [resources]."""
+        known = np.isfinite(evaluated)
+        return int(abs(np.log(self.scales / (pace[known] / evaluated[known]).min(initial=self.scales[-1]))).argmin())
 
 
 class Terms(NamedTuple):
@@ -90,7 +91,7 @@ class Allocator:
         cells = count * len(arms) * (1 + len(resources))
         limits.check(rows.name, "predictions (rows x arms x outcomes)", cells, limits.CELLS)
         amounts = pace * count if amounts is None else amounts
-        scale, limited = self.calibration.nearest(amounts / count), np.isfinite(amounts)
+        scale, limited = self.calibration.nearest(amounts / count, pace), np.isfinite(amounts)
 
         offered, best = self._options(rows, scale)
         chosen = assign(offered._replace(costs=list(compress(offered.costs, limited))), amounts[limited])

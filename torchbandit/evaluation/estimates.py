@@ -130,10 +130,8 @@ class Estimate:
 
     @property
     def surprise(self) -> float:
-        """What a play earns beyond the model's prediction, as far as that is more than luck."""
-        noise = self.noise[:, 0]
-        total, margin = self.design.weights @ noise, self.design.margin(noise, noise, self.ratios, math.inf)
-        return float(total * (1 - (margin / total) ** 2) / self.plays) if abs(total) > margin else 0.0
+        """What a play earns beyond the model's prediction. It is below 0 where the policy picks the model's luck."""
+        return float(self.design.weights @ self.noise[:, 0] / (self.plays or 1))
 
     def reward(self) -> Interval:
         found = self._interval(self.terms[:, 0], self.noise[:, 0], self.ratios, self.inflation)

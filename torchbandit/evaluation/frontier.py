@@ -62,7 +62,6 @@ def _figures(estimate: Estimate, logged: Estimate, free: Estimate | None, log: L
         "effective_rows": estimate.effective_rows,
         "unsupported": estimate.unsupported,
         "excess": estimate.excess,
-        "surprise": estimate.surprise,
         "played": estimate.plays / estimate.design.rounds,
         **dict(zip(("lift", "lift_low", "lift_high"), lift, strict=False)),
     }

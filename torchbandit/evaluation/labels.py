@@ -65,9 +65,9 @@ def is_an_id(name: str, column: Column) -> bool:
     distinct, filled = pc.count_distinct(column.cells).as_py(), len(column) - column.cells.null_count
     if column.lists or distinct <= max(_SELDOM * filled, 1) or looks_like_dates(column):
         return False
-    texts = _exact(column.cells).cast(pa.large_string())
-    if matches(texts[:1000].drop_null(), r"[-+]?[\d.,]+").all():  # an amount, unless they are whole and many
-        return bool(matches(texts.drop_null(), r"\+?\d+").all() and distinct > 0.9 * filled > _FEWEST_NUMBERS)
+    texts = _exact(column.cells).cast(pa.large_string()).drop_null()
+    if all(matches(some, r"[-+]?[\d.,]+").all() for some in (texts[:1000], texts)):  # amounts, unless whole and many
+        return bool(matches(texts, r"\+?\d+").all() and distinct > 0.9 * filled > _FEWEST_NUMBERS)
     return pc.max(pc.utf8_length(texts)).as_py() <= _LONGEST_ID
 
 

@@ -105,9 +105,9 @@ def evaluate(
     doubts = wording.doubts(table, limits, plays)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    calibration = Calibration.of(fit, table, amounts)
+    calibration = Calibration.of(fit, table)
     return Evaluation(
-        frontier=table.drop(columns=["excess", "surprise"]),
+        frontier=table.drop(columns="excess"),
         decisions=with_ids(trial.ids, pd.DataFrame({"row": trial.positions, "arm": arms}), first=1),
         segments=segments(plays, fit.decisions, resampled(everyone, design.weights)),
         budget=limits,

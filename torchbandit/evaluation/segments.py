@@ -8,6 +8,7 @@ import pandas as pd
 from torchbandit.data import Log
 from torchbandit.data.encoder import single_features
 from torchbandit.data.features import Number
+from torchbandit.evaluation.times import counts_by_arm
 
 NO_PLAY = "no play"
 _ROWS, _CUTS, _DEPTH = 20_000, 40, 2
@@ -15,7 +16,7 @@ _SMALLEST, _LEAST_GAIN = 0.03, 0.03  # shares of all the rows, and of all their 
 
 
 def segments(log: Log, decisions: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
-    """A row for each group, with its `share` of the `rows` and each arm's share of it. `decisions` is [all rows]."""
+    """A row for each group, and in it each arm's share of all the `rows`. `decisions` is [all rows]."""
     rows = rows[:_ROWS]
     used, arms = np.unique(decisions[rows], return_inverse=True)
     features = list(single_features(log.encoder))
@@ -40,9 +41,8 @@ def segments(log: Log, decisions: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
 def _best_cut(values: np.ndarray, arms: np.ndarray, smallest: float) -> tuple[float, float]:
     """The fall in impurity, and the largest value below the cut."""
     cuts = np.unique(np.quantile(values, np.arange(_CUTS) / _CUTS, method="lower"))
-    table = np.zeros((len(cuts) + 1, arms.max() + 1))
-    np.add.at(table, (cuts.searchsorted(values), arms), 1)
-    below, whole = table.cumsum(0)[:-1], table.sum(0)
+    table = counts_by_arm(cuts.searchsorted(values), arms, np.ones(len(arms)))
+    below, whole = table.cumsum(0)[: len(cuts)], table.sum(0)
     gains = _purity(below) + _purity(whole - below) - _purity(whole)
     gains[np.minimum(below.sum(1), len(values) - below.sum(1)) < smallest] = 0
     return float(gains.max()), float(cuts[gains.argmax()])

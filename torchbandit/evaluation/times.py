@@ -45,7 +45,11 @@ class Epochs(NamedTuple):
     """Stretches of time, within each of which the arms' shares hold still."""
 
     numbers: np.ndarray  # [rows], from 0
-    along: str | None = None  # what tells the time, if there are several
+    time: Time | None = None  # along which they lie, if there are several
+
+    @property
+    def along(self) -> str | None:
+        return self.time and (repr(self.time.column.heading) if self.time.column else "the order of the rows")
 
     def shares(self, played: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """[epochs, arms]."""
@@ -111,9 +115,30 @@ def find_epochs(times: list[Time], played: np.ndarray, weights: np.ndarray, draw
         if evidence > (2 if time.doubtful else 1) * most:
             if time.doubtful:
                 raise InputError(_may_be_an_outcome(time.column))
-            along = repr(time.column.heading) if time.column else "the order of the rows"
-            best, most = Epochs(starts.searchsorted(stretches, "right") - 1, along), evidence
+            best, most = Epochs(starts.searchsorted(stretches, "right") - 1, time), evidence
     return best
+
+
+def without_undated(
+    epochs: Epochs, log: Log, weights: np.ndarray, draws: np.ndarray
+) -> tuple[Epochs, np.ndarray, list[str]]:
+    """A row with no date could be of any epoch, so its weight goes to the others. Also gives a sentence on that."""
+    if not (epochs.time and (column := epochs.time.column) and column.cells.null_count):
+        return epochs, weights, []
+    undated, rewards = as_mask(column.cells.is_null()), log.outcomes[:, 0]
+    kept = weights * ~undated
+    if not (dated := find_epochs([epochs.time], log.played, kept, draws)).time:
+        return epochs, weights, []  # the shares changed only between the rows with a date and those without
+    contrast = weights * undated / (weights @ undated or 1) - kept / kept.sum()
+    gap = contrast @ (rewards - np.average(rewards, weights=kept))
+    unlike = gap**2 > chdtri(1, _SURELY_NOT) * rewards.var() * (contrast @ contrast)
+    column.refuse(
+        undated & (unlike | (np.bincount(log.played, kept) == 0).any()),
+        "is empty. The arms' shares change with this column, and the rows that have it are too unlike those that do "
+        "not to stand for them. Fill it in, or remove those rows",
+    )
+    said = f"Rows that lack it ({undated.sum():,}) cannot be placed, so the others stand for them."
+    return dated, kept * (weights.sum() / kept.sum()), [said]
 
 
 def _may_be_an_outcome(column: Column | None) -> str:

@@ -22,7 +22,7 @@ from torchbandit.evaluation.columns import TrialColumns
 from torchbandit.evaluation.design import Design
 from torchbandit.evaluation.labels import as_frame, is_an_id
 from torchbandit.evaluation.leaks import Draws, refuse_leaks
-from torchbandit.evaluation.times import Epochs, find_epochs, find_times
+from torchbandit.evaluation.times import Epochs, find_epochs, find_times, without_undated
 from torchbandit.evaluation.units import find_design
 
 _FEWEST_ROWS = 10
@@ -99,8 +99,9 @@ def read_trial(
         findings = said + findings
     # A column with one chance for each arm may be the plan, and may have missed a ramp-up.
     if chances is None or propensities.are_by_arm(chances, played):
-        epochs = find_epochs(times, played, weights, draws)
+        epochs, weights, said = without_undated(find_epochs(times, played, weights, draws), log, weights, draws)
         findings += [f"The arms' shares change with {epochs.along}, and the propensities follow."] * bool(epochs.along)
+        design, findings = replace(design, weights=weights), findings + said
     if chances is None or epochs.along:
         chances = propensities.randomised(played, weights, epochs)
         drawn = propensities.randomised(played[draws], weights[draws], Epochs(epochs.numbers[draws]))
