@@ -63,7 +63,7 @@ PERSISTENT = {
     ),
     "40 x 40, persistence 0 to 0.95 by arm": lambda r: panel(r, [1] * 40, 40, r.uniform(0, 0.95, 40)),
     "40 x 10, persistence 0.9, plus white noise": lambda r: panel(r, [1] * 40, 10, 0.9, noise=with_white_noise),
-    "5 x 30, persistence 0.9, plus white noise": lambda r: panel(r, [1] * 5, 30, 0.9, noise=with_white_noise),
+    "3 x 30, persistence 0.9, plus white noise": lambda r: panel(r, [1] * 3, 30, 0.9, noise=with_white_noise),
 }
 
 

@@ -14,7 +14,7 @@ _SLOWEST, _SLOWEST_UNSEEN = 0.999, 0.9  # phi. As it nears 1, noise and an arm's
 _PHIS = np.tanh(np.linspace(0.01, 3, 16))  # that an arm may have of its own
 _EVIDENCE = 2.7  # the fall in deviance that shows serial correlation: a one-sided test at 5%
 _PLAUSIBLE = 9.2  # the rise in deviance that bounds a 99% confidence region
-_MANY_ARMS = 15  # with fewer, it takes a large difference to be found at all, and slow noise seldom makes one
+_MANY_ARMS = 6  # in a panel of so many, a model with persistence need only fit as well as one without
 _PLAYS_PER_TERM = 4  # of an arm's own regression
 _MOST_ROWS, _FEWEST_PLAYS = 30_000, 100  # of a long log, each arm's first plays are enough
 _MOST_SLOPES = 4
@@ -69,21 +69,24 @@ def fit_noise(
     its own level and its own `slopes` [rows, features]. That says little about slow movements, so among the models
     that it allows, the one is taken that best fits the residuals as they are. `played` [rows] counts from 0.
 
-    In a panel noise usually persists, so there that is done with no evidence too, unless the arms' means fall into
-    groups, which noise does not make.
+    A panel's noise usually persists, and a short one can hide that. So the more arms it has, the less evidence is
+    asked for, until it takes evidence against. That is so unless the arms' means fall into groups, as no noise does.
     """
-    gaps, slowest, slack = timing.gaps, _SLOWEST, _PLAUSIBLE
+    gaps = timing.gaps
     first = np.arange(len(played)) - played.searchsorted(played) < max(_MOST_ROWS // (played[-1] + 1), _FEWEST_PLAYS)
     first |= not residuals[first].std()
     likelihood = _Likelihood(residuals[first], slopes[first], played[first], gaps[first], fixed_effects)
     tried = {start: likelihood.pooled(*start)[0] for start in _STARTS}
     start = min(tried, key=tried.__getitem__)
-    if likelihood.pooled(0.5, -0.5)[0] - tried[start] < _EVIDENCE:  # these two cancel, and leave independent noise
-        if not timing.is_panel or (not fixed_effects and _are_in_groups(residuals, played)):
-            return None
-        slowest, slack = _SLOWEST_UNSEEN, _EVIDENCE * min((played[-1] + 1) / _MANY_ARMS, 1)
+    independent = likelihood.pooled(0.5, -0.5)[0]  # these two cancel
+    is_seen = independent - tried[start] >= _EVIDENCE
+    presumed = independent + _EVIDENCE * min((played[-1] + 1) / _MANY_ARMS - 1, 1)
+    is_presumed = timing.is_panel and tried[start] < presumed
+    if not (is_seen or (is_presumed and (fixed_effects or not _are_in_groups(residuals, played)))):
+        return None
+    slowest = _SLOWEST if is_seen else _SLOWEST_UNSEEN
     start = _minimum(lambda phi, theta: likelihood.pooled(phi, theta)[0], start, slowest)
-    limit = likelihood.pooled(*start)[0] + slack
+    limit = likelihood.pooled(*start)[0] + _PLAUSIBLE if is_seen else presumed
 
     def constrained(phi: float, theta: float) -> float:
         apart, together = likelihood.pooled(phi, theta)
