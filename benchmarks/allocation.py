@@ -83,20 +83,25 @@ def e_mails(data: Path) -> None:
         row(prices, share, ours, theirs, f"{lead.mean():+.1f} ({lead.std():.1f})", plain, f"{own['spent'].min():.3%}")
 
 
-def one_list(rows: int, seed: int) -> tuple[float, float, bool]:
+def one_list(rows: int, seed: int) -> tuple[float, ...]:
     world = logs.clicks(random := np.random.default_rng(seed), 2 * rows, rate=0.1)
     found = tb.evaluate(logs.draw(world, random, seed % 2 == 1)[:rows], budget_share=0.4, scales=[1], progress=False)
     allocated = found.allocate(world.features[rows:])
     played, budget, margin = allocated.dropna(), found.budget["usd"], allocated.attrs["margin"]["usd"]
-    spent = world.outcomes[played.index, played["arm"].astype(int), 1].sum()
-    return spent / budget, margin / budget, abs(spent - allocated["expected_cost_usd"].sum()) <= margin
+    chosen, expected = (played.index, played["arm"].astype(int)), allocated.filter(like="expected").sum().to_numpy()
+    earned, spent = world.expected[*chosen, 0].sum(), world.outcomes[*chosen, 1].sum()
+    within = abs(expected - [earned, spent]) <= [allocated.attrs["reward_margin"], margin]
+    return spent / budget, margin / budget, within[1], expected[0] / earned, within[0]
 
 
 def uncertain_costs(_: Path) -> None:
-    heading("Costs that vary", "rows", "spent / budget", "margin / budget", "within the margin")
+    of_rewards = "expected reward / truth", "within its margin"
+    heading("Costs that vary", "rows", "spent / budget", "margin / budget", "within the margin", *of_rewards)
     for rows in (1000, 10_000):
-        spent, margin, within = np.transpose(for_every_seed(one_list, rows, seeds=100))
-        row(f"{rows:,}", f"{spent.mean():.3f} (sd {spent.std():.3f})", f"{margin.mean():.3f}", f"{within.mean():.0%}")
+        runs = np.array(for_every_seed(one_list, rows, seeds=100))
+        means, spreads = runs.mean(0), runs.std(0)
+        spent, earned = (f"{means[i]:.3f} (sd {spreads[i]:.3f})" for i in (0, 3))
+        row(f"{rows:,}", spent, f"{means[1]:.3f}", f"{means[2]:.0%}", earned, f"{means[4]:.0%}")
 
 
 def long_list(_: Path) -> None:

@@ -271,3 +271,16 @@ def test_the_default_clusterer_fits_no_model_of_its_own():
     learner = fitted(*crossing())
     assert learner.clusterer.hierarchy.rounds == 0
     assert learner.estimator.hierarchy.rounds == 600
+
+
+def test_relevance_finds_the_one_feature_of_many_that_sets_the_arms_apart():
+    arms, x = torch.arange(4000) % 2, torch.randn(4000, 16, **FLOAT)
+    rewards = 0.15 * arms[:, None] * x[:, :1] + torch.randn(4000, 1)
+    truth, errors = 0.15 * torch.eye(16, **FLOAT)[0], []
+    for relevance in (0, 1):
+        learner = fitted(
+            arms, x, rewards, estimator=Hierarchical(relevance=relevance), clusterer=tb.clusterers.OneCluster()
+        )
+        gaps = expected(learner, [0.0] * 16, *torch.eye(16).tolist())[..., 0].diff()[:, 0]
+        errors.append((gaps[1:] - gaps[0] - truth).norm())
+    assert errors[1] < 0.6 * errors[0]

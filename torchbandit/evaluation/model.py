@@ -10,6 +10,7 @@ import torch
 from torchbandit.core.problem import Problem
 from torchbandit.core.statistics import Statistics
 from torchbandit.data import Log
+from torchbandit.estimators import Hierarchical
 from torchbandit.explorers import LightStart
 from torchbandit.learner import Learner
 
@@ -50,7 +51,9 @@ def fit(
     bounds = np.where((largest := log.outcomes[:, 1:].max(0)) > 0, largest, 1.0)
     amounts = np.minimum(budget, bounds * rows).tolist()
     problem = Problem(arms, width, rows, amounts or None, np.tile(bounds, (arms, 1)), log.encoder.blocks)
-    parts = {**parts, "explorer": parts.get("explorer") or LightStart()}
+    # Nothing is explored here, so a feature that has not set the arms apart need not be kept worth trying.
+    defaults = {"explorer": LightStart(), "estimator": Hierarchical(relevance=1.0)}
+    parts = defaults | {role: part for role, part in parts.items() if part is not None}
     learner = Learner(problem, len(subsets), seed, first_run=first_run, **parts)
     learner.warm_start(_statistics(log, subsets))
     return Predictor(learner, float(log.outcomes[:, 0].min()), fixed_costs(log))

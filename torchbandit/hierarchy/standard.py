@@ -31,9 +31,9 @@ class StandardHierarchy(Hierarchy):
     kurtosis: Tensor
     seen: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, relevance: float = 0.0) -> None:
         super().__init__()
-        self.variances = Variances(_WITHIN)
+        self.variances = Variances(_WITHIN._replace(relevance=relevance))
         for name in ("shared", "kurtosis", "seen"):
             self.register_buffer(name, None)
 

@@ -23,6 +23,7 @@ class Priors(NamedTuple):
     shape_doubt: float = 0.1  # its deviation
     level: float = 0.12
     level_doubt: float = 0.3
+    relevance: float = 0.0  # a feature's component may differ from the others' by this share of itself
 
 
 class Scoring(NamedTuple):
@@ -94,7 +95,8 @@ class Variances(Stateful):
         """For `step`, under a prior that holds the features' components near one another."""
         old, features = self.components, typical.shape[-1]
         together = pad(old.new_full((features,), self.priors.shape_doubt / features), (0, 1))
-        apart = old[..., :-1].mean(-1, keepdim=True).square().div(3).expand(-1, -1, features)
+        apart = old[..., :-1].mean(-1, keepdim=True).square().div(3)
+        apart = apart.addcmul(old[..., :-1], old[..., :-1], value=self.priors.relevance**2)
         apart = torch.cat([apart, self.priors.level_doubt**2 + old[..., -1:].square()], -1)
         prior = invert(outer(together) + torch.diag_embed(apart))
         covariance = invert(_fisher_information(evidence.precision, typical) + prior)

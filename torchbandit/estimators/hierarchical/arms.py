@@ -35,8 +35,8 @@ class ArmPosteriors(StandardHierarchy):
     centre_covariance: Tensor
     log_prior: Tensor
 
-    def __init__(self, runs: int, outputs: int, arms: int, width: int) -> None:
-        super().__init__()
+    def __init__(self, runs: int, outputs: int, arms: int, width: int, relevance: float) -> None:
+        super().__init__(relevance)
         self.start(ones := torch.ones(runs, outputs, dtype=torch.float64), width)
         self.register_buffer("learned", self.variances.components.clone())
         self.register_buffer("between", self.prior_variances(*BETWEEN))

@@ -38,19 +38,21 @@ class Hierarchical(Estimator):
 
     Args:
         buffer: how many plays it keeps whole, shared evenly among the arms. The others are kept as sums.
+        relevance: how freely it learns which features set the arms apart (automatic relevance determination). At 0
+            all features get a like spread, so none is given up on a few plays. `evaluate` uses 1.
     """
 
     capturable, thread_safe, stochastic = True, True, False
 
-    def __init__(self, buffer: int = 4096) -> None:
+    def __init__(self, buffer: int = 4096, relevance: float = 0.0) -> None:
         super().__init__()
-        self.buffer = checks.whole("buffer", buffer)
+        self.buffer, self.relevance = checks.whole("buffer", buffer), checks.number("relevance", relevance)
 
     def setup(self) -> None:
         problem, runs = self.problem, self.stream.runs
         self.basis, self.links = Basis(problem, runs), Links(problem, runs)
         self.recent, self.changes = Recent(problem, runs, self.buffer), ChangeDetector(problem, runs)
-        self.hierarchy = ArmPosteriors(runs, problem.outputs, problem.arms, self.basis.width)
+        self.hierarchy = ArmPosteriors(runs, problem.outputs, problem.arms, self.basis.width, self.relevance)
         self.fitted = False
 
     def revise(self, problem: Problem) -> None:
