@@ -52,7 +52,7 @@ def fit(
     amounts = np.minimum(budget, bounds * rows).tolist()
     problem = Problem(arms, width, rows, amounts or None, np.tile(bounds, (arms, 1)), log.encoder.blocks)
     # Nothing is explored here, so a feature that has not set the arms apart need not be kept worth trying.
-    defaults = {"explorer": LightStart(), "estimator": Hierarchical(relevance=1.0)}
+    defaults: dict[str, Any] = {"explorer": LightStart(), "estimator": Hierarchical(relevance=1.0)}
     parts = defaults | {role: part for role, part in parts.items() if part is not None}
     learner = Learner(problem, len(subsets), seed, first_run=first_run, **parts)
     learner.warm_start(_statistics(log, subsets))
