@@ -40,6 +40,7 @@ PLANTED = {
     ),
     "60 arms with Gaussian levels, 100 plays each": (in_turn(60, 1), lambda r, g: lines(r, r.normal(size=60), 1, 100)),
     "a panel of 3 x 28, levels 2 deviations apart": (in_turn(3, 3), lambda r, g: panel(r, 1, 28, 0, 2 * g)),
+    "a panel of 4 x 28, levels 5 apart, persistence 0.5": (in_turn(4, 4), lambda r, g: panel(r, 1, 28, 0.5, 5 * g)),
     "a panel of 40 x 10, levels 0 or 1": (in_turn(40, 2), lambda r, g: panel(r, 1, 10, 0, g)),
     "a panel of 40 x 10, levels 0 or 2": (in_turn(40, 2), lambda r, g: panel(r, 1, 10, 0, 2 * g)),
 }

@@ -58,6 +58,12 @@ def test_levels_that_fall_into_groups_or_lie_far_apart_are_no_slow_noise(levels,
     assert labels(cluster_log(log)).tolist() == np.sign(levels).tolist()
 
 
+@pytest.mark.parametrize("persistence", [0, 0.3, 0.7])
+def test_no_noise_explains_a_gap_of_many_times_its_size(persistence):
+    for random in map(np.random.default_rng, range(6)):
+        assert labels(cluster_log(panel(random, 1, 28, persistence, [0, 0, 30]))).tolist() == [0, 0, 1]
+
+
 @pytest.mark.parametrize("periods", [2, 3])
 def test_a_line_through_an_arms_few_plays_proves_no_slope_of_its_own(periods):
     log = panel(np.random.default_rng(0), [1] * 40, periods, 0, np.arange(40))

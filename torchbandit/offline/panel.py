@@ -12,7 +12,7 @@ import pandas as pd
 from torchbandit.data import Log
 from torchbandit.data.column import Column
 from torchbandit.data.headings import PERHAPS_TIME, TIME
-from torchbandit.data.rounds import looks_like_dates, sort_times
+from torchbandit.data.rounds import looks_like_dates, sort_times, undated
 from torchbandit.errors import InputError
 from torchbandit.offline.regression import within
 from torchbandit.offline.serial import Timing
@@ -104,7 +104,7 @@ def _times(column: Column) -> Iterator[np.ndarray]:
     """Each row's period [rows], NaN where the cell is empty, for each way in which the column can be read."""
     origin, given = column.origin, column.origin.options.day_first
     ways = [False, True] if given is None and looks_like_dates(column) else [given]
-    for day_first in ways if 2 * column.cells.null_count < len(column) else ():
+    for day_first in ways if undated(column).mean() < 0.5 else ():
         with suppress(InputError):
             options = replace(origin.options, day_first=day_first)
             times = sort_times(replace(column, origin=replace(origin, options=options)))

@@ -7,20 +7,22 @@ import numpy as np
 from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 from scipy.optimize import minimize
-from scipy.special import chdtri
+from scipy.special import chdtri, fdtrc
 
 _STARTS = [(0.05, 0.0), (0.15, 0.0), (0.4, 0.0), (0.7, 0.0), (0.95, 0.0), (0.9, -0.8)]  # of (phi, theta)
-_SLOWEST, _SLOWEST_UNSEEN = 0.999, 0.9  # phi. As it nears 1, noise and an arm's level become the same thing
-_PHIS = np.tanh(np.linspace(0.01, 3, 16))  # that an arm may have of its own
-_EVIDENCE = 2.7  # the fall in deviance that shows serial correlation: a one-sided test at 5%
-_PLAUSIBLE = 9.2  # the rise in deviance that bounds a 99% confidence region
-_MANY_ARMS = 6  # in a panel of so many, a model with persistence need only fit as well as one without
-_PLAYS_PER_TERM = 4  # of an arm's own regression
+_PHIS = np.tanh(np.linspace(0.01, 3, 16))  # of the AR(1) models that are tried
+_SLOW, _SLOWEST = 0.9, 0.999  # phi: the most that is allowed with no evidence for it, and with any
+_LONGEST_MEMORY = 4  # 1 / (1 - phi), as a multiple of an arm's periods, and of the memory that fits within arms
+_FEWEST_VALUES = 5  # independent ones, that a level is left with where arms surely differ
+_EVIDENCE, _PLAUSIBLE = 2.7, 9.2  # in deviance: a one-sided test at 5%, and the bound of a 99% confidence region
+_MANY_ARMS = 12
+_INEXPLICABLE, _NOT_GAUSSIAN = 1e-5, 0.01  # levels of tests
+_PLAYS_PER_TERM, _MOST_SLOPES = 4, 4  # of an arm's own regression
 _MOST_ROWS, _FEWEST_PLAYS = 30_000, 100  # of a long log, each arm's first plays are enough
-_MOST_SLOPES = 4
-_NOT_GAUSSIAN, _MOST_MEANS = 0.01, 5000  # the level of the Shapiro-Wilk test, and the most values that it takes
+_MOST_MEANS = 5000  # that the Shapiro-Wilk test takes
 
 Point = tuple[float, float]  # phi and theta
+Phi = float | np.ndarray  # one for all, or one for each
 
 
 class Timing(NamedTuple):
@@ -41,7 +43,7 @@ class Arma:
         log_variances: [rows], of each row's noise given the earlier rows'. They sum to the log determinant.
     """
 
-    def __init__(self, gaps: np.ndarray, phi: float | np.ndarray, theta: float) -> None:
+    def __init__(self, gaps: np.ndarray, phi: Phi, theta: float) -> None:
         lag_one = (1 + phi * theta) * (phi + theta) / (1 + 2 * phi * theta + theta**2)
         self._carried, nugget = phi**gaps, 1 - lag_one / phi
         bands = [1 + (2 * nugget - 1) * self._carried**2, -nugget * np.roll(self._carried, -1)]
@@ -67,41 +69,49 @@ def fit_noise(
 
     Arms that differ leave residuals that look persistent. So the evidence comes from what is left when each arm has
     its own level and its own `slopes` [rows, features]. That says little about slow movements, so among the models
-    that it allows, the one is taken that best fits the residuals as they are. `played` [rows] counts from 0.
-
-    A panel's noise usually persists, and a short one can hide that. So the more arms it has, the less evidence is
-    asked for, until it takes evidence against. That is so unless the arms' means fall into groups, as no noise does.
+    that it allows, the one is taken that best fits the residuals as they are, if any does. It allows fewer where there
+    are few arms, or no difference could be found among those. `played` [rows] counts from 0.
     """
-    gaps = timing.gaps
-    first = np.arange(len(played)) - played.searchsorted(played) < max(_MOST_ROWS // (played[-1] + 1), _FEWEST_PLAYS)
+    gaps, arms = timing.gaps, played[-1] + 1
+    first = np.arange(len(played)) - played.searchsorted(played) < max(_MOST_ROWS // arms, _FEWEST_PLAYS)
     first |= not residuals[first].std()
     likelihood = _Likelihood(residuals[first], slopes[first], played[first], gaps[first], fixed_effects)
     tried = {start: likelihood.pooled(*start)[0] for start in _STARTS}
-    start = min(tried, key=tried.__getitem__)
+    start, leeway = min(tried, key=tried.__getitem__), min(arms / _MANY_ARMS, 1)
     independent = likelihood.pooled(0.5, -0.5)[0]  # these two cancel
-    is_seen = independent - tried[start] >= _EVIDENCE
-    presumed = independent + _EVIDENCE * min((played[-1] + 1) / _MANY_ARMS - 1, 1)
-    is_presumed = timing.is_panel and tried[start] < presumed
-    if not (is_seen or (is_presumed and (fixed_effects or not _are_in_groups(residuals, played)))):
+    if independent - tried[start] >= _EVIDENCE:
+        phi, theta = _persistence(likelihood, start, gaps[np.isfinite(gaps)].sum() / arms, leeway)
+        return Arma(gaps, np.take(phi, played) if np.ndim(phi) else phi, theta)
+
+    # A panel's noise usually persists, and a short one can hide that. With many arms it takes evidence against.
+    limit = independent + _EVIDENCE * (2 * leeway - 1)
+    if not timing.is_panel or tried[start] >= limit or (not fixed_effects and _are_in_groups(residuals, played)):
         return None
-    slowest = _SLOWEST if is_seen else _SLOWEST_UNSEEN
-    start = _minimum(lambda phi, theta: likelihood.pooled(phi, theta)[0], start, slowest)
-    limit = likelihood.pooled(*start)[0] + _PLAUSIBLE if is_seen else presumed
+    presumed = likelihood.best_shared(start, limit, _SLOW)
+    return presumed and Arma(gaps, *presumed)
 
-    def constrained(phi: float, theta: float) -> float:
-        apart, together = likelihood.pooled(phi, theta)
-        return together + len(played) * max(apart - limit, 0)
 
-    # If a phi for each arm fits clearly better, each gets its own by the same rule.
-    apart, together = np.stack([likelihood.by_arm(phi, 0) for phi in _PHIS], 1)
-    if (likelihood.by_arm(*start)[0] - apart.min(0)).sum() > chdtri(apart.shape[1], 0.01):
-        phis = _PHIS[np.where(apart < apart.min(0) + _PLAUSIBLE, together, np.inf).argmin(0)]
-        return Arma(gaps, phis[played], 0)
-    return Arma(gaps, *_minimum(constrained, start, slowest))
+def _persistence(likelihood: "_Likelihood", start: Point, periods: float, leeway: float) -> tuple[Phi, float]:
+    """Phi, perhaps for each arm, and theta, for noise that clearly persists within arms."""
+    slowest = np.clip(np.exp(-1 / (_LONGEST_MEMORY * periods)), _SLOW, _SLOWEST)  # near 1, noise is just a level
+    phis, start = _PHIS.clip(max=slowest), _minimum(lambda *point: likelihood.pooled(*point)[0], start, slowest)
+    # If no noise explains the arms, a slow one would only hide how they differ.
+    quick = phis if likelihood.fixed_effects else phis.clip(max=np.exp(-_FEWEST_VALUES / periods))
+    apart, together = np.stack([likelihood.by_arm(phi, 0) for phi in phis], 1)
+    fitted, common = likelihood.by_arm(*start)[0].sum(), apart.sum(1).argmin()
+    if fitted - apart.min(0).sum() > chdtri(apart.shape[1], 0.01):  # a phi for each arm fits clearly better
+        own = phis[np.where(apart < apart.min(0) + _PLAUSIBLE, together, np.inf).argmin(0)]
+        return (own if likelihood.explains(own, 0) else quick[apart.argmin(0)]), 0
+
+    limit = likelihood.pooled(*start)[0] + _PLAUSIBLE * leeway
+    if apart[common].sum() - fitted < _PLAUSIBLE / 2:  # a theta that adds little leaves phi adrift
+        start = phis[common], 0
+    slowest = np.clip(1 - (1 - start[0]) / _LONGEST_MEMORY, _SLOW, slowest)
+    return likelihood.best_shared(start, limit, slowest) or (quick[common], 0)
 
 
 def _are_in_groups(residuals: np.ndarray, played: np.ndarray) -> bool:
-    """Whether the arms' means are clearly not Gaussian, by the Shapiro-Wilk test."""
+    """Whether the arms' means are clearly not Gaussian, as they would be if noise had made them."""
     from scipy.stats import shapiro  # slow to import
 
     means = (np.bincount(played, residuals) / np.bincount(played))[:_MOST_MEANS]
@@ -124,7 +134,7 @@ class _Likelihood:
         self._columns = np.column_stack(
             [np.ones(len(played)), slopes[:, smoothest[:count]], residuals / residuals.std()]
         )
-        self._gaps, self._fixed_effects = gaps, fixed_effects
+        self._gaps, self.fixed_effects = gaps, fixed_effects
 
     def pooled(self, phi: float, theta: float) -> np.ndarray:
         """Of all arms with one variance, [2]."""
@@ -134,9 +144,25 @@ class _Likelihood:
         """Of each arm with a variance of its own, [2, arms]."""
         return _deviance(*self._terms(phi, theta))
 
-    def _terms(self, phi: float, theta: float) -> np.ndarray:
+    def best_shared(self, start: Point, limit: float, slowest: float) -> Point | None:
+        """The noise that best explains equal arms, of those with a deviance within arms up to `limit`, if one does."""
+
+        def constrained(phi: float, theta: float) -> float:
+            apart, together = self.pooled(phi, theta)
+            return together + len(self._gaps) * max(apart - limit, 0)
+
+        return best if self.explains(*(best := _minimum(constrained, start, slowest))) else None
+
+    def explains(self, phi: Phi, theta: float) -> bool:
+        """Whether the arms could be alike under this noise, by an F test in which a noisy arm has its own variance."""
+        (apart, together), (left, total), _ = self._terms(phi, theta)
+        variances = np.maximum(left / apart.clip(min=1), max(left.sum() / max(apart.sum(), 1), 1e-12))
+        spare = max(together.sum() - apart.sum(), 1)
+        return bool(fdtrc(spare, apart.sum(), ((total - left) / variances).sum() / spare) >= _INEXPLICABLE)
+
+    def _terms(self, phi: Phi, theta: float) -> np.ndarray:
         """The arguments of `_deviance`, [3, 2, arms]."""
-        noise = Arma(self._gaps, phi, theta)
+        noise = Arma(self._gaps, np.repeat(phi, self._plays) if np.ndim(phi) else phi, theta)
         white = noise.whiten(self._columns)
         grams = np.stack([np.add.reduceat(white * column[:, None], self._firsts) for column in white.T], 1)
         terms = [np.stack([self._plays, grams[:, -1, -1], np.add.reduceat(noise.log_variances, self._firsts)])]
@@ -145,7 +171,8 @@ class _Likelihood:
             pivot = np.where(seen, grams[:, i, i], 1)
             grams = grams - grams[:, i, :, None] * grams[:, i, None] * (seen / pivot)[:, None, None]
             terms.append(np.stack([terms[-1][0] - seen, grams[:, -1, -1], terms[-1][2] + np.log(pivot)]))
-        return np.stack([terms[-1], terms[int(self._fixed_effects)]], 1)
+        varies = terms[-1][1] > 1e-9  # an arm with a constant outcome would pass for one with very slow noise
+        return np.stack([terms[-1] * varies, terms[int(self.fixed_effects)]], 1)
 
 
 def _deviance(freedom: np.ndarray, squares: np.ndarray, log_determinant: np.ndarray) -> np.ndarray:
