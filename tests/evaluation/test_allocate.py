@@ -34,8 +34,9 @@ def test_the_keenest_get_the_coupons_and_rows_keep_their_ids(found):
     assert chosen.equals(rows["keenness"].rank(ascending=False) <= 100)
     assert allocated["expected_cost_usd"].equals(2.0 * chosen)
     assert allocated["expected_reward"].sum() == pytest.approx(worth(rows, chosen), rel=0.01)
-    reach = pytest.approx((found.reward.high - found.reward.low) / 4)
-    assert allocated.attrs == {"budget": {"usd": 201}, "margin": {"usd": 0}, "reward_margin": reach}
+    assert (allocated.attrs["budget"], allocated.attrs["margin"]) == ({"usd": 201}, {"usd": 0})
+    reach = (found.reward.high - found.reward.low) / 4
+    assert found.allocate(rows).attrs["reward_margin"] == pytest.approx(reach, rel=0.01)
 
 
 def test_the_default_budget_is_the_evaluated_one_for_each_row(found):
@@ -43,9 +44,11 @@ def test_the_default_budget_is_the_evaluated_one_for_each_row(found):
     assert (found.allocate(people(400), budget={})["arm"] == "coupon").mean() > 0.95
 
 
-def test_a_list_with_no_budget_is_corrected_as_at_the_largest_scale():
-    found = evaluated(trial(), scales=[0.25, 2])
-    assert found.allocate(people(400), {}).attrs == found.allocate(people(400), {"usd": 1e4}).attrs | {"budget": {}}
+@pytest.mark.parametrize(("chance", "evaluated_at", "budget"), [(0.02, 40, {}), (0.98, None, {"usd": 1})])
+def test_the_margin_is_that_of_the_arm_that_the_list_gets(chance, evaluated_at, budget):
+    """That arm has about 80 of the log's 4,000 rows, and the noise is 1."""
+    found = evaluated(trial(4000, chance=lambda keenness: chance + 0 * keenness), evaluated_at)
+    assert found.allocate(people(1000), budget).attrs["reward_margin"] / 1000 > 0.8 * 1.96 / 80**0.5
 
 
 def test_the_best_of_many_equal_arms_is_expected_to_earn_no_more_than_any():

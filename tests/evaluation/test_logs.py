@@ -72,21 +72,45 @@ def test_propensities_follow_the_date_in_a_file_sorted_by_arm(heading, written, 
     assert f"change with {heading!r}" in text(found)
 
 
-@pytest.mark.parametrize("share", [0.0003, 0.07, 0.3])
-def test_empty_dates_do_not_hide_a_ramp_up(share):
+@pytest.mark.parametrize(("share", "gap"), [(0.07, None), (0.3, "NULL"), (0.2, "0000-00-00"), (0.6, "N/A"), (0.6, "")])
+def test_missing_dates_do_not_hide_a_ramp_up(share, gap):
     log, day = ramp()
-    log = log.assign(date=np.where(np.random.default_rng(1).random(len(day)) < share, np.nan, day))
-    found = plain(log.sort_values("arm"), policy=lambda row: "new")
-    assert abs(at(found, "given")["gain"]) < 500 and found.rounds == pytest.approx(6000)  # the arms are equal
-    assert covers(found.reward, log["reward"].sum()) and "the others stand for them" in text(found)
+    dates = np.where(np.random.default_rng(1).random(len(day)) < share, gap, [f"2026-03-{d + 1:02}" for d in day])
+    log = log.assign(sent=dates, cost_usd=day % 3).sample(frac=1, random_state=0)
+    found = plain(log, policy=lambda row: "new")
+    assert abs(at(found, "given")["gain"]) < 600 and "the others stand for them" in text(found)  # the arms are equal
+    totals = [*at(found, "logged")[["reward", "cost_usd"]], found.rounds]
+    assert totals == pytest.approx([*log[["reward", "cost_usd"]].sum(), 6000])
 
 
-def test_rows_with_no_date_that_are_unlike_the_rest_are_refused_only_in_a_ramp_up():
+@pytest.mark.parametrize("unlike", ["reward", "cost_usd", "shop"])
+def test_rows_with_no_date_that_are_unlike_the_rest_are_refused_only_in_a_ramp_up(unlike):
+    (log, day), random = ramp(), np.random.default_rng(1)
+    log = log.assign(cost_usd=random.random(len(day)), shop=random.random(len(day)))
+    log = log.assign(date=np.where(log[unlike].rank(pct=True) < 0.2, np.nan, day)).sample(frac=1, random_state=0)
+    with pytest.raises(tb.InputError, match=r"column 'date': the cell is no date.*remove those rows"):
+        plain(log)
+    assert covers(plain(log.assign(arm=random.permutation(log["arm"]))).gain, 0)
+
+
+def test_one_row_with_no_date_is_harmless_however_odd():
     log, day = ramp()
-    log = log.assign(date=np.where(log["reward"] < 9.5, np.nan, day))
-    with pytest.raises(tb.InputError, match=r"column 'date': the cell is empty.*remove those rows"):
-        plain(log.sort_values("arm"))
-    assert covers(plain(log.assign(arm=np.random.default_rng(1).permutation(log["arm"]))).gain, 0)
+    log = log.assign(date=day).sample(frac=1, random_state=0)
+    log.loc[0, ["date", "reward"]] = np.nan, 100
+    assert covers(plain(log).gain, 0)
+
+
+def test_a_date_that_only_buyers_have_is_no_epoch():
+    random = np.random.default_rng(0)
+    arm, day = random.integers(2, size=4000), random.integers(1, 28, 4000)
+    for rates in ([0.1, 0.2], [0.7, 0.9]):
+        bought = random.random(4000) < np.take(rates, arm)
+        log = pd.DataFrame({"arm": arm, "reward": bought, "Datum": np.where(bought, [f"{d}.03.2026" for d in day], "")})
+        if rates[0] < 0.5:
+            assert covers(plain(log).gain, 200) and plain(log).gain.low > 0
+        else:
+            with pytest.raises(tb.InputError, match="remove the column"):
+                plain(log)
 
 
 def test_with_no_date_they_follow_the_rows_and_overrule_a_column_that_has_the_plan():

@@ -9,7 +9,7 @@ from torchbandit.data.column import EITHER_MARK, SPREADSHEET_ERROR, Column, as_m
 from torchbandit.errors import InputError
 
 _DASH = r"[-\x{2013}\x{2014}]"
-_MISSING = rf"nan?|n/a|n\.a\.|<na>|null|none|missing|unknown|{_DASH}{{1,3}}|\\N|\?|\.[a-z]?|{SPREADSHEET_ERROR}"
+MISSING = rf"nan?|n/a|n\.a\.|<na>|null|none|missing|unknown|{_DASH}{{1,3}}|\\N|\?|\.[a-z]?|{SPREADSHEET_ERROR}"
 _TRUE, _FALSE = "true|yes", "false|no"
 # These count only in a column with nothing else: among numbers, a T or an N is a remark.
 _ALSO_TRUE = r"y|t|on|pass(ed)?|success|correct|wahr|ja|vrai|oui|verdadero|verdadeiro|vero|waar|s[ií]|[✓✔✅]\x{fe0f}?"
@@ -38,7 +38,7 @@ def looks_numeric(column: Column) -> bool:
         padded = column.is_text and matches(column.cells, r"0\d+").any()  # 007 is a code
         return not padded
     texts = _tidy(column.distinct[1])
-    texts = texts.filter(pa.array(~matches(texts, f"{_MISSING}|{_NO_MONEY}")))
+    texts = texts.filter(pa.array(~matches(texts, f"{MISSING}|{_NO_MONEY}")))
     words, part = matches(texts, f"{_TRUE}|{_FALSE}"), _parts(texts)
     spaced = {unit.strip() for unit in part["unit"].unique().to_pylist() if unit[:1] in (" ", "%")}
     if sum(not units.power_of_ten(unit, of_money=False) for unit in spaced) > 1:  # 1 day, 1 week, 1 month
@@ -78,7 +78,7 @@ def _cast(column: Column) -> np.ndarray | None:
 
 def _parse(column: Column) -> np.ndarray:
     codes, texts = column.distinct[0], _tidy(column.distinct[1])
-    missing = matches(texts, _MISSING)
+    missing = matches(texts, MISSING)
     true, false = matches(texts, rf"({_TRUE}|{_ALSO_TRUE})\.?"), matches(texts, rf"({_FALSE}|{_ALSO_FALSE})\.?")
     if (true | false | missing).all():
         return np.append(np.select([true, false], [1.0, 0.0], np.nan), np.nan)[codes]

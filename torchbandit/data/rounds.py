@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from dateutil import parser
 
 from torchbandit.data.column import Column, as_mask, matches
-from torchbandit.data.numbers import to_numbers
+from torchbandit.data.numbers import MISSING, to_numbers
 
 _CLOCK = r"([ T,]+\d{1,2}:\d\d.*)?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -22,6 +22,7 @@ _HOUR = r"\d\d?([:.]\d\d)*(\.\d+)? ?[ap]\.?m\.?|\d\d?(:\d\d)+(\.\d+)?"
 _WEEKDAY = r"(mon|tues?|wed(nes)?|thur?s?|fri|sat(ur)?|sun)(day)?\.?"
 _YEAR = r"(?:fy ?)?((?:1[89]|2[01])\d\d)"
 _PART = r"(q|h|w|wk|cw|week|quarter) ?(\d\d?)"
+_NO_DATE = rf"{MISSING}|nat|(0000-00-00|0001-01-01|1899-12-3[01]|1900-01-01|9999-12-31)\b.*"
 # dateutil finds a time in nearly any id, so it is given only these.
 _PERIOD = rf"(.*\PL|\d*){_MONTH}(\PL.*)?|{_WEEKDAY}([ ,]+({_HOUR}))?|{_HOUR}|\d\d?[-/.]{_YEAR}|{_YEAR}[-/]\d\d?"
 
@@ -40,9 +41,15 @@ def sort_rounds(column: Column) -> np.ndarray:
     return column.labels()[0] if ids is None else np.unique(ids, return_inverse=True)[1]
 
 
+def undated(column: Column) -> np.ndarray:
+    """Bool [rows], where a column of times is empty, or has what a database writes for no date."""
+    empty = as_mask(column.cells.is_null())
+    return empty | matches(column.cells, _NO_DATE) if column.is_text else empty
+
+
 def sort_times(column: Column) -> np.ndarray:
-    """As `sort_rounds`, with -1 for an empty cell."""
-    times, filled = np.full(len(column), -1), np.flatnonzero(as_mask(column.cells.is_valid()))
+    """As `sort_rounds`, with -1 for a row that is `undated`."""
+    times, filled = np.full(len(column), -1), np.flatnonzero(~undated(column))
     times[filled] = sort_rounds(column.take(filled))
     return times
 

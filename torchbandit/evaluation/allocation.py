@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from torchbandit.data.options import checked_options
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.evaluation.assignment import Options, assign, of_chosen
-from torchbandit.evaluation.crossfit import CrossFit
+from torchbandit.evaluation.crossfit import FREE, CrossFit, Key
 from torchbandit.evaluation.labels import named_budget, with_ids
 from torchbandit.evaluation.lists import ListReader, Rows
 from torchbandit.evaluation.model import Predictor
@@ -29,43 +30,55 @@ _NEVER = 1e4  # times the rewards' spread: what a round is taken to be worth if 
 
 
 class Calibration(NamedTuple):
-    """How the model's predictions fared on rows that it had not seen, under the learned policy at each scale."""
+    """How the model's predictions fared on rows that it had not seen, under policies from free to unlimited.
 
-    scales: np.ndarray  # [scales], of the budget, rising
-    shifts: np.ndarray  # [scales], the reward that a play earns beyond its prediction
-    reaches: np.ndarray  # [scales], half the 95% interval of a round's mean reward
-    idle: np.ndarray  # bool [scales], whether spending was not clearly better than the free arm
-    factors: np.ndarray  # [scales, resources], cost over predicted cost
-    errors: np.ndarray  # [scales, resources], half the 95% interval of a total cost, as a share of it
+    Fields that lead with [policies] lose that axis `at` one budget.
+    """
+
+    paces: np.ndarray  # [policies, resources], what a round used
+    shifts: np.ndarray  # [policies], the reward that a play earns beyond its prediction
+    variances: np.ndarray  # [policies], the square of half the 95% interval of a round's mean reward
+    lifts: np.ndarray  # [policies], the least that it surely earned beyond the free arm
+    factors: np.ndarray  # [policies, resources], cost over predicted cost
+    errors: np.ndarray  # [policies, resources], half the 95% interval of a total cost, as a share of it
     reliability: np.ndarray  # [resources], as in `Bills`
     noise: np.ndarray  # [resources], as in `Bills`
     means: np.ndarray  # [arms, resources]
 
     @classmethod
-    def of(cls, fit: CrossFit, frontier: pd.DataFrame) -> "Calibration":
-        learned, rounds = frontier[frontier["policy"] == "learned"], fit.evidence.design.rounds
-        costs, margins = (learned.filter(regex=f"^{kind}_").to_numpy() for kind in ("cost", "margin"))
-        scales = learned["budget_scale"].to_numpy(float)
-        factors = [
-            [bills.factor(policy.arms(bills.batch)) for bills, policy in zip(fit.bills, of_folds, strict=True)]
-            for of_folds in (fit.policies["learned", scale] for scale in scales)
-        ]
-        return cls(
-            scales=scales,
-            shifts=np.array([fit.estimate(("learned", scale)).surprise for scale in scales]),
-            reaches=(learned["reward_high"] - learned["reward_low"]).to_numpy() / 2 / rounds,
-            idle=np.full(len(learned), learned.get("lift_low", 1)) <= 0,
-            factors=np.mean(factors, 1),
-            errors=margins / np.where(costs > 0, costs, np.inf),
-            reliability=np.mean([bills.reliability for bills in fit.bills], 0),
-            noise=np.mean([bills.noise for bills in fit.bills], 0),
-            means=np.mean([bills.batch.expected[..., 1:].mean(0) for bills in fit.bills], 0),
+    def of(cls, fit: CrossFit) -> "Calibration":
+        rounds, free = fit.evidence.design.rounds, fit.estimate(FREE) if FREE in fit.choices else None
+
+        def figures(key: Key) -> tuple[Any, ...]:
+            estimate, of_folds = fit.estimate(key), zip(fit.bills, fit.policies[key], strict=True)
+            costs, (_, low, high) = estimate.costs, estimate.reward()
+            return (
+                costs / rounds,
+                estimate.surprise,
+                ((high - low) / 2 / rounds) ** 2,
+                estimate.gain_over(free).low if free else 1.0,
+                np.mean([bills.factor(policy.arms(bills.batch)) for bills, policy in of_folds], 0),
+                estimate.cost_margins / np.where(costs > 0, costs, np.inf),
+            )
+
+        policies = [figures(key) for key in sorted(fit.policies) if key[0] == "learned"]
+        if free:  # it has no bills to learn from
+            policies.insert(0, figures(FREE)[:3] + policies[0][3:])
+        return cls._make(
+            [
+                *map(np.array, zip(*policies, strict=True)),
+                np.mean([bills.reliability for bills in fit.bills], 0),
+                np.mean([bills.noise for bills in fit.bills], 0),
+                np.mean([bills.batch.expected[..., 1:].mean(0) for bills in fit.bills], 0),
+            ]
         )
 
-    def nearest(self, pace: np.ndarray, evaluated: np.ndarray) -> int:
-        """The scale that is most like `pace` in the tightest of the `evaluated` budgets. Both are [resources]."""
-        known = np.isfinite(evaluated)
-        return int(abs(np.log(self.scales / (pace[known] / evaluated[known]).min(initial=self.scales[-1]))).argmin())
+    def at(self, pace: np.ndarray) -> "Calibration":
+        """Interpolated between the policies that use about `pace` [resources] of its tightest budget."""
+        places, used = np.arange(len(self.paces)), np.maximum.accumulate(self.paces)
+        place = min(map(partial(np.interp, fp=places), pace, used.T), default=places[-1])
+        shares = (1 - abs(places - place)).clip(min=0)
+        return Calibration._make([*(shares @ values for values in self[:-3]), *self[-3:]])
 
 
 class Terms(NamedTuple):
@@ -91,16 +104,16 @@ class Allocator:
         cells = count * len(arms) * (1 + len(resources))
         limits.check(rows.name, "predictions (rows x arms x outcomes)", cells, limits.CELLS)
         amounts = pace * count if amounts is None else amounts
-        scale, limited = self.calibration.nearest(amounts / count, pace), np.isfinite(amounts)
+        calibration, limited = self.calibration.at(amounts / count), np.isfinite(amounts)
 
-        offered, best = self._options(rows, scale)
+        offered, best = self._options(rows, calibration)
         chosen = assign(offered._replace(costs=list(compress(offered.costs, limited))), amounts[limited])
         plays = chosen < allowed.sum()
         if self._skips_no_round and not plays.all():
             raise InputError(f"the budget does not cover an arm for each of {count:,} rows, and none may go without")
-        earned = (best + of_chosen(offered.rewards, chosen) + self.calibration.shifts[scale]).clip(*rewards) * plays
+        earned = (best + of_chosen(offered.rewards, chosen) + calibration.shifts).clip(*rewards) * plays
         spent = {name: of_chosen(costs, chosen) for name, costs in zip(resources, offered.costs, strict=True)}
-        if self.calibration.idle[scale] and any(each.any() for each in spent.values()):
+        if calibration.lifts <= 0 and any(each.any() for each in spent.values()):
             warnings.warn("the evaluation did not show that spending earns more than the free arm alone", stacklevel=3)
 
         found = {"arm": pd.Series([*compress(arms, allowed), None]).array.take(chosen), "expected_reward": earned}
@@ -108,8 +121,8 @@ class Allocator:
         allocation = with_ids(rows.ids, pd.DataFrame(found).take(rows.order.argsort()).set_axis(rows.ids.index))
         allocation.attrs = {
             "budget": dict(compress(zip(resources, amounts.tolist(), strict=True), limited)),
-            "margin": {name: self._margin(i, spent[name], scale) for i, name in enumerate(spent)},
-            "reward_margin": float(self.calibration.reaches[scale] * count),
+            "margin": {name: self._margin(i, spent[name], calibration) for i, name in enumerate(spent)},
+            "reward_margin": float(calibration.variances**0.5 * count),
         }
         return allocation
 
@@ -134,9 +147,9 @@ class Allocator:
     def _skips_no_round(self) -> bool:
         return self.predictor.learner.explorer.no_op_score < 0
 
-    def _options(self, rows: Rows, scale: int) -> tuple[Options, np.ndarray]:
+    def _options(self, rows: Rows, calibration: Calibration) -> tuple[Options, np.ndarray]:
         """With the costs of every resource, and each row's best reward [rows]. Both are in the rows' `order`."""
-        allowed, calibration, count = self.terms.allowed, self.calibration, len(rows.order)
+        allowed, count = self.terms.allowed, len(rows.order)
         rewards, best = np.empty((count, allowed.sum() + 1), np.float32), np.empty(count)
         fixed = np.pad(self.predictor.fixed[allowed], ((0, 1), (0, 0))).T
         varying = {i: np.zeros_like(rewards) for i, costs in enumerate(fixed) if np.isnan(costs).any()}
@@ -148,16 +161,16 @@ class Allocator:
             for i, costs in varying.items():
                 means, reliability = calibration.means[allowed, i], calibration.reliability[i]
                 tempered = means + reliability * (expected[:, allowed, 1 + i] - means)
-                costs[some, :-1] = tempered * calibration.factors[scale, i]
+                costs[some, :-1] = tempered * calibration.factors[i]
         rewards[:, -1] = _NEVER * (rewards[:, :-1].min() or -1) if self._skips_no_round else -best
         return Options(rewards, [varying.get(i, costs[None]) for i, costs in enumerate(fixed)]), best
 
-    def _margin(self, resource: int, spent: np.ndarray, scale: int) -> float:
+    def _margin(self, resource: int, spent: np.ndarray, calibration: Calibration) -> float:
         """From the model's error, and the luck of the list's own bills."""
         if not np.isnan(self.predictor.fixed[:, resource]).any():
             return 0.0
-        luck = 1.96 * np.sqrt(self.calibration.noise[resource] * (spent @ spent))
-        return float(np.hypot(self.calibration.errors[scale, resource] * spent.sum(), luck))
+        luck = 1.96 * np.sqrt(calibration.noise[resource] * (spent @ spent))
+        return float(np.hypot(calibration.errors[resource] * spent.sum(), luck))
 
 
 def _stored(values: dict[str, Any]) -> dict[str, Any]:

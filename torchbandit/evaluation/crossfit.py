@@ -25,6 +25,7 @@ _PROBES = 1000  # rows, on which the folds' policies are compared
 _SURE = 3  # standard errors, by which an arm must lead the next
 
 Key = tuple[str, float]  # a policy's name and its budget's scale
+FREE: Key = "free_arm", 1
 
 
 def well_tried(log: Log) -> np.ndarray:
@@ -127,8 +128,10 @@ def cross_fit(
         policies: dict[Key, Priced | Single] = {}
         for name, find in (("learned", market.priced), ("best_single_arm", market.single)):
             policies |= {(name, scale): find(scale * budget / design.rounds) for scale in scales}
+        if np.isfinite(budget).any():  # a list may be given any budget
+            policies["learned", np.inf] = market.priced(np.full(len(budget), np.inf))
         if free.any():
-            policies["free_arm", 1] = Priced(np.zeros(len(budget)), free, model.no_op_score, True)
+            policies[FREE] = Priced(np.zeros(len(budget)), free, model.no_op_score, True)
         if money.any():
             policies["break_even", 1] = Priced(1.0 * money, allowed, model.no_op_score, True)
         for key, policy in policies.items():

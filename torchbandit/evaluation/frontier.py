@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.data import Log
-from torchbandit.evaluation.crossfit import CrossFit, Key
+from torchbandit.evaluation.crossfit import FREE, CrossFit, Key
 from torchbandit.evaluation.estimates import Estimate, Interval
 
 MORE = 1.2  # times the budget
@@ -18,7 +18,7 @@ BUDGETED = "learned", "best_single_arm"
 def table(fit: CrossFit, log: Log, scales: Sequence[float]) -> pd.DataFrame:
     """A policy that knows no budget has the same row at every scale."""
     logged = Estimate.of_the_log(fit.evidence)
-    free = fit.estimate(("free_arm", 1)) if ("free_arm", 1) in fit.choices else None
+    free = fit.estimate(FREE) if FREE in fit.choices else None
 
     def row(key: Key) -> dict[str, Any]:
         figures = _figures(logged if key[0] == "logged" else fit.estimate(key), logged, free, log)

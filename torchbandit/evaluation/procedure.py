@@ -105,7 +105,7 @@ def evaluate(
     doubts = wording.doubts(table, limits, plays)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    calibration = Calibration.of(fit, table)
+    calibration = Calibration.of(fit)
     return Evaluation(
         frontier=table.drop(columns="excess"),
         decisions=with_ids(trial.ids, pd.DataFrame({"row": trial.positions, "arm": arms}), first=1),

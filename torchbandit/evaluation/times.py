@@ -8,15 +8,16 @@ import numpy as np
 from scipy.special import chdtri, xlogy
 
 from torchbandit.data import Log
-from torchbandit.data.column import Column, as_mask
+from torchbandit.data.column import Column
 from torchbandit.data.headings import PERHAPS_TIME, TIME
 from torchbandit.data.numbers import looks_numeric, to_numbers
-from torchbandit.data.rounds import looks_like_dates, sort_times
+from torchbandit.data.rounds import looks_like_dates, sort_times, undated
 from torchbandit.errors import InputError
 
 _OF_AN_OUTCOME = r"(.*_)?(order|purchas|conver|last|updat|modif|clos|end|churn|cancel|paid|pay|click|open|redee).*"
 _YEAR_1973 = 1e8  # in Unix time
 _MOST_EMPTY = 0.4  # of any arm's rows: the day on which a coupon was sent is there for one arm alone
+_HARMLESS = 0.1  # undated rows, times the root of all rows: so few cannot move a total by much of its error
 _STRETCHES = 512  # of time, between which a change is looked for
 _ROWS_FOR_A_LEVEL = 100
 _BY_LUCK, _SURELY_NOT = 1e-2, 1e-5
@@ -29,6 +30,11 @@ class Time(NamedTuple):
     column: Column | None  # None for the file's own order
     ranks: np.ndarray  # [rows], from 0, and equal for the same moment
     doubtful: bool = False  # whether it may be the time of an outcome
+    sparse: bool = False  # whether to go by its dated rows alone, since the arm or the outcome may decide who has one
+
+    @property
+    def is_trusted(self) -> bool:
+        return not (self.doubtful or self.sparse)
 
     @property
     def order(self) -> np.ndarray:
@@ -58,7 +64,7 @@ class Epochs(NamedTuple):
 
     def divided(self, times: list[Time], played: np.ndarray) -> np.ndarray:
         """Each row's stretch [rows]: its epoch, cut further along the first of the `times` if the arms mix there."""
-        trusted = [time for time in times if not time.doubtful]
+        trusted = [time for time in times if time.is_trusted]
         if not trusted or is_in_runs(played[trusted[0].order]):
             return self.numbers
         count = min(len(self.numbers) // _ROWS_FOR_A_LEVEL + 1, _STRETCHES)
@@ -75,14 +81,18 @@ class Epochs(NamedTuple):
 def find_times(columns: Mapping[str, Column], ignored: Collection[str], log: Log) -> list[Time]:
     """The columns that tell the time, and last the file's order, unless it is plainly sorted by something else."""
     doubtful = {name for name in columns if re.fullmatch(_OF_AN_OUTCOME, name)}
-    unused = {name for name in doubtful if name in ignored or columns[name].cells.null_count}
+    unused = {name for name in doubtful if name in ignored or undated(columns[name]).any()}
     times = [
-        Time(column, _ranks(column), name in doubtful)
+        Time(column, _ranks(column), name in doubtful, _is_sparse(name, column, log.played))
         for name, column in columns.items()
-        if name not in unused and _tells_time(name, column, log.played)
+        if name not in unused and _tells_time(name, column)
     ]
     rewards = log.outcomes[:, 0]
-    if not (_is_sorted(rewards) or _is_sorted(rewards != 0) or (times and is_in_runs(log.played))):
+    if not (
+        _is_sorted(rewards)
+        or _is_sorted(rewards != 0)
+        or (any(not time.sparse for time in times) and is_in_runs(log.played))
+    ):
         times.append(Time(None, np.arange(len(rewards))))
     return times
 
@@ -110,7 +120,8 @@ def find_epochs(times: list[Time], played: np.ndarray, weights: np.ndarray, draw
         if not time.column and is_in_runs(played):
             continue
         stretches = time.ranks if time.ranks.max() < _STRETCHES else time.stretches(_STRETCHES)
-        table = counts_by_arm(stretches[draws], played[draws], kish)
+        counted = kish * ~undated(time.column)[draws] if time.column and time.sparse else kish
+        table = counts_by_arm(stretches[draws], played[draws], counted)
         starts, evidence = _change_points(table, _BY_LUCK if time.column and not time.doubtful else _SURELY_NOT)
         if evidence > (2 if time.doubtful else 1) * most:
             if time.doubtful:
@@ -123,22 +134,25 @@ def without_undated(
     epochs: Epochs, log: Log, weights: np.ndarray, draws: np.ndarray
 ) -> tuple[Epochs, np.ndarray, list[str]]:
     """A row with no date could be of any epoch, so its weight goes to the others. Also gives a sentence on that."""
-    if not (epochs.time and (column := epochs.time.column) and column.cells.null_count):
+    time, total = epochs.time, weights.sum()
+    if not (time and time.column) or weights @ (empty := undated(time.column)) <= _HARMLESS * np.linalg.norm(weights):
         return epochs, weights, []
-    undated, rewards = as_mask(column.cells.is_null()), log.outcomes[:, 0]
-    kept = weights * ~undated
-    if not (dated := find_epochs([epochs.time], log.played, kept, draws)).time:
-        return epochs, weights, []  # the shares changed only between the rows with a date and those without
-    contrast = weights * undated / (weights @ undated or 1) - kept / kept.sum()
-    gap = contrast @ (rewards - np.average(rewards, weights=kept))
-    unlike = gap**2 > chdtri(1, _SURELY_NOT) * rewards.var() * (contrast @ contrast)
-    column.refuse(
-        undated & (unlike | (np.bincount(log.played, kept) == 0).any()),
-        "is empty. The arms' shares change with this column, and the rows that have it are too unlike those that do "
-        "not to stand for them. Fill it in, or remove those rows",
+    kept = weights * ~empty * (total / (weights @ ~empty or 1))
+    values, contrast = np.hstack([log.outcomes, log.contexts]), weights * empty * (total / (weights @ empty)) - kept
+    gaps = (contrast @ (values - values[0])) ** 2 / (contrast @ contrast)
+    unlike = gaps > chdtri(1, _SURELY_NOT / len(gaps)) * values.var(0)
+    dated, tells_the_reward = find_epochs([time], log.played, kept, draws), unlike[0] and not np.ptp(values[empty, 0])
+    if not (dated.time or tells_the_reward):
+        return epochs, weights, []  # the shares change only between the rows with a date and those without
+    time.column.refuse(
+        empty & (unlike.any() or not np.bincount(log.played, kept).all()),
+        "is no date. The arms' shares change with this column, and the rows that have a date are too unlike the others "
+        "to stand for them. Fill it in or remove those rows, or if it is not the time of the play, remove the column",
     )
-    said = f"Rows that lack it ({undated.sum():,}) cannot be placed, so the others stand for them."
-    return dated, kept * (weights.sum() / kept.sum()), [said]
+    # Calibration weighting: the least change that keeps the log's own totals.
+    outcomes = log.outcomes - kept @ log.outcomes / total
+    kept *= (1 + outcomes @ np.linalg.lstsq((kept * outcomes.T) @ outcomes, weights @ outcomes)[0]).clip(min=0)
+    return dated, kept, [f"Rows that lack it ({empty.sum():,}) cannot be placed, so the others stand for them."]
 
 
 def _may_be_an_outcome(column: Column | None) -> str:
@@ -172,11 +186,14 @@ def counts_by_arm(groups: np.ndarray, played: np.ndarray, weights: np.ndarray) -
     return np.bincount(groups * shape[1] + played, weights, shape[0] * shape[1]).reshape(shape)
 
 
-def _tells_time(name: str, column: Column, played: np.ndarray) -> bool:
-    empty = np.bincount(played, as_mask(column.cells.is_null())) / np.bincount(played)
-    if empty.min() == 1 or (empty.max() > _MOST_EMPTY and name != "round"):
+def _is_sparse(name: str, column: Column, played: np.ndarray) -> bool:
+    return name != "round" and (np.bincount(played, undated(column)) / np.bincount(played)).max() > _MOST_EMPTY
+
+
+def _tells_time(name: str, column: Column) -> bool:
+    if not len(dated := np.flatnonzero(~undated(column))):
         return False
-    if re.fullmatch(TIME, name) or looks_like_dates(column.take(np.arange(min(len(column), 1000)))):
+    if re.fullmatch(TIME, name) or looks_like_dates(column.take(dated[:1000])):
         return True
     if not re.fullmatch(PERHAPS_TIME, name) or not looks_numeric(column):
         return False
@@ -187,9 +204,9 @@ def _tells_time(name: str, column: Column, played: np.ndarray) -> bool:
 
 
 def _ranks(column: Column) -> np.ndarray:
-    """An empty cell comes last."""
+    """A row with no date comes last."""
     try:
         ranks = sort_times(column)
     except InputError:  # dates that could be read in two ways still tell the days apart
-        ranks = column.labels()[0]
+        ranks = np.where(undated(column), -1, column.labels()[0])
     return np.where(ranks < 0, ranks.max() + 1, ranks)

@@ -37,7 +37,7 @@ def find_design(
 
     `chances` [rows] are the log's own propensities, if it has any.
     """
-    times = [time for time in times if not time.doubtful]
+    times = [time for time in times if time.is_trusted]
     design = Design(weights, orders=tuple(time.order for time in times), dated=any(time.column for time in times))
     search, samples = (
         _Search(log, chances, randomised),

@@ -46,7 +46,7 @@ class Hierarchical(Estimator):
 
     def __init__(self, buffer: int = 4096, relevance: float = 0.0) -> None:
         super().__init__()
-        self.buffer, self.relevance = checks.whole("buffer", buffer), checks.number("relevance", relevance)
+        self.buffer, self.relevance = checks.whole("buffer", buffer), checks.number("relevance", relevance, 0, 100)
 
     def setup(self) -> None:
         problem, runs = self.problem, self.stream.runs
