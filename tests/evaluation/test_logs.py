@@ -100,17 +100,22 @@ def test_one_row_with_no_date_is_harmless_however_odd():
     assert covers(plain(log).gain, 0)
 
 
-def test_a_date_that_only_buyers_have_is_no_epoch():
+@pytest.mark.parametrize(("rates", "gap", "cost"), [((0.1, 0.2), "NULL", 0.02), ((0.7, 0.8), "", 0)])
+def test_a_date_that_only_buyers_have_is_neither_a_time_nor_a_unit(rates, gap, cost):
+    """The second arm also brings purchases forward."""
     random = np.random.default_rng(0)
-    arm, day = random.integers(2, size=4000), random.integers(1, 28, 4000)
-    for rates in ([0.1, 0.2], [0.7, 0.9]):
-        bought = random.random(4000) < np.take(rates, arm)
-        log = pd.DataFrame({"arm": arm, "reward": bought, "Datum": np.where(bought, [f"{d}.03.2026" for d in day], "")})
-        if rates[0] < 0.5:
-            assert covers(plain(log).gain, 200) and plain(log).gain.low > 0
-        else:
-            with pytest.raises(tb.InputError, match="remove the column"):
-                plain(log)
+    arm = random.integers(2, size=4000)
+    bought, day = random.random(4000) < np.take(rates, arm), random.integers(1, 28 - 14 * arm)
+    dates = np.where(bought, [f"{each}.03.2026" for each in day], gap)
+    gain = plain(pd.DataFrame({"arm": arm, "reward": bought - cost * arm, "Kaufdatum": dates})).gain
+    assert covers(gain, 2000 * (0.1 - cost)) and gain.low > 0
+
+
+def test_a_few_gaps_do_not_settle_whether_a_date_is_of_an_outcome():
+    log, day = ramp()
+    dates = pd.to_datetime(day, unit="D").where(np.arange(len(day)) % 50 > 0)
+    with pytest.raises(tb.InputError, match="round=order_date"):
+        plain(log.assign(order_date=dates).sample(frac=1, random_state=0))
 
 
 def test_with_no_date_they_follow_the_rows_and_overrule_a_column_that_has_the_plan():

@@ -18,6 +18,7 @@ _OF_AN_OUTCOME = r"(.*_)?(order|purchas|conver|last|updat|modif|clos|end|churn|c
 _YEAR_1973 = 1e8  # in Unix time
 _MOST_EMPTY = 0.4  # of any arm's rows: the day on which a coupon was sent is there for one arm alone
 _HARMLESS = 0.1  # undated rows, times the root of all rows: so few cannot move a total by much of its error
+_SAMPLE, _FEWEST_TIES = 2000, 10  # rows
 _STRETCHES = 512  # of time, between which a change is looked for
 _ROWS_FOR_A_LEVEL = 100
 _BY_LUCK, _SURELY_NOT = 1e-2, 1e-5
@@ -80,21 +81,26 @@ class Epochs(NamedTuple):
 
 def find_times(columns: Mapping[str, Column], ignored: Collection[str], log: Log) -> list[Time]:
     """The columns that tell the time, and last the file's order, unless it is plainly sorted by something else."""
-    doubtful = {name for name in columns if re.fullmatch(_OF_AN_OUTCOME, name)}
-    unused = {name for name in doubtful if name in ignored or undated(columns[name]).any()}
-    times = [
-        Time(column, _ranks(column), name in doubtful, _is_sparse(name, column, log.played))
-        for name, column in columns.items()
-        if name not in unused and _tells_time(name, column)
-    ]
-    rewards = log.outcomes[:, 0]
-    if not (
-        _is_sorted(rewards)
-        or _is_sorted(rewards != 0)
-        or (any(not time.sparse for time in times) and is_in_runs(log.played))
-    ):
+    times, rewards = [], log.outcomes[:, 0]
+    for name, column in columns.items():
+        doubtful = bool(re.fullmatch(_OF_AN_OUTCOME, name))
+        if (doubtful and name in ignored) or not _tells_time(name, column):
+            continue
+        if not marks_an_outcome(empty := undated(column) & (name != "round"), log):
+            most = (np.bincount(log.played, empty) / np.bincount(log.played)).max()
+            times.append(Time(column, _ranks(column), doubtful, most > _MOST_EMPTY * (not doubtful)))
+    by_arm = not all(time.sparse for time in times) and is_in_runs(log.played)
+    if not (by_arm or _is_sorted(rewards) or _is_sorted(rewards != 0)):
         times.append(Time(None, np.arange(len(rewards))))
     return times
+
+
+def marks_an_outcome(empty: np.ndarray, log: Log) -> bool:
+    """Whether the rows in which a column is `empty`, bool [rows], are those in which nothing happened."""
+    least = np.full(len(log.arms), np.inf)  # a reward may be less the arm's cost
+    np.minimum.at(least, log.played[empty], log.outcomes[empty, 0])
+    nothing = log.outcomes[:, 0] == least[log.played]
+    return bool(empty.sum() >= _FEWEST_TIES and nothing[empty].all() and nothing[~empty].mean() < 0.5)
 
 
 def is_in_runs(played: np.ndarray) -> bool:
@@ -138,14 +144,13 @@ def without_undated(
     if not (time and time.column) or weights @ (empty := undated(time.column)) <= _HARMLESS * np.linalg.norm(weights):
         return epochs, weights, []
     kept = weights * ~empty * (total / (weights @ ~empty or 1))
+    if not (dated := find_epochs([time], log.played, kept, draws)).time:
+        return epochs, weights, []  # the shares change only between the rows with a date and those without
     values, contrast = np.hstack([log.outcomes, log.contexts]), weights * empty * (total / (weights @ empty)) - kept
     gaps = (contrast @ (values - values[0])) ** 2 / (contrast @ contrast)
-    unlike = gaps > chdtri(1, _SURELY_NOT / len(gaps)) * values.var(0)
-    dated, tells_the_reward = find_epochs([time], log.played, kept, draws), unlike[0] and not np.ptp(values[empty, 0])
-    if not (dated.time or tells_the_reward):
-        return epochs, weights, []  # the shares change only between the rows with a date and those without
+    unlike = (gaps > chdtri(1, _SURELY_NOT / len(gaps)) * values.var(0)).any()
     time.column.refuse(
-        empty & (unlike.any() or not np.bincount(log.played, kept).all()),
+        empty & (unlike or not np.bincount(log.played, kept).all()),
         "is no date. The arms' shares change with this column, and the rows that have a date are too unlike the others "
         "to stand for them. Fill it in or remove those rows, or if it is not the time of the play, remove the column",
     )
@@ -186,14 +191,11 @@ def counts_by_arm(groups: np.ndarray, played: np.ndarray, weights: np.ndarray) -
     return np.bincount(groups * shape[1] + played, weights, shape[0] * shape[1]).reshape(shape)
 
 
-def _is_sparse(name: str, column: Column, played: np.ndarray) -> bool:
-    return name != "round" and (np.bincount(played, undated(column)) / np.bincount(played)).max() > _MOST_EMPTY
-
-
 def _tells_time(name: str, column: Column) -> bool:
-    if not len(dated := np.flatnonzero(~undated(column))):
+    rows = np.arange(0, len(column), len(column) // _SAMPLE + 1)
+    if not len(dated := rows[~undated(column.take(rows))]):
         return False
-    if re.fullmatch(TIME, name) or looks_like_dates(column.take(dated[:1000])):
+    if re.fullmatch(TIME, name) or looks_like_dates(column.take(dated)):
         return True
     if not re.fullmatch(PERHAPS_TIME, name) or not looks_numeric(column):
         return False

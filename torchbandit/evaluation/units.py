@@ -10,8 +10,9 @@ import pandas as pd
 from torchbandit.data import Log
 from torchbandit.data.column import Column
 from torchbandit.data.headings import ID
+from torchbandit.data.rounds import undated
 from torchbandit.evaluation.design import FEWEST_UNITS, Design
-from torchbandit.evaluation.times import Time, is_in_runs
+from torchbandit.evaluation.times import Time, is_in_runs, marks_an_outcome
 
 DECLARED = "the unit"  # the key of the column that the user has named so. No heading gives a name with a space
 _UNIT = f"{DECLARED}|{ID}"
@@ -56,7 +57,7 @@ def find_design(
 class _Search:
     def __init__(self, log: Log, chances: np.ndarray | None, randomised: bool) -> None:
         shares = np.bincount(log.played) / len(log.played)
-        self.played, self.features, self.randomised = log.played, log.encoder.columns, randomised
+        self.log, self.played, self.features, self.randomised = log, log.played, log.encoder.columns, randomised
         # The chance that two independent draws differ.
         self.changing = 1 - max(float(shares @ shares), 0 if chances is None else chances.mean())
         self.fewest = max(_FEWEST_DRAWS_IN_A_TRIAL if randomised else _FEWEST_DRAWS, 2 * len(shares))
@@ -74,6 +75,8 @@ class _Search:
             fewest = max(self.played.max() + 2, FEWEST_UNITS) if is_an_id and name not in ignored else self.fewest
             same, most = f"the same {column.heading!r}", _ONE_ARM if is_a_feature and not self.randomised else _STICKY
             if codes.max() + 1 == (codes >= 0).sum() or column in dates:  # a steep ramp-up's days nearly keep an arm
+                continue
+            if name != DECLARED and marks_an_outcome(undated(column), self.log):  # such as what was bought
                 continue
             if self._keep_their_arms(codes, fewest, most):
                 found = True
