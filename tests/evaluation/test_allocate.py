@@ -107,6 +107,7 @@ def test_rows_go_without_only_if_they_may():
     allocated = evaluated(trial(400), **costs).allocate(people(100), {"usd": 40})
     assert allocated["arm"].value_counts(dropna=False).tolist() == [60, 40]
     assert not allocated[allocated["arm"].isna()].filter(like="expected").any(axis=None)
+    assert evaluated(trial(400), **costs).allocate(people(100), {"usd": 0.5}).attrs["reward_margin"] == 0
     strict = evaluated(trial(400), explorer=tb.explorers.LightStart(no_op=False), **costs)
     assert strict.allocate(people(100), {"usd": 110})["arm"].value_counts().to_dict() == {"none": 95, "coupon": 5}
     with pytest.raises(tb.InputError, match="does not cover an arm for each of 100 rows"):
@@ -141,6 +142,14 @@ def test_spending_that_was_not_shown_to_help_is_warned_of():
     found = evaluated(trial(400).assign(reward=np.random.default_rng(5).normal(9, 1, 400)))
     with pytest.warns(UserWarning, match="did not show that spending earns more"):
         found.allocate(people(100))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_resource_that_had_no_budget_is_no_cause_for_that_warning():
+    costs = {"usd": {"none": 0, "coupon": 2, "text": 0}, "sms": {"none": 0, "coupon": 0, "text": 1}}
+    log = trial(900).assign(arm=lambda log: log["arm"].mask((log["arm"] == "none") & (log.index % 2 == 0), "text"))
+    found = tb.evaluate(log, {"sms": 100}, consumption=costs, randomised=True, scales=[1])
+    assert found.allocate(people(100), {"usd": 40, "sms": 0.5})["expected_cost_usd"].sum() == 40
 
 
 def test_a_list_is_read_as_its_log_was(tmp_path):

@@ -100,15 +100,48 @@ def test_one_row_with_no_date_is_harmless_however_odd():
     assert covers(plain(log).gain, 0)
 
 
-@pytest.mark.parametrize(("rates", "gap", "cost"), [((0.1, 0.2), "NULL", 0.02), ((0.7, 0.8), "", 0)])
-def test_a_date_that_only_buyers_have_is_neither_a_time_nor_a_unit(rates, gap, cost):
-    """The second arm also brings purchases forward."""
+def purchases(rates=(0.1, 0.2)):
+    """Margins net of the second arm's cost. It gains 160 over the log, and brings purchases forward."""
     random = np.random.default_rng(0)
     arm = random.integers(2, size=4000)
     bought, day = random.random(4000) < np.take(rates, arm), random.integers(1, 28 - 14 * arm)
-    dates = np.where(bought, [f"{each}.03.2026" for each in day], gap)
-    gain = plain(pd.DataFrame({"arm": arm, "reward": bought - cost * arm, "Kaufdatum": dates})).gain
-    assert covers(gain, 2000 * (0.1 - cost)) and gain.low > 0
+    return pd.DataFrame({"arm": arm, "reward": bought - 0.02 * arm}), bought, [f"2026-03-{each:02}" for each in day]
+
+
+@pytest.mark.parametrize(
+    ("rates", "gap", "ignore"),
+    [((0.1, 0.2), "NULL", []), ((0.7, 0.8), "", ["booked"]), ((0.1, 0.2), "1970-01-01", ["booked"])],
+)
+def test_a_date_that_only_buyers_have_is_neither_a_time_nor_a_unit(rates, gap, ignore):
+    log, bought, dates = purchases(rates)
+    bought[bought.argmax()] = False  # one buyer's is missing
+    dated = log.assign(booked=np.where(bought, dates, gap), product_id=np.where(bought, np.arange(4000) % 30 + 1, 0))
+    assert plain(dated, ignore=ignore).gain == plain(log).gain
+    if ignore:
+        with pytest.raises(tb.InputError, match=r"'booked'.*time of an outcome, list it under ignore"):
+            plain(dated)
+
+
+def test_nor_is_the_order_of_a_file_that_has_its_buyers_first():
+    log, bought, dates = purchases()
+    gain = plain(log.iloc[np.lexsort((dates, ~bought))]).gain
+    assert covers(gain, 160) and gain.low > 0
+
+
+def test_a_dozen_gaps_where_nothing_was_earned_do_not_make_a_date_an_outcomes():
+    log, day = ramp()
+    log = log.assign(reward=log["reward"] > 15, date=day).sample(frac=1, random_state=0)
+    log.loc[log.query("arm == 'old' and not reward").index[:12], "date"] = np.nan
+    assert covers(plain(log).gain, 0)
+
+
+def test_a_hold_out_with_no_dates_is_refused_if_the_rewards_move():
+    log, day = ramp()
+    log = log.assign(date=np.where(log["arm"] == "new", day, np.nan))
+    assert covers(plain(log).gain, 0)  # the file's order tells
+    with pytest.raises(tb.InputError, match=r"'date'.*an arm has no dates"):
+        plain(log.sample(frac=1, random_state=0))
+    assert covers(plain(log.assign(reward=log["reward"] - 5 * (day >= 7)).sample(frac=1, random_state=0)).gain, 0)
 
 
 def test_a_few_gaps_do_not_settle_whether_a_date_is_of_an_outcome():

@@ -37,7 +37,7 @@ class Calibration(NamedTuple):
 
     paces: np.ndarray  # [policies, resources], what a round used
     shifts: np.ndarray  # [policies], the reward that a play earns beyond its prediction
-    variances: np.ndarray  # [policies], the square of half the 95% interval of a round's mean reward
+    variances: np.ndarray  # [policies], the square of half the 95% interval of a round's mean reward, over its plays
     lifts: np.ndarray  # [policies], the least that it surely earned beyond the free arm
     factors: np.ndarray  # [policies, resources], cost over predicted cost
     errors: np.ndarray  # [policies, resources], half the 95% interval of a total cost, as a share of it
@@ -55,7 +55,7 @@ class Calibration(NamedTuple):
             return (
                 costs / rounds,
                 estimate.surprise,
-                ((high - low) / 2 / rounds) ** 2,
+                ((high - low) / 2) ** 2 / rounds / max(estimate.plays, 1),
                 estimate.gain_over(free).low if free else 1.0,
                 np.mean([bills.factor(policy.arms(bills.batch)) for bills, policy in of_folds], 0),
                 estimate.cost_margins / np.where(costs > 0, costs, np.inf),
@@ -113,7 +113,8 @@ class Allocator:
             raise InputError(f"the budget does not cover an arm for each of {count:,} rows, and none may go without")
         earned = (best + of_chosen(offered.rewards, chosen) + calibration.shifts).clip(*rewards) * plays
         spent = {name: of_chosen(costs, chosen) for name, costs in zip(resources, offered.costs, strict=True)}
-        if calibration.lifts <= 0 and any(each.any() for each in spent.values()):
+        scarce = np.isfinite(pace) | np.isinf(pace).all()  # what the free arm was free of
+        if calibration.lifts <= 0 and any(each.any() for each in compress(spent.values(), scarce)):
             warnings.warn("the evaluation did not show that spending earns more than the free arm alone", stacklevel=3)
 
         found = {"arm": pd.Series([*compress(arms, allowed), None]).array.take(chosen), "expected_reward": earned}
@@ -122,7 +123,7 @@ class Allocator:
         allocation.attrs = {
             "budget": dict(compress(zip(resources, amounts.tolist(), strict=True), limited)),
             "margin": {name: self._margin(i, spent[name], calibration) for i, name in enumerate(spent)},
-            "reward_margin": float(calibration.variances**0.5 * count),
+            "reward_margin": float((calibration.variances * plays.mean()) ** 0.5 * count),
         }
         return allocation
 

@@ -12,7 +12,7 @@ from torchbandit.data import Log
 from torchbandit.data.column import Column
 from torchbandit.data.encoder import single_features
 from torchbandit.errors import InputError
-from torchbandit.evaluation.times import counts_by_arm
+from torchbandit.evaluation.epochs import counts_by_arm
 
 _BEFORE = r"(.*_)?(past|prior|prev|previous|last|lag|pre|history|lifetime|recent|since|ever|avg|eligible)(_.*)?"
 _HAPPENED = r"(.*_)?(visited|ordered|clicked|opened|converted|purchased|bought|redeemed|responded|churned)"

@@ -11,7 +11,7 @@ from torchbandit.data.column import Column, matches
 from torchbandit.data.numbers import looks_numeric, to_numbers
 from torchbandit.errors import InputError
 from torchbandit.evaluation.design import resampled
-from torchbandit.evaluation.times import Epochs
+from torchbandit.evaluation.epochs import Epochs
 
 _RIDGES = (1e5, 1e3, 100.0, 10.0, 1.0, 0.01)  # the first is nearly a randomised trial, and the last nearly a rule
 _MOST_CELLS = 1_000_000  # rows times arms, in a fit

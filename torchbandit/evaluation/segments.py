@@ -8,7 +8,7 @@ import pandas as pd
 from torchbandit.data import Log
 from torchbandit.data.encoder import single_features
 from torchbandit.data.features import Number
-from torchbandit.evaluation.times import counts_by_arm
+from torchbandit.evaluation.epochs import counts_by_arm
 
 NO_PLAY = "no play"
 _ROWS, _CUTS, _DEPTH = 20_000, 40, 2

@@ -20,9 +20,10 @@ from torchbandit.errors import InputError
 from torchbandit.evaluation import propensities
 from torchbandit.evaluation.columns import TrialColumns
 from torchbandit.evaluation.design import Design
+from torchbandit.evaluation.epochs import Epochs, find_epochs, refuse_hidden_ramp_ups, without_undated
 from torchbandit.evaluation.labels import as_frame, is_an_id
 from torchbandit.evaluation.leaks import Draws, refuse_leaks
-from torchbandit.evaluation.times import Epochs, find_epochs, find_times, without_undated
+from torchbandit.evaluation.times import find_times
 from torchbandit.evaluation.units import find_design
 
 _FEWEST_ROWS = 10
@@ -99,6 +100,7 @@ def read_trial(
         findings = said + findings
     # A column with one chance for each arm may be the plan, and may have missed a ramp-up.
     if chances is None or propensities.are_by_arm(chances, played):
+        refuse_hidden_ramp_ups(times, log)
         epochs, weights, said = without_undated(find_epochs(times, played, weights, draws), log, weights, draws)
         findings += [f"The arms' shares change with {epochs.along}, and the propensities follow."] * bool(epochs.along)
         design, findings = replace(design, weights=weights), findings + said

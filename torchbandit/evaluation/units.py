@@ -10,9 +10,8 @@ import pandas as pd
 from torchbandit.data import Log
 from torchbandit.data.column import Column
 from torchbandit.data.headings import ID
-from torchbandit.data.rounds import undated
 from torchbandit.evaluation.design import FEWEST_UNITS, Design
-from torchbandit.evaluation.times import Time, is_in_runs, marks_an_outcome
+from torchbandit.evaluation.times import Time, events_of, is_in_runs, separates
 
 DECLARED = "the unit"  # the key of the column that the user has named so. No heading gives a name with a space
 _UNIT = f"{DECLARED}|{ID}"
@@ -38,6 +37,8 @@ def find_design(
 
     `chances` [rows] are the log's own propensities, if it has any.
     """
+    doubtful = [time.column for time in times if time.doubtful]
+    columns = {name: column for name, column in columns.items() if column not in doubtful}
     times = [time for time in times if time.is_trusted]
     design = Design(weights, orders=tuple(time.order for time in times), dated=any(time.column for time in times))
     search, samples = (
@@ -57,7 +58,8 @@ def find_design(
 class _Search:
     def __init__(self, log: Log, chances: np.ndarray | None, randomised: bool) -> None:
         shares = np.bincount(log.played) / len(log.played)
-        self.log, self.played, self.features, self.randomised = log, log.played, log.encoder.columns, randomised
+        self.played, self.features, self.randomised = log.played, log.encoder.columns, randomised
+        self.events = events_of(log)
         # The chance that two independent draws differ.
         self.changing = 1 - max(float(shares @ shares), 0 if chances is None else chances.mean())
         self.fewest = max(_FEWEST_DRAWS_IN_A_TRIAL if randomised else _FEWEST_DRAWS, 2 * len(shares))
@@ -76,8 +78,8 @@ class _Search:
             same, most = f"the same {column.heading!r}", _ONE_ARM if is_a_feature and not self.randomised else _STICKY
             if codes.max() + 1 == (codes >= 0).sum() or column in dates:  # a steep ramp-up's days nearly keep an arm
                 continue
-            if name != DECLARED and marks_an_outcome(undated(column), self.log):  # such as what was bought
-                continue
+            if name != DECLARED and separates(codes + 1 == np.bincount(codes + 1).argmax(), self.events):
+                continue  # only buyers have a value, such as what they bought
             if self._keep_their_arms(codes, fewest, most):
                 found = True
                 yield same, _numbered(codes), True
