@@ -17,7 +17,7 @@ from torchbandit.data.options import checked_options
 from torchbandit.data.sheet import Source
 from torchbandit.errors import InputError
 from torchbandit.evaluation.assignment import Options, assign, of_chosen
-from torchbandit.evaluation.crossfit import FREE, CrossFit, Key
+from torchbandit.evaluation.crossfit import FREE, CrossFit, Key, scarce_among
 from torchbandit.evaluation.labels import named_budget, with_ids
 from torchbandit.evaluation.lists import ListReader, Rows
 from torchbandit.evaluation.model import Predictor
@@ -113,8 +113,7 @@ class Allocator:
             raise InputError(f"the budget does not cover an arm for each of {count:,} rows, and none may go without")
         earned = (best + of_chosen(offered.rewards, chosen) + calibration.shifts).clip(*rewards) * plays
         spent = {name: of_chosen(costs, chosen) for name, costs in zip(resources, offered.costs, strict=True)}
-        scarce = np.isfinite(pace) | np.isinf(pace).all()  # what the free arm was free of
-        if calibration.lifts <= 0 and any(each.any() for each in compress(spent.values(), scarce)):
+        if calibration.lifts <= 0 and any(each.any() for each in compress(spent.values(), scarce_among(pace))):
             warnings.warn("the evaluation did not show that spending earns more than the free arm alone", stacklevel=3)
 
         found = {"arm": pd.Series([*compress(arms, allowed), None]).array.take(chosen), "expected_reward": earned}

@@ -150,10 +150,14 @@ def cross_fit(
     return found
 
 
+def scarce_among(budget: np.ndarray) -> np.ndarray:
+    """Bool [resources], those that have a `budget`, or all if none has."""
+    return np.isfinite(budget) | np.isinf(budget).all()
+
+
 def free_arms(log: Log, budget: np.ndarray) -> np.ndarray:
-    """Bool [arms], those that use none of what has a budget, or if nothing has one, none of anything."""
-    counted = np.isfinite(budget) if np.isfinite(budget).any() else np.ones(len(budget), bool)
-    free = (fixed_costs(log)[:, counted] == 0).all(1)
+    """Bool [arms], those that use nothing that is scarce."""
+    free = (fixed_costs(log)[:, scarce_among(budget)] == 0).all(1)
     return free & ~free.all()
 
 

@@ -7,9 +7,8 @@ from scipy.special import chdtri, xlogy
 
 from torchbandit.data import Log
 from torchbandit.data.column import Column
-from torchbandit.data.rounds import undated
 from torchbandit.errors import InputError
-from torchbandit.evaluation.times import Time, is_in_runs, is_sorted
+from torchbandit.evaluation.times import Time, is_in_runs, is_sorted, stretches_of
 
 _STRETCHES, _FEW_STRETCHES = 512, 8  # of time, between which a change of the shares or of the rewards is looked for
 _ROWS_FOR_A_LEVEL = 100
@@ -39,7 +38,7 @@ class Epochs(NamedTuple):
         if not trusted or is_in_runs(played[trusted[0].order]):
             return self.numbers
         count = min(len(self.numbers) // _ROWS_FOR_A_LEVEL + 1, _STRETCHES)
-        return np.unique(self.numbers * count + trusted[0].stretches(count), return_inverse=True)[1]
+        return np.unique(self.numbers * count + stretches_of(trusted[0].ranks, count), return_inverse=True)[1]
 
     def balancing(self, played: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Factors [rows] that even out each arm's share, so that no model takes a good week for an arm's effect."""
@@ -56,8 +55,8 @@ def find_epochs(times: list[Time], played: np.ndarray, weights: np.ndarray, draw
     for time in sorted(times, key=lambda time: time.doubtful):
         if not time.column and is_in_runs(played):
             continue
-        stretches = time.ranks if time.ranks.max() < _STRETCHES else time.stretches(_STRETCHES)
-        counted = kish * ~undated(time.column)[draws] if time.column and time.sparse else kish
+        stretches = time.ranks if time.ranks.max() < _STRETCHES else stretches_of(time.ranks, _STRETCHES)
+        counted = kish * ~time.undated[draws] if time.sparse else kish
         table = counts_by_arm(stretches[draws], played[draws], counted)
         starts, evidence = _change_points(table, _BY_LUCK if time.column and not time.doubtful else _SURELY_NOT)
         if evidence > (2 if time.doubtful else 1) * most:
@@ -72,7 +71,7 @@ def without_undated(
 ) -> tuple[Epochs, np.ndarray, list[str]]:
     """A row with no date could be of any epoch, so its weight goes to the others. Also gives a sentence on that."""
     time, total = epochs.time, weights.sum()
-    if not (time and time.column) or weights @ (empty := undated(time.column)) <= _HARMLESS * np.linalg.norm(weights):
+    if not (time and time.column) or weights @ (empty := time.undated) <= _HARMLESS * np.linalg.norm(weights):
         return epochs, weights, []
     kept = weights * ~empty * (total / (weights @ ~empty or 1))
     if not (dated := find_epochs([time], log.played, kept, draws)).time:
@@ -93,16 +92,18 @@ def without_undated(
 
 def refuse_hidden_ramp_ups(times: list[Time], log: Log) -> None:
     """If the hold-out has no dates, as where the date is that of a coupon, its share cannot be followed."""
-    for time in [] if any(time.column and time.is_trusted for time in times) else times:
+    if any(time.column and time.is_trusted for time in times):
+        return
+    for time in times:
         if not time.column or time.ignored or time.doubtful:
             continue
-        dated = ~undated(time.column)
+        dated = ~time.undated
         in_order = times[-1].column is None and is_sorted(time.ranks[dated])  # so the file's order serves
         if in_order or np.bincount(log.played, dated).all():
             continue
         rewards, arms = log.outcomes[dated, 0], log.played[dated]
         errors = rewards - (np.bincount(arms, rewards) / np.bincount(arms).clip(min=1))[arms]
-        stretches = Time(None, time.ranks[dated]).stretches(_FEW_STRETCHES)
+        stretches = stretches_of(time.ranks[dated], _FEW_STRETCHES)
         shifts = np.bincount(stretches, errors) ** 2 / np.bincount(stretches).clip(min=1)
         if shifts.sum() > chdtri(_FEW_STRETCHES, _SURELY_NOT) * errors.var():
             raise InputError(

@@ -27,6 +27,7 @@ _FEW_TURNS = 0.1  # of what a shuffled file has
 class Time(NamedTuple):
     column: Column | None  # None for the file's own order
     ranks: np.ndarray  # [rows], from 0, and equal for the same moment
+    undated: np.ndarray  # bool [rows]
     doubtful: bool = False  # whether it may be the time of an outcome
     sparse: bool = False  # whether to go by its dated rows alone, since the arm or the outcome may decide who has one
     ignored: bool = False  # whether the user has listed it so
@@ -41,9 +42,10 @@ class Time(NamedTuple):
         shuffled = np.random.default_rng(0).permutation(len(self.ranks))
         return shuffled[self.ranks[shuffled].argsort(kind="stable")]
 
-    def stretches(self, count: int) -> np.ndarray:
-        """Each row's [rows], of at most `count` with like numbers of rows. A moment stays whole."""
-        return np.sort(self.ranks).searchsorted(self.ranks) * count // len(self.ranks)
+
+def stretches_of(ranks: np.ndarray, count: int) -> np.ndarray:
+    """Each row's [rows], of at most `count` with like numbers of rows. A moment stays whole."""
+    return np.sort(ranks).searchsorted(ranks) * count // len(ranks)
 
 
 def find_times(columns: Mapping[str, Column], ignored: Collection[str], log: Log) -> list[Time]:
@@ -52,15 +54,15 @@ def find_times(columns: Mapping[str, Column], ignored: Collection[str], log: Log
     for name, column in columns.items():
         if not _tells_time(name, column):
             continue
-        ranks, declared = _ranks(column), name == "round"
-        empty = (np.bincount(log.played, undated(column)) / np.bincount(log.played)).max() * (not declared)
+        ranks, gaps, declared = _ranks(column), undated(column), name == "round"
+        empty = (np.bincount(log.played, gaps) / np.bincount(log.played)).max() * (not declared)
         telling = not declared and separates(ranks, events)
         doubtful = telling or bool(re.fullmatch(_OF_AN_OUTCOME, name))
         if not ((doubtful and name in ignored) or (telling and empty > _MOST_EMPTY)):
-            times.append(Time(column, ranks, doubtful, empty > _MOST_EMPTY * (not doubtful), name in ignored))
+            times.append(Time(column, ranks, gaps, doubtful, empty > _MOST_EMPTY * (not doubtful), name in ignored))
     by_arm = not all(time.sparse for time in times) and is_in_runs(log.played)
     if not (by_arm or is_sorted(rewards) or is_sorted(events) or separates(np.arange(len(events)), events)):
-        times.append(Time(None, np.arange(len(rewards))))
+        times.append(Time(None, np.arange(len(rewards)), np.zeros(len(rewards), bool)))
     return times
 
 
